@@ -1,0 +1,5 @@
+"""Adaptive Incremental Mixture MCMC in JAX."""
+
+from ._distributions import Normal, StudentT, Uniform
+
+__all__ = ["Normal", "StudentT", "Uniform"]

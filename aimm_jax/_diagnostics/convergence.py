@@ -1,0 +1,220 @@
+"""R-hat, effective sample sizes and Monte Carlo errors, as ArviZ computes them.
+
+The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Concrete
+draws are handled in NumPy, which compiles nothing; traced ones in JAX, with static shapes.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.fft
+import scipy.special
+from jaxtyping import Array, Float, Int
+
+from .._trees import is_traced, namespace
+
+Values = Array | np.ndarray
+
+# Each half of a split chain needs two draws to have a variance.
+MIN_DRAWS = 4
+# The tail ESS is the lesser of the effective sizes of these two quantiles.
+TAIL_PROBABILITIES = (0.05, 0.95)
+# Up to this many lags, dot products cost less than one Fourier transform.
+DIRECT_LAGS = 64
+# Chains that mix well are uncorrelated after about this many, so lags come in such batches.
+LAG_BATCH = 16
+
+
+class Convergence(eqx.Module):
+    """Diagnostics of each coordinate. NaN where it is constant, not finite or too short."""
+
+    rhat: Float[Values, " n"]
+    ess_bulk: Float[Values, " n"]
+    ess_tail: Float[Values, " n"]
+    mcse_mean: Float[Values, " n"]
+    mcse_sd: Float[Values, " n"]
+
+
+def convergence(draws: Float[Values, "chain draw n"]) -> Convergence:
+    """Rank-normalised split R-hat, bulk and tail ESS, and the errors of the mean and the sd."""
+    return Convergence(*_each_coordinate(_diagnose, 5, draws))
+
+
+def bulk_ess(draws: Float[Values, "chain draw n"]) -> Float[Values, " n"]:
+    """The `ess_bulk` of `convergence`, at a fraction of its cost."""
+    return _each_coordinate(_bulk_ess, 1, draws)[0]
+
+
+def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> Any:
+    """Apply `function`, which gives `size` numbers, to one coordinate at a time."""
+    xp = namespace(draws)
+    draws = xp.asarray(draws)
+    if draws.ndim != 3:
+        raise ValueError(f"`draws` must have the axes (chain, draw, n); got shape {draws.shape}.")
+    if draws.dtype not in (np.float32, np.float64):
+        draws = draws.astype(float)
+    if draws.shape[1] < MIN_DRAWS or draws.size == 0:
+        return xp.full((size, draws.shape[2]), np.nan, draws.dtype)
+
+    def guarded(x: Any) -> Any:
+        low, high = x.min(), x.max()
+        return xp.where((low < high) & xp.isfinite(high - low), function(x), np.nan)
+
+    coordinates = xp.moveaxis(draws, 2, 0)
+    if is_traced(draws):
+        return jax.lax.map(guarded, coordinates).T
+    with np.errstate(all="ignore"):
+        return np.array([guarded(np.ascontiguousarray(x)) for x in coordinates], draws.dtype).T
+
+
+def _bulk_ess(x: Float[Values, "chain draw"]) -> Float[Values, " 1"]:
+    halves = _split(x)
+    ordered, order = _sort(halves.ravel())
+    return _effective_sizes([_normal_scores(ordered, order).reshape(halves.shape)])
+
+
+def _diagnose(x: Float[Values, "chain draw"]) -> Float[Values, " 5"]:
+    xp = namespace(x)
+    halves = _split(x)
+    ordered, order = _sort(halves.ravel())
+    scores = _normal_scores(ordered, order).reshape(halves.shape)
+
+    middle = halves.size // 2
+    median = (ordered[middle - 1] + ordered[middle]) / 2
+    # Each side of the median is in order already, so NumPy's stable sort only has to merge them.
+    distances, merged = _sort(xp.abs(_outwards(ordered) - median), stable=True)
+    folded = _normal_scores(distances, _outwards(order)[merged]).reshape(halves.shape)
+    rhat = xp.fmax(_rhat(scores), _rhat(folded))
+
+    # Splitting an odd chain drops its middle draw, which the quantiles and moments still count.
+    everything = ordered if halves.size == x.size else xp.sort(x.ravel())
+    tails = [halves <= everything[int(p * (x.size - 1))] for p in TAIL_PROBABILITIES]
+
+    # In units of the range, fourth powers neither overflow nor vanish in float32.
+    scale = everything[-1] - everything[0]
+    centred = (x - median) / scale
+    centred = centred - centred.mean()
+    squares = centred**2
+    variance = squares.mean()
+    ess = _effective_sizes([scores, *tails, _split(centred), _split(squares)])
+    mcse_mean = scale * xp.sqrt(variance * (x.size / (x.size - 1)) / ess[3])
+    mcse_sd = scale * xp.sqrt(xp.mean((squares - variance) ** 2) / (4 * variance * ess[4]))
+    return xp.stack([rhat, ess[0], xp.minimum(ess[1], ess[2]), mcse_mean, mcse_sd])
+
+
+def _split(x: Float[Values, "chain draw"]) -> Float[Values, "halves half"]:
+    half = x.shape[1] // 2
+    if x.shape[1] % 2:
+        x = namespace(x).concatenate([x[:, :half], x[:, -half:]], axis=1)
+    return x.reshape(-1, half)
+
+
+def _outwards(ordered: Values) -> Values:
+    """The lower half backwards, then the upper half."""
+    middle = ordered.size // 2
+    return namespace(ordered).concatenate([ordered[:middle][::-1], ordered[middle:]])
+
+
+def _sort(values: Any, stable: bool = False) -> tuple[Float[Values, " n"], Int[Values, " n"]]:
+    order = namespace(values).argsort(values, stable=stable)
+    return values[order], order
+
+
+def _normal_scores(ordered: Float[Values, " n"], order: Int[Values, " n"]) -> Float[Values, " n"]:
+    """Φ⁻¹((rank - 3/8) / (n + 1/4)) in the order before sorting. Ties share their mean rank.
+
+    A run of ties is known by the sum of its first and last index, which is twice its mean index.
+    """
+    size = ordered.size
+    changes = ordered[1:] != ordered[:-1]
+    if is_traced(ordered):
+        index = jnp.arange(size)
+        first = jax.lax.cummax(jnp.where(jnp.append(True, changes), index, 0))
+        last = jax.lax.cummin(jnp.where(jnp.append(changes, True), index, size), reverse=True)
+        # Both tails come from the lower one, since float32 is coarse near probability 1.
+        above = (first + last - (size - 1)).astype(ordered.dtype)
+        lower = jax.scipy.special.ndtri(((size - 1 - jnp.abs(above)) / 2 + 0.625) / (size + 0.25))
+        scores = -jnp.sign(above) * lower
+        return jnp.zeros_like(scores).at[order].set(scores, unique_indices=True)
+    edges = np.flatnonzero(np.concatenate([[True], changes, [True]]))
+    scores = np.empty(size, np.float32)
+    scores[order] = np.repeat(_score_table(size)[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    return scores
+
+
+@functools.lru_cache(maxsize=1)
+def _score_table(size: int) -> Float[np.ndarray, " scores"]:
+    lower = scipy.special.ndtri((np.arange(size) / 2 + 0.625) / (size + 0.25)).astype(np.float32)
+    return np.concatenate([lower, -lower[-2::-1]])
+
+
+def _rhat(x: Float[Values, "chain draw"]) -> Float[Values, ""]:
+    """√(pooled variance / variance within chains)."""
+    between = x.mean(axis=1).var(ddof=1)
+    within = x.var(axis=1, ddof=1).mean()
+    return namespace(x).sqrt(between / within + (x.shape[1] - 1) / x.shape[1])
+
+
+def _effective_sizes(series: list[Any]) -> Float[Values, " series"]:
+    if is_traced(series):
+        return jax.vmap(_effective_size)(jnp.stack([x.astype(series[0].dtype) for x in series]))
+    # Float32 halves the time and moves an effective size by parts in a million.
+    return np.array([_effective_size(x.astype(np.float32, copy=False)) for x in series])
+
+
+def _effective_size(x: Float[Values, "chain draw"]) -> Float[Values, ""]:
+    """The number of draws over their integrated autocorrelation time."""
+    xp = namespace(x)
+    length = x.shape[1]
+    means = x.mean(axis=1, keepdims=True)
+    centred, between = x - means, means.var(ddof=1)
+    num_lags = 2 * max((length - 1) // 2, 1)
+
+    def estimate(autocovariance: Any) -> tuple[Any, Any]:
+        pooled = autocovariance[0] + between
+        within = autocovariance[0] * (length / (length - 1))
+        time, ended = _autocorrelation_time(1 - (within - autocovariance) / pooled)
+        size = x.size / xp.maximum(time, 1 / math.log10(x.size))
+        return xp.where(pooled > 0, size, x.size), ended
+
+    if not is_traced(x) and num_lags > DIRECT_LAGS:
+        sums = []
+        for lag in range(DIRECT_LAGS):
+            sums.append(np.vecdot(centred[:, lag:], centred[:, : length - lag]).sum())
+            if len(sums) % LAG_BATCH == 0:
+                size, ended = estimate(np.array(sums, float) / x.size)
+                if ended:
+                    return size
+    return estimate(_autocovariance(centred)[:num_lags])[0]
+
+
+def _autocovariance(centred: Float[Values, "chain draw"]) -> Float[Values, " lags"]:
+    """The mean over chains. Their spectra are summed first, which leaves one inverse transform."""
+    fft: Any = jnp.fft if is_traced(centred) else scipy.fft
+    padded = scipy.fft.next_fast_len(2 * centred.shape[1], real=True)
+    spectrum = fft.rfft(centred, padded)
+    return fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), padded) / centred.size
+
+
+def _autocorrelation_time(correlations: Float[Values, " lags"]) -> tuple[Any, Any]:
+    """Geyer's initial monotone sequence estimate, and whether it ended within these lags.
+
+    Lags are summed in pairs, made to decrease, up to the first pair that is not positive. That
+    pair's even lag counts once, which steadies the estimate for antithetic chains.
+    """
+    xp = namespace(correlations)
+    running_minimum: Any = jax.lax.cummin if is_traced(correlations) else np.minimum.accumulate
+    index = xp.arange(correlations.size // 2)
+    even = xp.where(index == 0, 1, correlations[0::2])
+    pairs = even + correlations[1::2]
+    monotone = running_minimum(pairs)
+    stop = xp.minimum(xp.count_nonzero(monotone > 0), index.size - 1)
+    last = xp.where(pairs[stop] >= 0, even[stop], xp.maximum(even[stop], 0))
+    return 2 * xp.where(index < stop, monotone, 0).sum() - 1 + last, monotone[-1] <= 0

@@ -93,7 +93,9 @@ def broadcast_trees(**trees: PyTree) -> tuple[PyTree, ...]:
         try:
             fullest = jax.tree.map(widen, tree, fullest)
         except (TypeError, ValueError) as error:
-            found = "; ".join(f"`{n}` has {describe(t)}" for n, t in zip(trees, arrays, strict=True))
+            found = "; ".join(
+                f"`{n}` has {describe(t)}" for n, t in zip(trees, arrays, strict=True)
+            )
             raise ValueError(f"The start's parameters must broadcast together: {found}.") from error
     return tuple(broadcast_like(tree, fullest, name) for name, tree in trees.items())
 

@@ -1,0 +1,190 @@
+"""From a finished run to its result: draws in the user's coordinates, diagnostics, the verdict."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from ._diagnostics import verdict
+from ._diagnostics.convergence import bulk_ess, convergence
+from ._diagnostics.evidence import Evidence
+from ._diagnostics.pareto import pareto_k
+from ._methods.method import Report
+from ._model import Labels
+from ._record import Record
+from ._result import Result
+from ._space import Space
+from ._staging import Held, compiled, is_eager, on_cpu, peek, replace
+from ._status import FATAL, SamplingWarning, Status, explain, flag
+from ._target import Target
+from ._trees import namespace
+
+
+class Output(eqx.Module):
+    """How a position becomes a draw, and how many draws of each chain are wanted."""
+
+    constrain: Held | None
+    num_draws: int = eqx.field(static=True)
+
+
+class _Collected(eqx.Module):
+    draws: PyTree
+    columns: Float[Array, "chain draw n"]
+    logdensity: Float[Array, "chain draw"]
+    accepted: Array
+    log_weights: Float[Array, " proposals"]
+    status: Int[Array, ""]
+
+
+@compiled
+def _collect(target: Target, record: Record, lanes: Int[Array, ""], output: Output) -> _Collected:
+    kept = record.in_order(output.num_draws, lanes)
+    shape = kept.log_target.shape
+    draws, log_jacobians = target.space.to_position(kept.position)
+    logdensity = kept.log_target - log_jacobians
+    flat = _columns(draws)
+    centred = flat - flat[:1, :1]
+    status = verdict.judge_rounding(
+        jnp.min(jnp.abs(logdensity)), flat[0, 0], jnp.std(centred, axis=(0, 1))
+    )
+    if output.constrain is not None:
+        constrain, args = (
+            output.constrain.value,
+            () if target.args is None else (target.args.value,),
+        )
+        points = kept.position.reshape(-1, target.dimension)
+        draws = target.map(lambda x: constrain(target.space.to_position(x)[0], *args), points)
+        draws = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), draws)
+        flat = _columns(draws)
+    draws = jax.tree.map(target.spread_out, draws)
+    return _Collected(draws, flat, logdensity, kept.accepted, kept.log_weights.ravel(), status)
+
+
+def _columns(draws: PyTree) -> Float[Array, "chain draw n"]:
+    leaves = jax.tree.leaves(draws)
+    return jnp.concatenate([x.reshape(*x.shape[:2], -1).astype(float) for x in leaves], axis=2)
+
+
+def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
+    """Arrays already in the host's memory go to NumPy, which sorts faster and compiles nothing."""
+    if not (is_eager() and on_cpu() and target.sharding is None):
+        return function(*arguments)
+    with np.errstate(all="ignore"):
+        return jax.device_put(function.__wrapped__(*jax.tree.map(np.asarray, arguments)))
+
+
+_bulk_ess = compiled(bulk_ess)
+
+
+def least_ess(target: Target, record: Record, report: Report, output: Output) -> float:
+    """The smallest bulk ESS so far; NaN if no coordinate has one."""
+    columns = _collect(target, record, report.num_lanes, output).columns
+    return float(np.fmin.reduce(np.asarray(_where_cheapest(_bulk_ess, target, columns))))
+
+
+class _Totals(eqx.Module):
+    evidence: Evidence
+    num_accepted: Int[Array, ""]
+    status: Int[Array, ""]
+    tempering: Float[Array, ""]
+    dimension: int = eqx.field(static=True)
+
+
+@compiled
+def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
+    xp, evidence = namespace(collected), totals.evidence
+    chains, k = convergence(collected.columns), pareto_k(collected.log_weights)
+    status = (
+        totals.status
+        | collected.status
+        | verdict.judge_chains(chains)
+        | verdict.judge_weights(evidence, k, totals.tempering, totals.dimension)
+        | flag(Status.NO_SUPPORT, xp.all(collected.logdensity == -xp.inf))
+        | flag(Status.WARMUP_UNFINISHED, xp.any(collected.logdensity == -xp.inf))
+    )
+    failed = status & FATAL != 0
+    leaves, structure = jax.tree.flatten(collected.draws)
+    split = Space(structure, tuple(x.shape[2:] for x in leaves)).unflatten
+    dtype = evidence.total.dtype
+    return {
+        "log_evidence": xp.where(failed, np.nan, evidence.log_value),
+        "log_evidence_error": xp.where(failed, np.nan, evidence.error),
+        "ess": split(chains.ess_bulk),
+        "ess_tail": split(chains.ess_tail),
+        "rhat": split(chains.rhat),
+        "mcse_mean": split(chains.mcse_mean),
+        "mcse_sd": split(chains.mcse_sd),
+        "pareto_k": k,
+        "acceptance_rate": totals.num_accepted.astype(dtype) / evidence.num.astype(dtype),
+        "status": xp.where(failed, status & FATAL, status),
+    }
+
+
+def conclude(
+    target: Target, report: Report, record: Record, output: Output, labels: Labels
+) -> Result:
+    collected = _collect(target, record, report.num_lanes, output)
+    totals = _Totals(
+        record.evidence,
+        record.num_accepted,
+        report.failures() | peek(report.status),
+        report.tempering_log_evidence,
+        target.dimension,
+    )
+    return Result(
+        draws=collected.draws,
+        logdensity=collected.logdensity,
+        is_accepted=collected.accepted,
+        num_evaluations=report.tally.num_evaluations,
+        num_nan=report.tally.num_nan,
+        num_increments=report.num_increments,
+        out_of_slots=report.out_of_slots,
+        mixture=replace(report.mixture, space=target.space),
+        warmup=report.course,
+        labels=labels,
+        **_where_cheapest(_diagnose, target, collected, totals),
+    )
+
+
+def announce(result: Result, infinite_at: PyTree, throw: bool) -> Result:
+    """Raise if the run could not be done, and warn if it should not be trusted.
+
+    Traced, both need a host callback, so `throw=False` leaves only the status.
+    """
+
+    def tell(status: Any, infinite_at: PyTree) -> Any:
+        statuses = np.asarray(status).ravel()
+        raised = int(np.bitwise_or.reduce(statuses))
+        message = explain(raised & FATAL or raised)
+        if raised & Status.INFINITE_DENSITY:
+            run = np.unravel_index(np.argmax(statuses & Status.INFINITE_DENSITY), np.shape(status))
+            point = jax.tree.map(lambda x: np.asarray(x)[run].tolist(), infinite_at)
+            message += f" One such position: {point}."
+        if raised & FATAL and throw:
+            raise RuntimeError(message)
+        if raised:
+            runs = (
+                f"{np.count_nonzero(statuses)} of {statuses.size} runs"
+                if statuses.size > 1
+                else "This run"
+            )
+            warnings.warn(
+                f"{runs} should not be trusted.\n{message}", SamplingWarning, stacklevel=4
+            )
+        return status
+
+    if is_eager():
+        tell(result.status, infinite_at)
+    elif throw:
+        like = jax.ShapeDtypeStruct((), np.int32)
+        status = jax.pure_callback(
+            tell, like, result.status, infinite_at, vmap_method="broadcast_all"
+        )
+        # Whichever field the caller goes on to use, the check must run first.
+        passed = jax.tree.map(lambda x: jnp.where(status >= 0, x, jnp.zeros_like(x)), result)
+        result = replace(passed, status=status)
+    return result

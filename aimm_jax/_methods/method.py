@@ -1,0 +1,131 @@
+"""What `sample` needs of a method."""
+
+import abc
+from typing import Any, Generic, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._mixture.mixture import Mixture
+from .._moves.independence import Block
+from .._staging import peek
+from .._status import FATAL, Status, flag
+from .._target import Tally, Target
+from .._trees import float_dtype
+
+# Rounds of warm-up that are recorded; later rounds share the last entry.
+COURSE_LENGTH = 1024
+
+
+class Plan(eqx.Module):
+    """The sizes of a run. `num_transitions` follow warm-up, for each chain, before thinning."""
+
+    num_chains: int = eqx.field(static=True)
+    num_warmup: int | None = eqx.field(static=True)
+    num_transitions: int = eqx.field(static=True)
+
+
+class Course(eqx.Module):
+    """The course of warm-up: one entry a round, and NaN after the last."""
+
+    num_evaluations: Float[Array, " rounds"]
+    temperature: Float[Array, " rounds"]
+    num_components: Float[Array, " rounds"]
+    acceptance_rate: Float[Array, " rounds"]
+    mean_logdensity: Float[Array, " rounds"]
+
+    def write(self, index: Int[Array, ""], entry: "Course") -> "Course":
+        """Set one round from a `Course` of scalars."""
+        index = jnp.minimum(index, COURSE_LENGTH - 1)
+
+        def put(row: Array, value: Array) -> Array:
+            return jnp.asarray(row).at[index].set(jnp.asarray(value).astype(row.dtype))
+
+        return jax.tree.map(put, self, entry)
+
+
+class Report(eqx.Module):
+    """The part of a method's state that `sample` reads.
+
+    `status` holds the bits of `Status` that the method raises; a fatal one stops the run.
+    `num_lanes` walkers take turns in each chain's blocks: step i belongs to walker i mod
+    `num_lanes`. It is fixed by `freeze`, at 1 or at the method's `most_lanes`.
+    """
+
+    mixture: Mixture
+    tally: Tally
+    course: Course
+    num_rounds: Int[Array, ""]
+    num_increments: Int[Array, ""]
+    out_of_slots: Bool[Array, ""]
+    is_warm: Bool[Array, ""]
+    status: Int[Array, ""]
+    num_lanes: Int[Array, ""]
+    tempering_log_evidence: Float[Array, ""]
+
+    @classmethod
+    def empty(cls, mixture: Mixture) -> "Report":
+        zero: Any = np.zeros((), np.int32)
+        no: Any = np.zeros((), bool)
+        one: Any = np.ones((), np.int32)
+        unknown: Any = np.full((), np.nan, float_dtype())
+        blank: Any = np.full(COURSE_LENGTH, np.nan, float_dtype())
+        course = Course(blank, blank, blank, blank, blank)
+        tally = Tally.empty(mixture.dimension)
+        return cls(mixture, tally, course, zero, zero, no, no, zero, one, unknown)
+
+    def failures(self) -> Int[Array, ""]:
+        """The fatal bits of the status; any of them stops the run."""
+        status, num_infinite = peek((self.status, self.tally.num_infinite))
+        return status & FATAL | flag(Status.INFINITE_DENSITY, num_infinite > 0)
+
+
+class Reporting(Protocol):
+    @property
+    def report(self) -> Report: ...
+
+
+S = TypeVar("S", bound=Reporting)
+
+
+class AbstractMethod(eqx.Module, Generic[S]):
+    """A sampler in three phases, over a state of one fixed structure, shapes and dtypes.
+
+    `sample` calls these from Python or inside `lax.while_loop`s, so each should be made of a few
+    calls to functions under `_staging.compiled`, and should take well under a second. Settings are
+    static fields or arrays.
+    """
+
+    @abc.abstractmethod
+    def init(self, target: Target, key: PRNGKeyArray, plan: Plan) -> S: ...
+
+    @abc.abstractmethod
+    def warm_up(self, target: Target, state: S, plan: Plan) -> S:
+        """One round of warm-up, repeated until `report.is_warm`."""
+
+    @abc.abstractmethod
+    def freeze(self, target: Target, state: S, plan: Plan) -> S:
+        """Called once, between warm-up and the kept draws."""
+
+    @abc.abstractmethod
+    def advance(
+        self, target: Target, state: S, plan: Plan, limit: Int[Array, ""]
+    ) -> tuple[S, Block]:
+        """At least one more transition of every chain, and at most `limit`."""
+
+    @abc.abstractmethod
+    def num_floats(self, dimension: int, plan: Plan) -> int:
+        """Roughly how many floats a run holds at its peak, the kept draws apart."""
+
+    def most_lanes(self, plan: Plan) -> int:
+        return 1
+
+
+def require_integer(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"`{name}` must be an integer of at least {least}; got {value!r}.")
+    if value < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}; got {value}.")

@@ -1,0 +1,271 @@
+"""The mixture: padded arrays of components, with their density and their draws."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._numerics import log_chi_square, matmul
+from .._staging import on_cpu, replace
+from .._trees import float_dtype, namespace
+
+T = TypeVar("T")
+
+# Elements in the arrays of one group of components. A CPU wants them in cache and skips the
+# inactive slots; an accelerator wants a few large kernels.
+_GROUP_ELEMENTS_CPU = 2**14
+_GROUP_ELEMENTS_ACCELERATOR = 2**26
+# Up to this dimension, copying each point's own factor beats one product for every component.
+_GATHER_DIMENSION = 6
+
+
+class Mixture(eqx.Module):
+    """Σ β_l φ_l / Σ β_l over the active slots, on flat, unbounded points.
+
+    `log_weights` are the paper's log β, not normalised. Each φ_l is a Gaussian or, if `df` is
+    set, a Student t, with scale matrix L Lᵀ for its Cholesky factor L. An inactive slot holds
+    finite padding. `space` is set on a result's mixture, so that it can start another run.
+    """
+
+    means: Float[Array, "slots d"]
+    cholesky_factors: Float[Array, "slots d d"]
+    log_weights: Float[Array, " slots"]
+    active: Bool[Array, " slots"]
+    inverse_factors: Float[Array, "slots d d"]
+    df: int | None = eqx.field(static=True, default=None)
+    space: Any = None
+
+    @classmethod
+    def empty(cls, capacity: int, dimension: int, df: int | None = None) -> "Mixture":
+        dtype = float_dtype()
+        identity = np.tile(np.eye(dimension, dtype=dtype), (capacity, 1, 1))
+        means, log_weights = np.zeros((capacity, dimension), dtype), np.zeros(capacity, dtype)
+        arrays: Any = (means, identity, log_weights, np.zeros(capacity, bool), identity)
+        return cls(*arrays, df=df)
+
+    @property
+    def capacity(self) -> int:
+        return self.means.shape[-2]
+
+    @property
+    def dimension(self) -> int:
+        return self.means.shape[-1]
+
+    @property
+    def num_active(self) -> Int[Array, ""]:
+        return self.active.sum(axis=-1, dtype=np.int32)
+
+    @property
+    def weights(self) -> Float[Array, " slots"]:
+        """The normalised weights; zero in an inactive slot."""
+        xp = namespace(self)
+        logs = xp.where(self.active, self.log_weights, -xp.inf)
+        top = xp.maximum(logs.max(axis=-1, keepdims=True), xp.finfo(logs.dtype).min)
+        raw = xp.exp(logs - top)
+        return raw / xp.maximum(raw.sum(axis=-1, keepdims=True), 1)
+
+    def insert(
+        self,
+        slot: Int[Array, ""] | int,
+        mean: Float[Array, " d"],
+        factor: Float[Array, "d d"],
+        log_weight: Float[Array, ""] | float,
+        wanted: Bool[Array, ""] | bool = True,
+    ) -> "Mixture":
+        """Write a component to `slot`, unless it is not `wanted` or any of it is not finite."""
+        inverse = invert(factor)
+        sound = is_sound(mean, factor, inverse) & jnp.isfinite(log_weight)
+        slot = jnp.where(wanted & sound, slot, self.capacity)
+        new = {
+            "means": mean,
+            "cholesky_factors": factor,
+            "inverse_factors": inverse,
+            "log_weights": log_weight,
+            "active": True,
+        }
+        put = {
+            k: jnp.asarray(getattr(self, k)).at[slot].set(v, mode="drop") for k, v in new.items()
+        }
+        return replace(self, **put)
+
+    def fold(self, step: Callable[[T, Int[Array, " group"]], T], carry: T, batch: int) -> T:
+        """Run `step` over groups of slots, at a cost that follows the last active slot.
+
+        A group may hold inactive slots. `batch` is the number of points that `step` handles.
+        """
+        elements = _GROUP_ELEMENTS_CPU if on_cpu() else _GROUP_ELEMENTS_ACCELERATOR
+        most = min(max(elements // (batch * self.dimension), 1), self.capacity)
+        size = max(n for n in range(1, most + 1) if self.capacity % n == 0)
+        first = jnp.arange(size, dtype=jnp.int32)
+        if size == self.capacity:
+            return step(carry, first)
+        used = jnp.max(jnp.where(self.active, jnp.arange(1, self.capacity + 1, dtype=jnp.int32), 0))
+        groups = (used + size - 1) // size
+        return jax.lax.fori_loop(0, groups, lambda i, c: step(c, first + i * size), carry)
+
+    def whiten(
+        self, slots: Int[Array, " group"], columns: Float[Array, "d n"]
+    ) -> Float[Array, "group d n"]:
+        """L⁻¹ (x − μ). Subtracting first keeps narrow, distant components exact in float32."""
+        return matmul(
+            take(self.inverse_factors, slots), columns[None] - take(self.means, slots)[..., None]
+        )
+
+    def log_peaks(self) -> Float[Array, " slots"]:
+        """The log of each component's weight times its density at its own mean."""
+        d, df = self.dimension, self.df
+        constant = -d / 2 * math.log(2 * math.pi)
+        if df is not None:
+            constant += math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(df / 2)
+        diagonals = jnp.diagonal(self.cholesky_factors, axis1=1, axis2=2)
+        return jnp.log(self.weights) - jnp.sum(jnp.log(diagonals), axis=1) + constant
+
+    def log_falloff(self, squares: Array) -> Array:
+        """A component's log density, less its peak, at these squared Mahalanobis distances."""
+        if self.df is None:
+            return -squares / 2
+        return -(self.df + self.dimension) / 2 * jnp.log1p(squares / self.df)
+
+    def heights(self) -> "Heights":
+        return Heights(self.log_peaks(), self.df, self.dimension)
+
+    def log_prob(self, points: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+        """The log density; −inf everywhere if no slot is active."""
+        flat = jnp.reshape(points, (-1, self.dimension))
+        return self.explain(flat)[0].reshape(points.shape[:-1])
+
+    def explain(
+        self, points: Float[Array, "n d"], uniforms: Float[Array, " n"] | None = None
+    ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
+        """The log density and, given uniforms, a slot for each point drawn by responsibility."""
+        columns, heights, n = points.T, self.heights(), len(points)
+
+        def add(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
+            top, total = carry
+            new = heights.at(slots, squared_norms(self.whiten(slots, columns)))
+            higher = jnp.maximum(top, jnp.max(new, axis=0))
+            added = jnp.sum(heights.ratio(new, higher[None]), axis=0)
+            return higher, total * heights.ratio(top, higher) + added
+
+        zeros = jnp.zeros(n, points.dtype)
+        top, total = self.fold(add, (zeros + heights.floor(), zeros), n)
+        log_density = heights.log(top) + jnp.log(total)
+        if uniforms is None:
+            return log_density, jnp.zeros(n, jnp.int32)
+
+        def pick(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
+            left, chosen = carry
+            new = heights.at(slots, squared_norms(self.whiten(slots, columns)))
+            masses = heights.ratio(new, top[None])
+            reached = (left[None] >= jnp.cumsum(masses, axis=0) - masses) & (masses > 0)
+            last = jnp.max(jnp.where(reached, slots[:, None], 0), axis=0)
+            return left - jnp.sum(masses, axis=0), jnp.maximum(chosen, last)
+
+        return log_density, self.fold(pick, (uniforms * total, jnp.zeros(n, jnp.int32)), n)[1]
+
+    def choose(self, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:
+        """Slots drawn by weight."""
+        ends = jnp.cumsum(self.weights)
+        method = "compare_all" if self.capacity <= 64 else "scan_unrolled"
+        slots = jnp.searchsorted(ends, (1 - uniforms) * ends[-1], method=method)
+        return jnp.minimum(slots, self.capacity - 1).astype(jnp.int32)
+
+    def apply(
+        self,
+        matrices: Float[Array, "slots d d"],
+        slots: Int[Array, " n"],
+        vectors: Float[Array, "n d"],
+    ) -> Float[Array, "n d"]:
+        """Multiply each vector by the matrix of its own slot."""
+        if self.dimension <= _GATHER_DIMENSION or len(slots) < self.capacity:
+            own = take(matrices, slots)
+            terms = [own[:, :, j] * vectors[:, j, None] for j in range(self.dimension)]
+            if self.dimension <= _GATHER_DIMENSION:
+                return sum(terms[1:], terms[0])
+            return matmul(own, vectors[..., None])[..., 0]
+        columns = vectors.T
+
+        def add(total: Array, group: Array) -> Array:
+            mine = (slots[None] == group[:, None])[:, None]
+            return total + jnp.sum(
+                jnp.where(mine, matmul(take(matrices, group), columns[None]), 0), 0
+            )
+
+        return self.fold(add, jnp.zeros_like(columns), len(slots)).T
+
+    def place(self, slots: Int[Array, " n"], standard: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """μ + L z, with each point's own slot."""
+        return take(self.means, slots) + self.apply(self.cholesky_factors, slots, standard)
+
+    def standardise(
+        self, slots: Int[Array, " n"], points: Float[Array, "n d"]
+    ) -> Float[Array, "n d"]:
+        """L⁻¹ (x − μ), with each point's own slot."""
+        return self.apply(self.inverse_factors, slots, points - take(self.means, slots))
+
+    def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
+        """Independent draws. At least one slot must be active."""
+        slot_key, noise_key, radius_key = jax.random.split(key, 3)
+        noise = jax.random.normal(noise_key, (num, self.dimension))
+        if self.df is not None:
+            noise *= jnp.exp(-log_chi_square(jax.random.normal(radius_key, (num, 1)), self.df) / 2)
+        return self.place(self.choose(jax.random.uniform(slot_key, (num,))), noise)
+
+
+class Heights:
+    """Weighted component densities, on a scale where they neither overflow nor need a logarithm.
+
+    A Gaussian's height is its log density. A Student t's is its density to the power
+    2 / (df + d), a rational function of distance: in float64 that is four times cheaper.
+    """
+
+    def __init__(self, log_peaks: Float[Array, " slots"], df: int | None, dimension: int) -> None:
+        self.df = df
+        power = ((df or 0) + dimension) / 2
+        self.power = int(power) if power.is_integer() else power
+        self.peaks = log_peaks if df is None else jnp.exp(log_peaks / power)
+
+    def floor(self) -> float:
+        limits = jnp.finfo(self.peaks.dtype)
+        return float(limits.min if self.df is None else limits.tiny)
+
+    def at(self, slots: Int[Array, " group"], squares: Float[Array, "group n"]) -> Array:
+        peaks = take(self.peaks, slots)[:, None]
+        return peaks - squares / 2 if self.df is None else peaks / (1 + squares / self.df)
+
+    def ratio(self, a: Array, b: Array) -> Array:
+        return jnp.exp(a - b) if self.df is None else (a / b) ** self.power
+
+    def log(self, height: Array) -> Array:
+        return height if self.df is None else self.power * jnp.log(height)
+
+    def from_log(self, log_density: Array) -> Array:
+        height = log_density if self.df is None else jnp.exp(log_density / self.power)
+        return jnp.maximum(height, self.floor())
+
+
+def take(array: Array, slots: Array) -> Array:
+    return jnp.asarray(array).at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def squared_norms(whitened: Float[Array, "group d n"]) -> Float[Array, "group n"]:
+    """Overflow can give inf − inf on the way here; such a point is infinitely far."""
+    squares = jnp.sum(whitened**2, axis=1)
+    return jnp.where(jnp.isnan(squares), jnp.inf, squares)
+
+
+def invert(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
+    return jax.lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
+
+
+def is_sound(mean: Array, factor: Array, inverse: Array) -> Bool[Array, "*batch"]:
+    """A failed Cholesky factorisation returns NaN without a word, so every one is checked."""
+    finite = jnp.isfinite(factor) & jnp.isfinite(inverse) & jnp.isfinite(mean)[..., None]
+    positive = jnp.diagonal(factor, axis1=-2, axis2=-1) > 0
+    return jnp.all(finite & positive[..., None], axis=(-2, -1))

@@ -1,0 +1,154 @@
+"""The independence Metropolis–Hastings move, a block of transitions at a time.
+
+A proposal does not depend on the chain's state. So a whole block is drawn and evaluated at once,
+and only the comparison of weights runs in sequence.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._defensive import Defensive
+from .._mixture.mixture import Mixture, take
+from .._numerics import log_uniform, select
+from .._staging import AbstractBatch
+from .._target import Tally, Target
+
+
+class Points(AbstractBatch):
+    """A batch of flat points, with log π and log Q0 at each."""
+
+    position: Float[Array, "*batch d"]
+    log_target: Float[Array, "*batch"]
+    log_start: Float[Array, "*batch"]
+
+    def log_tempered(self, temperature: Float[Array, ""] | float) -> Float[Array, "*batch"]:
+        """log Q0^(1−t) π^t, which is −inf wherever π is zero, even at t = 0."""
+        value = temperature * self.log_target + (1 - temperature) * self.log_start
+        return jnp.where(self.log_target > -jnp.inf, value, -jnp.inf)
+
+
+def evaluate(
+    target: Target, position: Float[Array, "*batch d"], wanted: Bool[Array, "*batch"] | bool = True
+) -> tuple[Points, Tally]:
+    """Evaluate π and Q0. A point that is not finite is moved, and keeps zero density."""
+    batch, flat = position.shape[:-1], position.reshape(-1, target.dimension)
+    log_target, tally = target.evaluate(flat, jnp.broadcast_to(wanted, batch).ravel())
+    flat = target.spread_out(jnp.where(jnp.isfinite(flat), flat, target.start.centre[None]))
+    log_start = target.start.log_prob(flat)
+    return Points(
+        flat.reshape(position.shape), log_target.reshape(batch), log_start.reshape(batch)
+    ), tally
+
+
+class Proposal(eqx.Module):
+    """Q = ω Q0 + (1 − ω)·mixture, where ω is `start_share`: 1 while the mixture is empty."""
+
+    mixture: Mixture
+    start_share: Float[Array, ""] | float
+
+    def blend(self, log_start: Array, log_mixture: Array) -> Array:
+        share = self.start_share
+        return jnp.logaddexp(jnp.log(share) + log_start, jnp.log1p(-share) + log_mixture)
+
+    def log_prob(self, points: Points) -> Float[Array, "*batch"]:
+        return self.blend(points.log_start, self.mixture.log_prob(points.position))
+
+    def log_weights(
+        self, points: Points, temperature: Array | float = 1.0
+    ) -> Float[Array, "*batch"]:
+        """log W, the paper's importance weight π / Q."""
+        return log_ratio(points.log_tempered(temperature), self.log_prob(points))
+
+    def sample(
+        self, key: PRNGKeyArray, start: Defensive, num: int, most_share: float = 1.0
+    ) -> Float[Array, "num d"]:
+        """Independent draws. If ω is known to be at most `most_share`, few of Q0 are made."""
+        pick_key, start_key, mixture_key = jax.random.split(key, 3)
+        picks = jax.random.uniform(pick_key, (num,)) < self.start_share
+        # Ten standard deviations over the expected need: more are wanted less than once in 1e12.
+        stock = math.ceil(num * most_share + 10 * math.sqrt(num * most_share) + 10)
+        defensive = start.sample(start_key, min(stock, num))
+        if stock < num:
+            defensive = take(defensive, jnp.cumsum(picks, dtype=jnp.int32) % stock)
+        return select(picks, defensive, self.mixture.sample(mixture_key, num))
+
+
+def log_ratio(log_target: Array, log_proposal: Array) -> Array:
+    """log π − log Q, and −inf where either density is zero or has underflowed."""
+    return jnp.where(
+        (log_target > -jnp.inf) & (log_proposal > -jnp.inf), log_target - log_proposal, -jnp.inf
+    )
+
+
+def accept_in_turn(
+    key: PRNGKeyArray, current: Float[Array, " chains"], proposed: Float[Array, "chains steps"]
+) -> tuple[Int[Array, "chains steps"], Bool[Array, "chains steps"]]:
+    """Accept each proposal with probability min(1, W′ / W), given the log weights.
+
+    Returns the proposal that each chain holds after each step (−1 for its first state), and
+    whether that step accepted.
+    """
+    steps = jnp.arange(proposed.shape[1], dtype=jnp.int32)
+    bars = proposed - log_uniform(key, proposed.shape)
+
+    def step(
+        held: tuple[Array, Array], new: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
+        bar, weight, index = new
+        accepted = bar > held[0]
+        held = jnp.where(accepted, weight, held[0]), jnp.where(accepted, index, held[1])
+        return held, held[1]
+
+    first = current, jnp.full(current.shape, -1, jnp.int32)
+    held = jax.lax.scan(step, first, (bars.T, proposed.T, steps))[1].T
+    return held, held == steps[None]
+
+
+def follow(chains: Points, proposed: Points, held: Int[Array, "chains steps"]) -> Points:
+    """The state of each chain after each step, gathered by the indices of `accept_in_turn`."""
+
+    def gather(first: Array, block: Array) -> Array:
+        return select(held < 0, first[:, None], jax.vmap(take)(block, jnp.maximum(held, 0)))
+
+    return jax.tree.map(gather, chains, proposed)
+
+
+class Block(eqx.Module):
+    """Consecutive transitions of every chain. Only the first `length` of them count.
+
+    `log_weights` are those of the independence proposals, from which the evidence comes.
+    """
+
+    position: Float[Array, "chains steps d"]
+    log_target: Float[Array, "chains steps"]
+    accepted: Bool[Array, "chains steps"]
+    log_weights: Float[Array, "chains steps"]
+    length: Int[Array, ""]
+
+
+def independence_block(
+    key: PRNGKeyArray,
+    target: Target,
+    proposal: Proposal,
+    chains: Points,
+    steps: int,
+    length: Int[Array, ""],
+    most_share: float = 1.0,
+) -> tuple[Points, Block, Tally]:
+    """Make `length` transitions, at most `steps`, with a proposal that does not change."""
+    draw_key, accept_key = jax.random.split(key)
+    shape = (len(chains.position), steps)
+    position = proposal.sample(draw_key, target.start, math.prod(shape), most_share)
+    wanted = jnp.arange(steps, dtype=jnp.int32)[None] < length
+    proposed, tally = evaluate(target, position.reshape(*shape, -1), wanted)
+    # One pass over the mixture serves the chains' states and the proposals alike.
+    both = jax.tree.map(lambda a, b: jnp.concatenate([a[:, None], b], axis=1), chains, proposed)
+    log_weights = proposal.log_weights(both)
+    held, accepted = accept_in_turn(accept_key, log_weights[:, 0], log_weights[:, 1:])
+    path = follow(chains, proposed, held)
+    block = Block(path.position, path.log_target, accepted, log_weights[:, 1:], length)
+    return jax.tree.map(lambda x: x[:, -1], path), block, tally

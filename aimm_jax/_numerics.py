@@ -1,0 +1,77 @@
+"""Small numerical tools that several layers share."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+T = TypeVar("T")
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product in full precision: by default a GPU would use TF32 and a TPU bfloat16."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def count(flags: Bool[Array, "..."]) -> Int[Array, ""]:
+    return jnp.sum(flags, dtype=jnp.int32)
+
+
+def share(flags: Bool[Array, "..."]) -> Float[Array, ""]:
+    return jnp.mean(flags.astype(float))
+
+
+def select(flags: Bool[Array, "..."], chosen: T, otherwise: T) -> T:
+    """`where` over two pytrees, with `flags` matched to the leading axes of each leaf."""
+
+    def one(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(flags, range(jnp.ndim(flags), jnp.ndim(a))), a, b)
+
+    return jax.tree.map(one, chosen, otherwise)
+
+
+def log_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Logs of uniforms on (0, 1]."""
+    return jnp.log1p(-jax.random.uniform(key, shape))
+
+
+def bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+    """The largest x in [low, high] at which `holds`, true up to some point, is still true."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        return select(holds(middle), (middle, ends[1]), (ends[0], middle))
+
+    return jax.lax.fori_loop(0, steps, halve, (low, high))[0]
+
+
+# No normal draw lies beyond 8.3, even in float64.
+_NORMAL_RANGE = 8.5
+
+
+@functools.cache
+def _log_chi_square_series(df: int) -> np.ndarray:
+    def log_quantile(scaled: np.ndarray) -> np.ndarray:
+        z = scaled * _NORMAL_RANGE
+        lower = scipy.special.gammaincinv(df / 2, scipy.special.ndtr(z))
+        upper = scipy.special.gammainccinv(df / 2, scipy.special.ndtr(-z))
+        return np.log(2 * np.where(z < 0, lower, upper) / df)
+
+    series = np.polynomial.chebyshev.chebinterpolate(log_quantile, 20)
+    return np.polynomial.chebyshev.cheb2poly(series)
+
+
+def log_chi_square(normal: Array, df: int) -> Array:
+    """Map standard normals to logs of χ²_df / df, through the quantile function.
+
+    A polynomial gives it to 1e-7 for df >= 9, where `jax.random.gamma` needs a rejection loop.
+    """
+    scaled, total = normal / _NORMAL_RANGE, jnp.zeros_like(normal)
+    for coefficient in _log_chi_square_series(df)[::-1]:
+        total = total * scaled + float(coefficient)
+    return total

@@ -1,0 +1,113 @@
+"""The loops of a run: warm-up, then blocks of kept draws."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from ._conclude import Output, least_ess
+from ._limits import most_draws
+from ._methods.method import AbstractMethod, Plan, Report
+from ._record import Record, write
+from ._staging import peek, repeat, replace, when
+from ._status import Status
+from ._target import Target
+
+# With `target_ess`, a run keeps at most this many draws for each effective draw asked for.
+_BUDGET = 100
+# Each extension aims this far past the target, since the ESS is a noisy estimate.
+_MARGIN = 1.1
+# An ESS from a short run says little about a long one, so one extension is at most this factor.
+_MOST_GROWTH = 8
+
+
+class Run(eqx.Module):
+    """All that a run needs in order to go on. `record` is None until warm-up has ended."""
+
+    state: Any
+    record: Record | None
+
+    @property
+    def report(self) -> Report:
+        return self.state.report
+
+
+Watch = Callable[[Run], Run]
+
+
+class Job(eqx.Module):
+    """What is to be run. `watch` sees the run after each step, and may place it on devices."""
+
+    method: AbstractMethod
+    target: Target
+    plan: Plan
+    output: Output
+    thin: int = eqx.field(static=True)
+
+    def begin(self, key: PRNGKeyArray) -> Run:
+        return Run(self.method.init(self.target, key, self.plan), None)
+
+    def new_record(self, num_draws: int) -> Record:
+        lanes = self.method.most_lanes(self.plan)
+        return Record.empty(
+            self.plan.num_chains, num_draws, self.target.dimension, self.thin, lanes
+        )
+
+    def finish(self, run: Run, watch: Watch) -> Run:
+        """Go on from `run` until its record is full, or it has failed."""
+        method, target, plan = self.method, self.target, self.plan
+
+        def warming(run: Run) -> Bool[Array, ""]:
+            return ~peek(run.report.is_warm) & (run.report.failures() == 0)
+
+        def drawing(run: Any) -> Bool[Array, ""]:
+            return (run.record.remaining(run.report.num_lanes) > 0) & (run.report.failures() == 0)
+
+        def draw(run: Any) -> Run:
+            lanes = run.report.num_lanes
+            state, block = method.advance(target, run.state, plan, run.record.remaining(lanes))
+            return watch(Run(state, write(run.record, block, lanes)))
+
+        if run.record is None:
+            run = repeat(
+                warming, lambda r: watch(Run(method.warm_up(target, r.state, plan), None)), run
+            )
+            state = when(
+                run.report.failures() == 0, lambda s: method.freeze(target, s, plan), run.state
+            )
+            run = watch(Run(state, self.new_record(self.output.num_draws)))
+        return repeat(drawing, draw, run)
+
+    def reach(self, target_ess: float, run: Run, watch: Watch) -> Run:
+        """`finish`, again and again, until every coordinate has `target_ess` or the budget ends."""
+        chains = self.plan.num_chains
+        budget = min(
+            math.ceil(_BUDGET * target_ess / chains),
+            most_draws(self.target.dimension, chains, self.thin),
+        )
+        while True:
+            run = self.finish(run, watch)
+            assert run.record is not None
+            if run.report.failures():
+                return run
+            num_draws = int(run.record.num_draws)
+            output = replace(self.output, num_draws=num_draws)
+            ess = least_ess(self.target, run.record, run.report, output)
+            if ess >= target_ess:
+                return run
+            if num_draws >= budget or peek(run.report.status) & Status.IMPROPER:
+                status = peek(run.report.status) | int(Status.TARGET_ESS_MISSED)
+                return replace(
+                    run, state=replace(run.state, report=replace(run.report, status=status))
+                )
+            growth = min(_MARGIN * target_ess / ess, _MOST_GROWTH) if ess > 0 else _MOST_GROWTH
+            goal = min(round_draws(num_draws * growth), budget)
+            run = replace(run, record=run.record.extend(goal, self.method.most_lanes(self.plan)))
+
+
+def round_draws(wanted: float) -> int:
+    """Round a number of draws up to one of eight sizes an octave, so that few shapes compile."""
+    unit = 2 ** max(math.floor(math.log2(max(wanted, 1))) - 3, 6)
+    return math.ceil(wanted / unit) * unit

@@ -1,0 +1,135 @@
+"""One program, two ways to run it.
+
+Outside `jit`, loops and branches run in Python between compiled steps. A branch that is never
+taken is then never compiled, and Ctrl-C, progress and checkpoints fall between steps. Inside `jit`
+or `vmap`, the same code becomes `lax.while_loop`s.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from ._trees import is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Compilation is most of a first answer; see docs/performance.md for what these save and cost.
+_CPU_OPTIONS: dict[str, Any] = {}
+
+
+def is_eager() -> bool:
+    """Whether no `jit`, `vmap` or other transformation encloses the caller."""
+    with jax.core.eval_context():
+        outermost = jax.extend.core.get_opaque_trace_state()
+    return jax.extend.core.get_opaque_trace_state() == outermost
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def compiled(function: Callable[P, T], donate: int | tuple[int, ...] = ()) -> Callable[P, T]:
+    """`jax.jit`, with the compiler options that only an outermost `jit` may carry."""
+    nested = jax.jit(function)
+
+    @functools.cache
+    def outermost() -> Callable[P, T]:
+        options = _CPU_OPTIONS if on_cpu() else None
+        return jax.jit(function, compiler_options=options, donate_argnums=donate)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (outermost() if is_eager() else nested)(*args, **kwargs)
+
+    return call
+
+
+def peek(scalars: T) -> T:
+    """Concrete values in NumPy, where arithmetic on them compiles and dispatches nothing."""
+    return scalars if is_traced(scalars) else jax.tree.map(np.asarray, scalars)
+
+
+def repeat(going: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T) -> T:
+    """`while going(state): state = step(state)`."""
+    if not is_eager():
+        return jax.lax.while_loop(going, step, state)
+    while going(state):
+        state = step(state)
+    return state
+
+
+def when(flag: Bool[Array, ""], step: Callable[[T], T], state: T) -> T:
+    """`step(state) if flag else state`.
+
+    Traced, it is a loop of at most one pass: under `vmap` a `cond` would always run `step`.
+    """
+    if not is_traced(flag):
+        return step(state) if flag else state
+    once = jax.lax.while_loop(lambda c: c[0], lambda c: (np.False_, step(c[1])), (flag, state))
+    return once[1]
+
+
+def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """The user's key as a Philox key, whose draws compile three times faster than Threefry's."""
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if typed else key
+    if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
+        raise TypeError(f"`key` must be one JAX key, such as `jax.random.key(0)`; got {key!r}.")
+    if words.shape == (4,):
+        words = jax.random.bits(key, (2,), np.uint32)
+    return jax.random.wrap_key_data(words, impl="philox4x32")
+
+
+class _Static:
+    """A value in a cache key: compared by equality if it has a hash, else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._key = (type(value), value)
+        except TypeError:
+            self._key = (type(value), id(value))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self._key == other._key
+
+
+class Held(eqx.Module):
+    """Any object, fit to cross `jit`: its arrays are traced and the rest keys the cache."""
+
+    arrays: tuple[Any, ...]
+    rest: tuple[_Static | None, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, tree: PyTree, traced: Callable[[Any], bool] = eqx.is_array) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.arrays = tuple(x if traced(x) else None for x in leaves)
+        self.rest = tuple(None if traced(x) else _Static(x) for x in leaves)
+
+    @property
+    def value(self) -> Any:
+        pairs = zip(self.arrays, self.rest, strict=True)
+        return self.structure.unflatten([x if s is None else s.value for x, s in pairs])
+
+
+class AbstractBatch(eqx.Module):
+    """Marks arrays whose leading axis runs over chains or walkers: a mesh shards that axis."""
+
+
+def replace(module: T, **fields: Any) -> T:
+    """A copy of a module with some fields changed, without running its checks again."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
+    return cast(T, copy)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
-from scipy import stats
+from scipy import special, stats
 
 import aimm_jax as aimm
 from aimm_jax import targets
@@ -54,14 +54,16 @@ def eggbox() -> Problem:
         scaled = np.asarray(draws) / (2 * math.pi)
         return np.argmax(scaled @ peaks.T - 0.5 * np.sum(peaks**2, axis=1), axis=-1)
 
-    grid = (np.arange(1000) + 0.5) * side / 1000
-    marginal = np.exp((2 + np.outer(np.cos(grid / 2), np.cos(grid / 2))) ** 5).mean(axis=1)
+    nodes, weights = special.roots_legendre(800)
+    grid = (nodes + 1) * side / 2
+    likelihood = np.exp((2 + np.outer(np.cos(grid / 2), np.cos(grid / 2))) ** 5)
+    marginal = weights * (likelihood @ weights) / 4
     return Problem(
         name="eggbox",
         logdensity=logdensity,
         start=aimm.Uniform(np.zeros(2), side),
         dimension=2,
-        log_evidence=math.log(marginal.mean()),
+        log_evidence=math.log(marginal.sum()),
         log_evidence_error=0.0,
         mean=np.full(2, side / 2),
         sd=np.full(2, math.sqrt(np.average((grid - side / 2) ** 2, weights=marginal))),

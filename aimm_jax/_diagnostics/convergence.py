@@ -88,8 +88,7 @@ def _diagnose(x: Float[Values, "chain draw"]) -> Float[Values, " 5"]:
 
     middle = halves.size // 2
     median = (ordered[middle - 1] + ordered[middle]) / 2
-    # Each side of the median is in order already, so NumPy's stable sort only has to merge them.
-    distances, merged = _sort(xp.abs(_outwards(ordered) - median), stable=True)
+    distances, merged = _sort(xp.abs(_outwards(ordered) - median), in_runs=True)
     folded = _normal_scores(distances, _outwards(order)[merged]).reshape(halves.shape)
     rhat = xp.fmax(_rhat(scores), _rhat(folded))
 
@@ -122,9 +121,24 @@ def _outwards(ordered: Values) -> Values:
     return namespace(ordered).concatenate([ordered[:middle][::-1], ordered[middle:]])
 
 
-def _sort(values: Any, stable: bool = False) -> tuple[Float[Values, " n"], Int[Values, " n"]]:
-    order = namespace(values).argsort(values, stable=stable)
-    return values[order], order
+def _sort(values: Any, in_runs: bool = False) -> tuple[Float[Values, " n"], Int[Values, " n"]]:
+    """The sorted values and their indices. `in_runs` says that they come as a few sorted runs."""
+    if is_traced(values):
+        return jax.lax.sort_key_val(values, jnp.arange(values.size), is_stable=False)
+    if in_runs:
+        order = np.argsort(values, stable=True)
+        return values[order], order
+    # NumPy's stable sort is a radix sort on 16-bit keys and a merge of runs on floats. Two radix
+    # passes over quantised values leave next to nothing to merge, and beat one quicksort.
+    offsets = values.astype(float) - values.min()
+    keys = (offsets * ((2**32 - 1) / offsets.max())).astype(np.uint32)
+    order = np.argsort(keys.astype(np.uint16), stable=True)
+    order = order[np.argsort((keys >> 16).astype(np.uint16)[order], stable=True)]
+    ordered = values[order]
+    if np.any(ordered[1:] < ordered[:-1]):
+        ordered, rest = _sort(ordered, in_runs=True)
+        order = order[rest]
+    return ordered, order
 
 
 def _normal_scores(ordered: Float[Values, " n"], order: Int[Values, " n"]) -> Float[Values, " n"]:

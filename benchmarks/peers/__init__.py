@@ -1,0 +1,1 @@
+"""This library beside BlackJAX, nautilus, dynesty and emcee: `python -m benchmarks.peers`."""

@@ -35,6 +35,16 @@ def select(flags: Bool[Array, "..."], chosen: T, otherwise: T) -> T:
     return jax.tree.map(one, chosen, otherwise)
 
 
+def pick(batch: T, index: Int[Array, ""]) -> T:
+    """One row of each leaf. As a sum, a sharded batch sends one row and not all of them."""
+
+    def one(x: Array) -> Array:
+        chosen = jnp.arange(len(x), dtype=index.dtype) == index
+        return jnp.sum(select(chosen, x, jnp.zeros_like(x)), axis=0, dtype=x.dtype)
+
+    return jax.tree.map(one, batch)
+
+
 def log_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Logs of uniforms on (0, 1]."""
     return jnp.log1p(-jax.random.uniform(key, shape))

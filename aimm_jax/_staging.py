@@ -77,6 +77,14 @@ def when(flag: Bool[Array, ""], step: Callable[[T], T], state: T) -> T:
     return once[1]
 
 
+def either(flag: Bool[Array, ""], if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond` by way of `when`: under `vmap`, a branch that no element takes does not run."""
+    if not is_traced(flag):
+        return if_true() if flag else if_false()
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(if_false))
+    return when(flag, lambda _: if_true(), when(~flag, lambda _: if_false(), blank))
+
+
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """The user's key as a Philox key, whose draws compile three times faster than Threefry's."""
     typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)

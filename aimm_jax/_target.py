@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ._defensive import Defensive, read_start
-from ._numerics import count
+from ._numerics import count, pick
 from ._space import Space
 from ._staging import Held, compiled, on_cpu, replace
 from ._trees import describe, float_dtype
@@ -162,9 +162,7 @@ class Target(eqx.Module):
 
     def _clean(self, values: Array, points: Array, live: Array, made: Any) -> tuple[Array, Tally]:
         infinite = live & (values == jnp.inf)
-        example = jnp.sum(
-            jnp.where((jnp.arange(len(points)) == jnp.argmax(infinite))[:, None], points, 0), 0
-        )
+        example = pick(points, jnp.argmax(infinite))
         tally = Tally(jnp.int32(made), count(live & jnp.isnan(values)), count(infinite), example)
         return self.spread_out(jnp.where(live & (values < jnp.inf), values, -jnp.inf)), tally
 

@@ -89,10 +89,10 @@ def refit(
     )
 
 
-def drop(mixture: Mixture, dropped: Bool[Array, " slots"]) -> Mixture:
-    """Deactivate components, and move the rest to the first slots, where they cost least."""
-    active = mixture.active & ~dropped
-    ends = jnp.cumsum(active, dtype=jnp.int32)
+def compact(mixture: Mixture, alongside: Array) -> tuple[Mixture, Array]:
+    """Move the active components to the first slots, where they cost least."""
+    ends = jnp.cumsum(mixture.active, dtype=jnp.int32)
     ranks = jnp.arange(mixture.capacity, dtype=jnp.int32)
     sources = jnp.minimum(jnp.sum(ends[None] <= ranks[:, None], axis=1), mixture.capacity - 1)
-    return replace(jax.tree.map(lambda x: take(x, sources), mixture), active=ranks < ends[-1])
+    mixture, alongside = jax.tree.map(lambda x: take(x, sources), (mixture, alongside))
+    return replace(mixture, active=ranks < ends[-1]), alongside

@@ -33,6 +33,7 @@ def crank_nicolson(
     temperature: Float[Array, ""] | float,
     step_size: Float[Array, ""],
     local_share: Float[Array, ""] | float,
+    wanted: Bool[Array, ""] | bool = True,
 ) -> tuple[Points, Trial]:
     """Move each walker locally with probability `local_share`, else by an independence step.
 
@@ -60,7 +61,7 @@ def crank_nicolson(
     z = select(is_local, jnp.sqrt(1 - step_size**2) * z + step_size * noise, noise)
     position = select(defensive, target.start.sample(start_key, n), mixture.place(slots, z))
 
-    proposed, tally = evaluate(target, position)
+    proposed, tally = evaluate(target, position, wanted)
     log_proposal = proposal.log_prob(proposed)
     new = log_ratio(proposed.log_tempered(temperature), log_proposal)
     accepted = new - jnp.log1p(-accept) > log_ratio(walkers.log_tempered(temperature), log_current)

@@ -1,0 +1,78 @@
+"""The kept draws: ordinary Metropolis–Hastings chains, with a mixture that no longer changes."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ..._moves.hamiltonian import hamiltonian
+from ..._moves.independence import Block, Points, Proposal, independence_block
+from ..._moves.local import crank_nicolson
+from ..._staging import compiled, replace
+from ..._target import Tally, Target
+from .state import START_SHARE, Tuning
+
+
+class Chains(eqx.Module):
+    """What a block reads and writes. Each chain has several lanes; `steps` is the block's size."""
+
+    key: PRNGKeyArray
+    points: Points
+    tally: Tally
+    steps: int = eqx.field(static=True)
+
+
+@compiled
+def on_blocks(
+    target: Target, proposal: Proposal, chains: Chains, limit: Int[Array, ""]
+) -> tuple[Chains, Block]:
+    """Independence steps alone, along the first lane of each chain."""
+    key, block_key = jax.random.split(chains.key)
+    first, length = jax.tree.map(lambda x: x[:, 0], chains.points), jnp.minimum(limit, chains.steps)
+    last, block, tally = independence_block(
+        block_key, target, proposal, first, chains.steps, length, START_SHARE
+    )
+    points = jax.tree.map(lambda lanes, x: lanes.at[:, 0].set(x), chains.points, last)
+    return replace(chains, key=key, points=points, tally=chains.tally + tally), block
+
+
+@compiled
+def in_lanes(
+    target: Target, proposal: Proposal, tuning: Tuning, chains: Chains, limit: Int[Array, ""]
+) -> tuple[Chains, Block]:
+    """An independence step and a local one in each transition.
+
+    A local step depends on the state, so the batch comes from many lanes moving side by side.
+    """
+    (num_chains, lanes), has_gradient = chains.points.log_target.shape, target.has_gradient
+    keys = jax.random.split(chains.key, chains.steps // lanes + 1)
+
+    def sweep(carry: tuple[Points, Tally], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (walkers, tally), (key, turn) = carry, inputs
+        far_key, near_key = jax.random.split(key)
+        wanted = turn * lanes < limit
+        walkers, far, spent = independence_block(
+            far_key, target, proposal, walkers, 1, wanted.astype(jnp.int32), START_SHARE
+        )
+        if has_gradient:
+            step = tuning.leapfrog_step
+            walkers, _, more = hamiltonian(near_key, target, proposal.mixture, walkers, 1.0, step)
+        else:
+            step = tuning.local_step
+            walkers, trial = crank_nicolson(
+                near_key, target, proposal, walkers, 1.0, step, 1.0, wanted
+            )
+            more = trial.tally
+        kept = walkers.position, walkers.log_target, far.accepted[:, 0], far.log_weights[:, 0]
+        return (walkers, tally + spent + more), kept
+
+    def by_chain(x: Array) -> Array:
+        by_turn = x.reshape(len(x), num_chains, lanes, *x.shape[2:])
+        return jnp.swapaxes(by_turn, 0, 1).reshape(num_chains, chains.steps, *x.shape[2:])
+
+    walkers = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), chains.points)
+    turns = jnp.arange(len(keys) - 1, dtype=jnp.int32)
+    (walkers, tally), kept = jax.lax.scan(sweep, (walkers, chains.tally), (keys[1:], turns))
+    points = jax.tree.map(lambda x, like: x.reshape(like.shape), walkers, chains.points)
+    block = Block(*map(by_chain, kept), length=jnp.minimum(limit, chains.steps))
+    return replace(chains, key=keys[0], points=points, tally=tally), block

@@ -1,0 +1,152 @@
+"""`PopulationAIMM`: its settings, its sizes, and the order of its steps."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ..._mixture.mixture import Mixture, take
+from ..._moves.independence import Block, Points
+from ..._staging import compiled, either, on_cpu, peek, replace, when
+from ..._status import Status, flag
+from ..._target import Target
+from ..._trees import namespace
+from ..method import AbstractMethod, Plan, require_integer
+from .adapt import adapt
+from .explore import assist, explore
+from .frozen import Chains, in_lanes, on_blocks
+from .state import State
+from .tempering import resample
+
+# Rounds of warm-up, unless `num_warmup` says otherwise.
+_MOST_ROUNDS = 1000
+# Components are Student t's with this many degrees of freedom, plus the dimension.
+_BASE_DF = 8
+# Rounds in the history from which the mixture is refitted.
+_HISTORY_ROUNDS = 8
+# Proposals in a block, and lanes over all chains, on a CPU and on an accelerator.
+_BLOCK_POINTS = {True: 2**13, False: 2**17}
+_LANES = {True: 2**7, False: 2**12}
+# A block holds no more array elements than this, or this many calls of a host function, so that
+# a slow target can still be interrupted.
+_BLOCK_ELEMENTS, _BLOCK_HOST_POINTS = 2**28, 2**9
+# A lane makes at least this many transitions, so that its autocorrelation can be seen.
+_LEAST_LANE_LENGTH = 100
+
+
+class PopulationAIMM(AbstractMethod[State]):
+    """The default method: tempered walkers grow and refit one mixture, which is then frozen.
+
+    Args:
+        num_walkers: More walkers find more and smaller modes. By default 1,024 up to 4
+            dimensions, 2,048 up to 32, and 4,096 beyond.
+        capacity: The most components.
+    """
+
+    num_walkers: int | None = eqx.field(static=True, default=None, kw_only=True)
+    capacity: int = eqx.field(static=True, default=64, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.num_walkers is not None:
+            require_integer("num_walkers", self.num_walkers, 64)
+        require_integer("capacity", self.capacity, 1)
+
+    def _walkers(self, dimension: int) -> int:
+        return self.num_walkers or (1024 if dimension <= 4 else 2048 if dimension <= 32 else 4096)
+
+    def most_lanes(self, plan: Plan) -> int:
+        lanes = min(_LANES[on_cpu()] // plan.num_chains, plan.num_transitions // _LEAST_LANE_LENGTH)
+        return max(lanes, 1)
+
+    def num_floats(self, dimension: int, plan: Plan) -> int:
+        states = self._walkers(dimension) * _HISTORY_ROUNDS + plan.num_chains
+        return 8 * (self.capacity * dimension**2 + states * dimension)
+
+    def init(self, target: Target, key: PRNGKeyArray, plan: Plan) -> State:
+        if plan.num_warmup == 0:
+            raise ValueError("`num_warmup` must be at least 1 for PopulationAIMM; None is best.")
+        walkers, chains = self._walkers(target.dimension), (plan.num_chains, self.most_lanes(plan))
+        return State.initial(key, self._first_mixture(target), walkers, _HISTORY_ROUNDS, chains)
+
+    def _first_mixture(self, target: Target) -> Mixture:
+        """An earlier run's heaviest components, or one that matches the start."""
+        start, d = target.start, target.dimension
+        start = peek(start)
+        xp, empty = namespace(start), Mixture.empty(self.capacity, d, _BASE_DF + d)
+        if start.mixture is None:
+            factors = xp.diag(start.spread)[None], xp.diag(1 / start.spread)[None]
+            first = (
+                start.centre[None],
+                factors[0],
+                empty.log_weights[:1],
+                ~empty.active[:1],
+                factors[1],
+            )
+        else:
+            heaviest = xp.argsort(-start.mixture.weights)[: self.capacity]
+            first = [x[heaviest] for x in jax.tree.leaves(start.mixture)]
+        return jax.tree.map(
+            lambda x, padding: xp.concatenate([x, padding[len(x) :]]),
+            Mixture(*first, df=empty.df),
+            empty,
+        )
+
+    def warm_up(self, target: Target, state: State, plan: Plan) -> State:
+        state = explore(target, state)
+        state = when(state.tuning.assisted, lambda s: assist(target, s), state)
+        state = when(~peek(state.schedule.searching), adapt, state)
+        budget = _MOST_ROUNDS if plan.num_warmup is None else plan.num_warmup
+        rounds, is_warm, status = peek(
+            (state.report.num_rounds, state.report.is_warm, state.report.status)
+        )
+
+        def give_up(state: State) -> State:
+            alive = jnp.any(state.walkers.log_target > -jnp.inf)
+            reason = jnp.where(
+                alive, np.int32(Status.WARMUP_UNFINISHED), np.int32(Status.NO_SUPPORT)
+            )
+            return state.with_report(is_warm=jnp.array(True), status=status | reason)
+
+        return when((rounds >= budget) & ~is_warm, give_up, state)
+
+    def freeze(self, target: Target, state: State, plan: Plan) -> State:
+        chains, lanes = _seat(state.walkers, state.chains, state.tuning.assisted)
+        return replace(state, chains=chains).with_report(num_lanes=lanes)
+
+    def advance(
+        self, target: Target, state: State, plan: Plan, limit: Int[Array, ""]
+    ) -> tuple[State, Block]:
+        chains = Chains(
+            state.key, state.chains, state.report.tally, self._block_steps(target, plan)
+        )
+        chains, block = either(
+            state.tuning.assisted,
+            lambda: in_lanes(target, state.proposal, state.tuning, chains, limit),
+            lambda: on_blocks(target, state.proposal, chains, limit),
+        )
+        return replace(state, key=chains.key, chains=chains.points).with_report(
+            tally=chains.tally
+        ), block
+
+    def _block_steps(self, target: Target, plan: Plan) -> int:
+        """Steps of each chain in a block: whole turns of the lanes, with little left over."""
+        points = min(_BLOCK_POINTS[on_cpu()], _BLOCK_ELEMENTS // target.width)
+        points = points if target.host is None else _BLOCK_HOST_POINTS
+        lanes = self.most_lanes(plan)
+        turns = math.ceil(plan.num_transitions / lanes)
+        blocks = math.ceil(turns / max(points // (plan.num_chains * lanes), 1))
+        return math.ceil(turns / blocks) * lanes
+
+
+@compiled
+def _seat(walkers: Points, seats: Points, assisted: Array) -> tuple[Points, Int[Array, ""]]:
+    """Start the chains from living walkers spaced evenly through the population."""
+    living = resample((walkers.log_target > -jnp.inf).astype(float), jnp.array(0.5))
+    shape = seats.log_target.shape
+    places = np.linspace(0, len(living), math.prod(shape), endpoint=False).astype(np.int32)
+    chosen = take(living, places.reshape(shape))
+    lanes = jnp.where(assisted, jnp.int32(shape[1]), jnp.int32(1))
+    return jax.tree.map(lambda x: take(x, chosen), walkers), lanes

@@ -1,0 +1,164 @@
+"""The state of the default method."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._mixture.mixture import Mixture
+from ..._mixture.refit import Cloud
+from ..._moves.independence import Points, Proposal
+from ..._staging import AbstractBatch, replace
+from ..._trees import float_dtype
+from ..method import Report
+
+# Q0's share of the proposals: it bounds the weights, and keeps looking for missed modes.
+START_SHARE = 0.02
+# Rounds over which warm-up must have levelled off.
+WINDOW = 8
+
+
+def _full(shape: tuple[int, ...], value: Any, dtype: Any = None) -> Any:
+    return np.full(shape, value, float_dtype() if dtype is None else dtype)
+
+
+def no_points(shape: tuple[int, ...], dimension: int) -> Points:
+    """Points of zero density, which accept any proposal that has some."""
+    return Points(_full((*shape, dimension), 0), _full(shape, -np.inf), _full(shape, 0))
+
+
+class History(AbstractBatch):
+    """Each walker's states in the last few rounds, in a ring."""
+
+    points: Points
+    fresh: Bool[Array, "walkers rounds"]
+
+    def write(self, column: Int[Array, ""], walkers: Points, fresh: Array) -> "History":
+        return jax.tree.map(lambda old, x: old.at[:, column].set(x), self, History(walkers, fresh))
+
+    def cloud(self, temperatures: Float[Array, " rounds"], now: Float[Array, ""]) -> Cloud:
+        """The states, reweighted to the temperature `now`. A round counts by its effective size."""
+        points = self.points
+        alive = points.log_target > -jnp.inf
+        energy = jnp.where(alive, points.log_target - points.log_start, -jnp.inf)
+        energy = jnp.where(alive, energy - jnp.max(energy, axis=0, keepdims=True), 0)
+        weights = jnp.where(alive, jnp.exp((now - temperatures)[None] * energy), 0)
+        weights *= (jnp.sum(weights, axis=0) / jnp.maximum(jnp.sum(weights**2, axis=0), 1))[None]
+        position = points.position.reshape(weights.size, -1)
+        return Cloud(position, weights.ravel() / jnp.sum(weights), self.fresh.ravel())
+
+
+class Witnesses(AbstractBatch):
+    """For each walker, the proposal that the mixture now covers worst of all it has made.
+
+    A mode that was seen once is remembered here after tempering has moved every walker away.
+    `log_proposal` is log Q when the point was drawn.
+    """
+
+    points: Points
+    log_proposal: Float[Array, " walkers"]
+    num_tries: Int[Array, " walkers"]
+
+
+class Anchors(AbstractBatch):
+    """Where the walkers stood when last resampled."""
+
+    position: Float[Array, "walkers d"]
+
+
+class Schedule(eqx.Module):
+    """Progress along the path Q0^(1−t) π^t.
+
+    `num_found` counts the proposals of positive density while `searching` for the support.
+    `num_waited` counts rounds since the last heating, and `num_settled` the quiet ones at t = 1.
+    `recent` holds the last rounds' mean log π, mean log Q and independence acceptance.
+    """
+
+    searching: Bool[Array, ""]
+    num_found: Int[Array, ""]
+    temperature: Float[Array, ""]
+    history_temperatures: Float[Array, " rounds"]
+    log_evidence: Float[Array, ""]
+    num_waited: Int[Array, ""]
+    num_stalls: Int[Array, ""]
+    num_settled: Int[Array, ""]
+    recent: Float[Array, "window 3"]
+
+
+class Tuning(eqx.Module):
+    """`assisted` is set once independence proposals have proved not to be enough."""
+
+    acceptance: Float[Array, ""]
+    local_step: Float[Array, ""]
+    leapfrog_step: Float[Array, ""]
+    assisted: Bool[Array, ""]
+
+
+class State(eqx.Module):
+    """`fit` is the mixture as fitted; `report.mixture` has the weights that proposals use.
+
+    `ages` counts the rounds since each component was added. `chains` make the kept draws.
+    """
+
+    key: PRNGKeyArray
+    walkers: Points
+    anchors: Anchors
+    history: History
+    witnesses: Witnesses
+    newcomers: Witnesses
+    ages: Int[Array, " slots"]
+    schedule: Schedule
+    tuning: Tuning
+    chains: Points
+    report: Report
+
+    @classmethod
+    def initial(
+        cls, key: PRNGKeyArray, mixture: Mixture, walkers: int, rounds: int, chains: tuple[int, int]
+    ) -> "State":
+        d, zero = mixture.dimension, _full((), 0, np.int32)
+        witnesses = Witnesses(
+            no_points((walkers,), d), _full((walkers,), 0), _full((walkers,), 0, np.int32)
+        )
+        schedule = Schedule(
+            searching=_full((), True, bool),
+            num_found=zero,
+            temperature=_full((), 0),
+            history_temperatures=_full((rounds,), 0),
+            log_evidence=_full((), 0),
+            num_waited=zero,
+            num_stalls=zero,
+            num_settled=zero,
+            recent=_full((WINDOW, 3), 0),
+        )
+        return cls(
+            key=key,
+            walkers=no_points((walkers,), d),
+            anchors=Anchors(_full((walkers, d), 0)),
+            history=History(no_points((walkers, rounds), d), _full((walkers, rounds), False, bool)),
+            witnesses=witnesses,
+            newcomers=witnesses,
+            ages=_full((mixture.capacity,), 0, np.int32),
+            schedule=schedule,
+            tuning=Tuning(
+                _full((), 1), _full((), 0.5), _full((), 0.5 / d**0.25), _full((), False, bool)
+            ),
+            chains=no_points(chains, d),
+            report=Report.empty(mixture),
+        )
+
+    @property
+    def proposal(self) -> Proposal:
+        return Proposal(self.report.mixture, START_SHARE)
+
+    def with_report(self, **fields: Any) -> "State":
+        return replace(self, report=replace(self.report, **fields))
+
+    def with_schedule(self, **fields: Any) -> "State":
+        return replace(self, schedule=replace(self.schedule, **fields))
+
+    def with_tuning(self, **fields: Any) -> "State":
+        return replace(self, tuning=replace(self.tuning, **fields))

@@ -1,0 +1,83 @@
+"""Heating: how far to raise the temperature, when, and the resampling that follows."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._mixture.mixture import take
+from ..._numerics import bisect, select
+from ..._staging import replace
+from .state import Anchors, State
+
+# Each step keeps this share of the living walkers' effective size.
+KEPT_ESS = 0.6
+# Heat again once the walkers have forgotten this much of where resampling put them...
+MOST_CORRELATION = 0.5
+# ...or after this many rounds, which counts as a stall.
+PATIENCE = 10
+
+
+def next_step(energy: Float[Array, " n"], room: Float[Array, ""]) -> Float[Array, ""]:
+    """The largest Δt ≤ `room` at which the weights exp(Δt·energy) keep enough effective size.
+
+    `energy` is log π − log Q0 less its maximum. Steps of 1e-10 occur, so the search is on log Δt.
+    """
+    needed = KEPT_ESS * jnp.sum((energy > -jnp.inf).astype(float))
+
+    def is_gentle(log_step: Array) -> Array:
+        weights = jnp.exp(jnp.exp(log_step) * energy)
+        return jnp.sum(weights) ** 2 >= needed * jnp.sum(weights**2)
+
+    least = jnp.array(math.log(jnp.finfo(energy.dtype).tiny) + 1)
+    log_room = jnp.maximum(jnp.log(room), least)
+    return jnp.minimum(jnp.exp(bisect(is_gentle, least, log_room + 1, 16)), room)
+
+
+def resample(weights: Float[Array, " n"], uniform: Float[Array, ""]) -> Int[Array, " n"]:
+    """Systematic resampling. A walker of weight zero is never drawn."""
+    ends, n = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0)), len(weights)
+    return jnp.searchsorted(ends, (jnp.arange(1.0, n + 1) - uniform) / n * ends[-1])
+
+
+def _correlation(a: Float[Array, "n d"], b: Float[Array, "n d"]) -> Float[Array, ""]:
+    """The largest, over coordinates, of a correlation that outliers cannot sway."""
+    centre = jnp.mean(b, axis=0, keepdims=True)
+    a, b = a - centre, b - centre
+    unit = jnp.mean(jnp.abs(b), axis=0, keepdims=True) + float(jnp.finfo(a.dtype).tiny)
+    a, b = jnp.tanh(a / (2 * unit)), jnp.tanh(b / (2 * unit))
+    means = jnp.mean(jnp.stack([a, b, a * a, b * b, a * b]), axis=1)
+    variances = (means[2] - means[0] ** 2) * (means[3] - means[1] ** 2)
+    return jnp.max((means[4] - means[0] * means[1]) / jnp.sqrt(variances + 1e-12))
+
+
+def heat(state: State, uniform: Float[Array, ""]) -> State:
+    """Raise the temperature and resample, if the walkers are ready for it."""
+    schedule, walkers = state.schedule, state.walkers
+    now = schedule.temperature
+    mixed = _correlation(walkers.position, state.anchors.position) < MOST_CORRELATION
+    stalled = (schedule.num_waited + 1 >= PATIENCE) & ~mixed
+    ready = (now < 1) & (mixed | stalled)
+
+    energy = jnp.where(
+        walkers.log_target > -jnp.inf, walkers.log_target - walkers.log_start, -jnp.inf
+    )
+    top = jnp.max(energy)
+    step = next_step(energy - top, 1 - now)
+    weights = jnp.where(energy > -jnp.inf, jnp.exp(step * (energy - top)), 0)
+    sources = resample(weights, uniform)
+    resampled = jax.tree.map(lambda x: take(x, sources), walkers)
+    gain = step * top + jnp.log(jnp.sum(weights) / jnp.sum((energy > -jnp.inf).astype(float)))
+    heated = replace(
+        schedule,
+        temperature=jnp.where(step >= 1 - now, 1, now + step),
+        log_evidence=schedule.log_evidence + gain,
+        num_waited=jnp.int32(0),
+        num_stalls=schedule.num_stalls + stalled.astype(jnp.int32),
+    )
+    waiting = replace(schedule, num_waited=schedule.num_waited + 1)
+    walkers, anchors, schedule = select(
+        ready, (resampled, Anchors(resampled.position), heated), (walkers, state.anchors, waiting)
+    )
+    return replace(state, walkers=walkers, anchors=anchors, schedule=schedule)

@@ -1,0 +1,59 @@
+"""The default method's increment: a new component where the mixture covers the target thinly."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._numerics import bisect, matmul
+from .mixture import Mixture, squared_norms, take
+from .refit import Cloud
+
+# A new component's share of the mixture: enough for tens of proposals in its first round.
+NEW_WEIGHT = 0.03
+
+
+def num_neighbours(dimension: int) -> int:
+    """Enough states for a covariance, and few enough that it is local."""
+    return max(20 * dimension, 150)
+
+
+def increment(
+    mixture: Mixture,
+    cloud: Cloud,
+    point: Float[Array, " d"],
+    log_density: Float[Array, ""],
+    wanted: Bool[Array, ""],
+) -> Mixture:
+    """Put a component at `point`, in the first free slot, with its neighbours' covariance.
+
+    Distance is measured by the component that covers the point best. `log_density` is the
+    normalised target at the point. A mode far narrower than the gaps between states has no true
+    neighbours, so the component shrinks until its peak reaches that density.
+    """
+    d = mixture.dimension
+    offsets = matmul(mixture.inverse_factors, (point[None] - mixture.means)[..., None])
+    log_covers = mixture.log_peaks() + mixture.log_falloff(squared_norms(offsets)[:, 0])
+    best = jnp.argmax(log_covers)
+    whitened = matmul(take(mixture.inverse_factors, best), cloud.position.T - point[:, None])
+    usable = cloud.fresh & (cloud.weights > 0.1 / len(cloud.weights))
+    distances = jnp.where(usable, squared_norms(whitened[None])[0], jnp.inf)
+
+    def are_few(log_radius: Array) -> Array:
+        return jnp.sum(distances < jnp.exp(log_radius)) <= num_neighbours(d)
+
+    near = distances < jnp.exp(bisect(are_few, jnp.array(-16.0), jnp.array(16.0), 12))
+    whitened, size = jnp.where(near[None], whitened, 0), jnp.sum(near.astype(float))
+    mean = jnp.sum(whitened, axis=1, keepdims=True) / jnp.maximum(size, 1)
+    scatter = matmul(whitened, whitened.T) - size * mean * mean.T
+    # Sphere-like pseudo-states of the neighbours' own spread give the covariance full rank.
+    ridge = jnp.where(size > 1, jnp.trace(scatter) / (d * size), 1)
+    covariance = (scatter + d * ridge * jnp.eye(d)) / (size + d)
+    local = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+
+    log_peak = mixture.log_peaks()[best] + jnp.log(NEW_WEIGHT / mixture.weights[best])
+    log_peak -= jnp.sum(jnp.log(jnp.diagonal(local)))
+    shrink = jnp.exp(jnp.minimum(log_peak - log_density, 0) / d)
+    factor = shrink * matmul(take(mixture.cholesky_factors, best), local)
+    log_total = mixture.log_weights[best] - jnp.log(mixture.weights[best])
+    log_weight = log_total + jnp.log(NEW_WEIGHT)
+    free = ~jnp.all(mixture.active)
+    return mixture.insert(jnp.argmin(mixture.active), point, factor, log_weight, wanted & free)

@@ -1,4 +1,4 @@
-"""The paper's chain on blocks of proposals, each cut at the first step that changes the proposal."""
+"""The paper's chain on blocks of proposals, each cut at the first step that changes Q_n."""
 
 import math
 
@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._moves.confined import Placed, accept_confined
 from .._moves.independence import Block, Points, Proposal, accept_in_turn, evaluate, follow
-from .._staging import on_cpu
+from .._staging import on_cpu, when
 from .._target import Tally, Target
 from .increment import Adaptation, Transitions, adapt, epoch_length, triggers
 from .settings import AbstractSettings, Compact
@@ -106,7 +106,12 @@ def next_block(
         length = jnp.minimum(length, _affordable(settings, target, chains))
 
     draw_key, accept_key = jax.random.split(jax.random.fold_in(key, old.num_steps))
-    position = draw(draw_key, settings, target, old, chains.points.position, steps)
+    # Always true, but it keeps XLA from drawing the proposals again for each use of them.
+    position = when(
+        length > 0,
+        lambda _: draw(draw_key, settings, target, old, chains.points.position, steps),
+        jnp.zeros((num_chains, steps, target.dimension)),
+    )
     index = jnp.arange(steps, dtype=jnp.int32)
     proposed, tally = evaluate(target, position, index[None] < length)
     made, path, crossed = _accept(accept_key, settings, old, chains.points, proposed)

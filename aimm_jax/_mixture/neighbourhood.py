@@ -61,7 +61,7 @@ class History(eqx.Module):
         return jnp.where((self.repeats > 0) & jnp.isfinite(distances), distances, jnp.inf)
 
     def factor(self, centre: Float[Array, " d"], members: Bool[Array, " size"]) -> Array:
-        """The Cholesky factor of the members' covariance, repeats counted; NaN if it is singular."""
+        """The Cholesky factor of the members' covariance, repeats counted; NaN if singular."""
         shares = jnp.where(members, self.repeats, 0)
         shares = (shares / jnp.sum(shares))[None]
         offsets = jnp.where(members[None], self.columns - centre[:, None], 0)

@@ -37,7 +37,7 @@ def log_odds(x: Placed, y: Placed, max_jump: float) -> Float[Array, "*batch"]:
 def accept_confined(
     key: PRNGKeyArray, chains: Placed, proposed: Placed, max_jump: float
 ) -> tuple[Int[Array, "chains steps"], Bool[Array, "chains steps"]]:
-    """As `accept_in_turn`. It holds up to the first step that takes a chain across the set's edge."""
+    """As `accept_in_turn`, up to the first step that takes a chain across the set's edge."""
     shape = proposed.inside.shape
     steps = jnp.arange(shape[1], dtype=jnp.int32)
 

@@ -15,6 +15,9 @@ MAX_SD_ERROR = 0.1
 MAX_SHARE_ERROR = 0.05
 MAX_EVIDENCE_ERROR = 0.4
 
+# Chains that never meet can still share out the modes correctly by luck. Their ESS gives them away.
+MIN_ESS = 50
+
 # A first answer with less than this share of the effective draws asked for is marked short.
 ENOUGH = 0.9
 
@@ -65,9 +68,10 @@ class Record:
         return Record(**fields | {"job": Job(**fields["job"]), "errors": errors})
 
 
-def faults(errors: Errors, published_error: float) -> list[str]:
+def faults(errors: Errors, published_error: float, ess: float) -> list[str]:
     """What is wrong with an answer; nothing if it is right as far as the truth is known."""
     checks = {
+        "not mixed": ess < MIN_ESS,
         "modes missed": errors.modes_missed > 0,
         "mode shares": errors.mode_share > MAX_SHARE_ERROR,
         "means": errors.mean > MAX_MEAN_ERROR,

@@ -26,6 +26,8 @@ PATIENCE = 50
 
 # BlackJAX's default length of window adaptation.
 NUTS_WARMUP = 1000
+# A chain begins at the best of this many draws from the start; the worst can freeze its adaptation.
+NUTS_CANDIDATES = 32
 # NUTS draws its first `size` draws in this many blocks, so that it overshoots its ESS by little.
 NUTS_BLOCKS = 4
 
@@ -136,10 +138,10 @@ def nuts(problem: Problem, goal: Goal) -> Sampler:
             is_mass_matrix_diagonal=False,
             adaptation_info_fn=get_filter_adapt_info_fn(info_keys={"num_integration_steps"}),
         )
-        (state, parameters), info = adaptation.run(
-            key, problem.start.sample(start_key), NUTS_WARMUP
-        )
-        return (state, parameters), info.info.num_integration_steps.sum()
+        candidates = jax.vmap(problem.start.sample)(jax.random.split(start_key, NUTS_CANDIDATES))
+        position = candidates[jnp.nanargmax(jax.vmap(problem.logdensity)(candidates))]
+        (state, parameters), info = adaptation.run(key, position, NUTS_WARMUP)
+        return (state, parameters), NUTS_CANDIDATES + info.info.num_integration_steps.sum()
 
     @_over_chains
     def advance(seed: Array, chain: Any) -> Any:

@@ -54,14 +54,15 @@ def measure(job: Job, output: Path, posteriordb: str | None = None) -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     device_memory = jax.devices()[0].memory_stats() or {}
     errors = problems.errors(problem, answer.draws, answer.log_evidence, answer.weights)
-    faults = records.faults(errors, problem.log_evidence_error)
+    ess = effective_draws(answer)
+    faults = records.faults(errors, problem.log_evidence_error, ess)
     record = Record(
         job,
         outcome="wrong" if faults else "right",
         note=", ".join(faults),
         machine=machine,
         seconds=seconds,
-        ess=effective_draws(answer),
+        ess=ess,
         evaluations=answer.evaluations,
         peak_megabytes=peak * (1 if sys.platform == "darwin" else 1024) / 1e6,
         peak_device_megabytes=device_memory.get("peak_bytes_in_use", np.nan) / 1e6,

@@ -54,11 +54,20 @@ def test_the_nested_samplers_likelihood_integrates_to_the_evidence(start):
     assert likelihood.evaluations == len(points)
 
 
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_chains_map_alike_by_threads_and_by_vmap(backend, monkeypatch):
+    monkeypatch.setattr(samplers.jax, "default_backend", lambda: backend)
+    mapped = samplers._over_chains(lambda a, b: {"sum": a + b["x"]})
+    assert mapped([1.0, 2.0], [{"x": 10.0}, {"x": 20.0}]) == [{"sum": 11}, {"sum": 22}]
+
+
 def test_each_kind_of_error_makes_an_answer_wrong():
-    assert records.faults(EXACT, math.nan) == []
+    assert records.faults(EXACT, math.nan, 10_000) == []
+    assert records.faults(EXACT, math.nan, 6) == ["not mixed"]
     for field in ("mean", "sd", "mode_share", "modes_missed", "log_evidence"):
-        assert len(records.faults(dataclasses.replace(EXACT, **{field: 1}), 0.0)) == 1
-    assert records.faults(dataclasses.replace(EXACT, log_evidence=-math.log(2)), 0.09) == ["log Z"]
+        assert len(records.faults(dataclasses.replace(EXACT, **{field: 1}), 0.0, 10_000)) == 1
+    half_lost = dataclasses.replace(EXACT, log_evidence=-math.log(2))
+    assert records.faults(half_lost, 0.09, 10_000) == ["log Z"]
 
 
 def test_a_lead_needs_right_answers():

@@ -10,7 +10,8 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)
     import arviz as az
 
-SIZE = 4000
+# ArviZ 0.23 rounds the length of the tail, 3 √n, up and ArviZ 1 rounds it down. Here it is whole.
+SIZE = 3600
 both_paths = pytest.mark.parametrize("function", [pareto_k, jax.jit(pareto_k)])
 
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ._distributions import AbstractStart, Normal, Uniform
 from ._mixture.mixture import Mixture
-from ._numerics import log_uniform, select
+from ._numerics import select
+from ._random import log_uniform, normal, split
 from ._space import Box, Space
 from ._staging import Held, compiled, replace
 from ._trees import as_arrays, describe, float_dtype, is_traced, namespace, require
@@ -46,7 +47,7 @@ class _Coordinates(_AbstractFlatStart):
 
     def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
         loc, scale, *shape = (p[None] for p in self.parameters)
-        own_key, spare_key = jax.random.split(key)
+        own_key, spare_key = split(key)
         draws = loc + scale * self.family.draw(own_key, jnp.zeros((num, space.dimension)), *shape)
         if space.box is None:
             return draws
@@ -128,8 +129,8 @@ class Defensive(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
         d = self.space.dimension
-        own_key, direction_key, uniform_key = jax.random.split(key, 3)
-        direction = jax.random.normal(direction_key, (num, d))
+        own_key, direction_key, uniform_key = split(key, 3)
+        direction = normal(direction_key, (num, d))
         log_pick, log_level = log_uniform(uniform_key, (2, num))
         growth = -d / _TAIL_INDEX * log_level
         radius = jnp.exp((growth + jnp.log(-jnp.expm1(-growth))) / d)

@@ -17,8 +17,10 @@ from ._methods.settings import AbstractSettings, Compact
 from ._mixture.mixture import Mixture
 from ._moves.confined import Placed, log_odds
 from ._moves.independence import Points, evaluate
-from ._numerics import log_uniform, select
-from ._staging import compiled, fast_key
+from ._numerics import select
+from ._random import log_uniform
+from ._staging import compiled
+from ._random import fast_key
 from ._target import Target, read_target
 from ._trees import as_arrays, describe
 
@@ -167,7 +169,7 @@ def _step_on_fixed_target(
         log_weight.reshape(1, 1),
         accepted.reshape(1, 1),
     )
-    adaptation = adapt(method, target, old, made, 1)[0]
+    adaptation = adapt(method, target, old, made, 1)
 
     position, log_jacobian = space.to_position(proposed.position[0, 0])
     there = position, proposed.log_target[0, 0] - log_jacobian

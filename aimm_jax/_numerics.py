@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 T = TypeVar("T")
 
@@ -43,11 +43,6 @@ def pick(batch: T, index: Int[Array, ""]) -> T:
         return jnp.sum(select(chosen, x, jnp.zeros_like(x)), axis=0, dtype=x.dtype)
 
     return jax.tree.map(one, batch)
-
-
-def log_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """Logs of uniforms on (0, 1]."""
-    return jnp.log1p(-jax.random.uniform(key, shape))
 
 
 def bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:

@@ -14,9 +14,10 @@ from ._limits import check_size
 from ._methods.method import AbstractMethod, Plan, require_integer
 from ._methods.population import PopulationAIMM
 from ._model import Labels, Model
+from ._random import fast_key
 from ._result import Result
 from ._run import Job, Run, round_draws
-from ._staging import Held, fast_key, is_eager, replace
+from ._staging import Held, is_eager, replace
 from ._supervise import read_mesh, supervise
 from ._target import Tally, move_seams, read_target
 

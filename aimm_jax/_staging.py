@@ -5,6 +5,7 @@ taken is then never compiled, and Ctrl-C, progress and checkpoints fall between 
 or `vmap`, the same code becomes `lax.while_loop`s.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
@@ -14,15 +15,20 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from ._trees import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Compilation is most of a first answer; see docs/performance.md for what these save and cost.
-_CPU_OPTIONS: dict[str, Any] = {}
+# Compilation is most of a first answer. On a CPU these halve it, and cost the steps little time:
+# the older kernel emitter, less optimisation, and barriers that outlive fusion.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
+}
 
 
 def is_eager() -> bool:
@@ -36,13 +42,24 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """XLA retires options, and refuses one that it does not know."""
+    trivial, known = jax.jit(lambda: None).lower(), {}
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
+
+
 def compiled(function: Callable[P, T], donate: int | tuple[int, ...] = ()) -> Callable[P, T]:
     """`jax.jit`, with the compiler options that only an outermost `jit` may carry."""
     nested = jax.jit(function)
 
     @functools.cache
     def outermost() -> Callable[P, T]:
-        options = _CPU_OPTIONS if on_cpu() else None
+        options = _known_options() if on_cpu() else None
         return jax.jit(function, compiler_options=options, donate_argnums=donate)
 
     @functools.wraps(function)
@@ -83,17 +100,6 @@ def either(flag: Bool[Array, ""], if_true: Callable[[], T], if_false: Callable[[
         return if_true() if flag else if_false()
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(if_false))
     return when(flag, lambda _: if_true(), when(~flag, lambda _: if_false(), blank))
-
-
-def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
-    """The user's key as a Philox key, whose draws compile three times faster than Threefry's."""
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    words = jax.random.key_data(key) if typed else key
-    if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
-        raise TypeError(f"`key` must be one JAX key, such as `jax.random.key(0)`; got {key!r}.")
-    if words.shape == (4,):
-        words = jax.random.bits(key, (2,), np.uint32)
-    return jax.random.wrap_key_data(words, impl="philox4x32")
 
 
 class _Static:

@@ -20,13 +20,12 @@ _LOOK_AHEAD = 1 / 8
 
 
 class Chains(eqx.Module):
-    """The chains and their shared proposal. `released` sums what `adapt` reports of its bias."""
+    """The chains and their shared proposal."""
 
     points: Points
     adaptation: Adaptation
     tally: Tally
     last_cut: Int[Array, ""]
-    released: Float[Array, ""]
 
 
 def block_length(num_chains: int) -> int:
@@ -118,13 +117,12 @@ def next_block(
 
     cuts = jnp.any(triggers(settings, old, made) | crossed, axis=0)
     length = jnp.minimum(length, jnp.min(jnp.where(cuts, index + 1, steps)))
-    adaptation, released = adapt(settings, target, old, made, length)
+    adaptation = adapt(settings, target, old, made, length)
     chains = Chains(
         jax.tree.map(lambda x: x[:, length - 1], path),
         adaptation,
         chains.tally + tally,
         jnp.where(cuts[length - 1], adaptation.num_steps, chains.last_cut),
-        chains.released + released,
     )
     return chains, Block(path.position, path.log_target, made.accepted, made.log_weights, length)
 

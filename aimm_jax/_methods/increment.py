@@ -139,11 +139,10 @@ def adapt(
     adaptation: Adaptation,
     made: Transitions,
     length: Int[Array, ""] | int,
-) -> tuple[Adaptation, Float[Array, ""]]:
+) -> Adaptation:
     """Learn from the first `length` steps, of which only the last may trigger an increment.
 
-    If several chains trigger at once, the heaviest proposal gets the component. Also returns how
-    many steps sooner the increment lets a chain leave that point: the bias that adapting causes.
+    If several chains trigger at once, the heaviest proposal gets the component.
     """
     triggered = triggers(settings, adaptation, made) & (made.steps == length - 1)
     log_weights = jnp.where(triggered, made.log_weights, -jnp.inf).ravel()
@@ -154,21 +153,18 @@ def adapt(
     has_room = settings.has_window | (adaptation.num_increments < settings.capacity)
     adds = jnp.any(triggered) & has_room
 
-    def add(carry: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+    def add(mixture: Mixture) -> Mixture:
         slot = adaptation.num_increments % settings.capacity
-        mixture = carry[0].insert(slot, *_component(settings, target, adaptation, point))
-        log_gain = mixture.log_peaks()[slot] - (point.log_target - log_weight)
-        return mixture, jnp.exp(log_weight - adaptation.log_evidence) * jax.nn.sigmoid(log_gain)
+        return mixture.insert(slot, *_component(settings, target, adaptation, point))
 
-    mixture, released = when(adds, add, (adaptation.mixture, jnp.zeros(())))
     adaptation = replace(
         adaptation,
-        mixture=mixture,
+        mixture=when(adds, add, adaptation.mixture),
         num_increments=adaptation.num_increments + adds.astype(jnp.int32),
         out_of_slots=adaptation.out_of_slots | jnp.any(triggered) & ~has_room,
         log_quantile=jnp.maximum(adaptation.log_quantile, log_weight),
     )
-    return _refresh(settings, adaptation, adds), released
+    return _refresh(settings, adaptation, adds)
 
 
 def _observe(

@@ -24,18 +24,22 @@ _BLOCKS_A_ROUND = 16
 _WARMUP = 100 * 1000
 # A run gives up once this many proposals have all had zero density.
 _SEARCH = 2**15
-# Increments take steps away from the tails. Among n kept transitions, more than this times √n
-# such steps move a standard deviation by about its Monte Carlo error.
-_MOST_RELEASED = 0.5
+# Draws are biased while the mixture changes: they miss the tails that it has yet to cover, or has
+# dropped. A run is flagged if more than this share of the components is too recent.
+_MOST_RECENT = 0.2
 
 
 class State(eqx.Module):
-    """`chains` holds the mixture and the tally, of which `report` has copies for the driver."""
+    """`chains` holds the mixture and the tally, of which `report` has copies for the driver.
+
+    `marks` are the numbers of increments at the middle and at the end of warm-up.
+    """
 
     chains: Chains
     report: Report
     key: PRNGKeyArray
     num_warmup: Int[Array, ""]
+    marks: Int[Array, " 2"]
 
 
 class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
@@ -119,9 +123,10 @@ def _begin(
     if length is None:
         shared = math.ceil(_WARMUP * math.sqrt(dimension) / num_chains)
         length = method.first_adaptation(dimension) + shared
-    chains = Chains(points, adaptation, tally, method.first_adaptation(dimension), jnp.zeros(()))
+    chains = Chains(points, adaptation, tally, method.first_adaptation(dimension))
     length = jnp.int32(length)
-    return State(chains, replace(report, tally=tally, is_warm=length == 0), key, length)
+    report = replace(report, tally=tally, is_warm=length == 0)
+    return State(chains, report, key, length, jnp.zeros(2, jnp.int32))
 
 
 @compiled
@@ -133,8 +138,11 @@ def _round(
     limit = jnp.where(warm, limit, state.num_warmup - state.chains.adaptation.num_steps)
     number = _BLOCKS_A_ROUND if target.host is None else 1
     chains, block = next_blocks(state.key, method, target, state.chains, limit, number)
-    chains = replace(chains, released=jnp.where(warm, chains.released, 0))
     adaptation = chains.adaptation
+    ahead = adaptation.num_steps <= jnp.stack([state.num_warmup // 2, state.num_warmup])
+    state = replace(
+        state, chains=chains, marks=jnp.where(ahead, adaptation.num_increments, state.marks)
+    )
 
     # Short rounds share an entry of the course, so that any warm-up fits into it.
     reached = adaptation.num_steps // (state.num_warmup // COURSE_LENGTH + 1)
@@ -148,9 +156,9 @@ def _round(
         num_increments=adaptation.num_increments,
         out_of_slots=adaptation.out_of_slots,
         is_warm=adaptation.num_steps >= state.num_warmup,
-        status=_judge(method, chains, adaptation.num_steps - state.num_warmup),
+        status=_judge(method, state),
     )
-    return replace(state, chains=chains, report=report), block
+    return replace(state, report=report), block
 
 
 def _summarise(chains: Chains, block: Block) -> Course:
@@ -166,14 +174,16 @@ def _summarise(chains: Chains, block: Block) -> Course:
     )
 
 
-def _judge(method: AbstractSettings, chains: Chains, num_kept: Int[Array, ""]) -> Int[Array, ""]:
-    adaptation = chains.adaptation
-    transitions = jnp.maximum(num_kept, 0).astype(float) * len(adaptation.arrivals)
-    biased = chains.released > _MOST_RELEASED * jnp.sqrt(transitions)
-    turning = adaptation.num_increments > method.capacity
-    lost = jnp.all(chains.points.log_target == -jnp.inf) & (adaptation.evidence.num >= _SEARCH)
+def _judge(method: AbstractSettings, state: State) -> Int[Array, ""]:
+    """A window turns in bursts, so it is judged from the middle of warm-up, unless it is frozen."""
+    adaptation, (halfway, at_end) = state.chains.adaptation, state.marks
+    most = _MOST_RECENT * adaptation.mixture.num_active.astype(float)
+    dropped = adaptation.num_increments - jnp.maximum(halfway, method.capacity)
+    turning = (dropped.astype(float) > most) & (method.last_adaptation() > state.num_warmup)
+    growing = (adaptation.num_increments - at_end).astype(float) > most
+    lost = jnp.all(state.chains.points.log_target == -jnp.inf)
     return (
-        flag(Status.NO_SUPPORT, lost)
-        | flag(Status.WINDOW_TURNING, biased & turning)
-        | flag(Status.WARMUP_UNFINISHED, biased & ~turning)
+        flag(Status.NO_SUPPORT, lost & (adaptation.evidence.num >= _SEARCH))
+        | flag(Status.WINDOW_TURNING, turning & (adaptation.num_steps > state.num_warmup))
+        | flag(Status.WARMUP_UNFINISHED, growing & ~turning)
     )

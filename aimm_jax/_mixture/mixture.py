@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._numerics import log_chi_square, matmul
+from .._random import normal, split, uniform
 from .._staging import on_cpu, replace
 from .._trees import float_dtype, namespace
 
@@ -210,11 +211,11 @@ class Mixture(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
         """Independent draws. At least one slot must be active."""
-        slot_key, noise_key, radius_key = jax.random.split(key, 3)
-        noise = jax.random.normal(noise_key, (num, self.dimension))
+        slot_key, noise_key, radius_key = split(key, 3)
+        noise = normal(noise_key, (num, self.dimension))
         if self.df is not None:
-            noise *= jnp.exp(-log_chi_square(jax.random.normal(radius_key, (num, 1)), self.df) / 2)
-        return self.place(self.choose(jax.random.uniform(slot_key, (num,))), noise)
+            noise *= jnp.exp(-log_chi_square(normal(radius_key, (num, 1)), self.df) / 2)
+        return self.place(self.choose(uniform(slot_key, (num,))), noise)
 
 
 class Heights:

@@ -10,6 +10,9 @@ from .._staging import replace
 from .mixture import Mixture, invert, is_sound, squared_norms, take
 
 
+FLOOR = 0.01
+ABOUT = 0.0
+
 class Cloud(eqx.Module):
     """Weighted states. A state that is not `fresh` repeats an earlier one, so it adds no news."""
 
@@ -57,7 +60,7 @@ def refit(
         pull = mass * (df + d) / (df + squares)
         whitened = jnp.where(pull[:, None] > 0, whitened, 0)
         # The floor stands for a refit of the other components, which would recover some cover.
-        loss = -weights * jnp.log(jnp.maximum(1 - responsibility, 1e-4))
+        loss = weights / jnp.maximum(1 - responsibility, FLOOR)
         terms = jnp.stack([mass, pull, pull**2, jnp.where(fresh, pull, 0), loss])
         mass, pull_sum, pull_squares, news, loss = jnp.sum(terms, axis=2)
         tiny = float(jnp.finfo(pull.dtype).tiny)
@@ -68,7 +71,7 @@ def refit(
         second = matmul(weighted, jnp.swapaxes(whitened, 1, 2))
         trust = (size / (size + d + 2))[:, None, None]
         shift = trust * first
-        spread = trust * second + (1 - trust) * jnp.eye(d)[None] - shift * jnp.swapaxes(shift, 1, 2)
+        spread = trust * second + (1 - trust) * jnp.eye(d)[None] - ABOUT * shift * jnp.swapaxes(shift, 1, 2)
 
         means, factors = take(mixture.means, slots), take(mixture.cholesky_factors, slots)
         new_means = means + matmul(factors, shift)[..., 0]
@@ -79,7 +82,7 @@ def refit(
         means, factors, inverses = select(sound, (new_means, new_factors, inverses), old)
         log_weights = jnp.log(jnp.maximum(mass, tiny))
         fitted = Mixture(means, factors, log_weights, take(mixture.active, slots), inverses, df)
-        worth = loss + jnp.log1p(-jnp.minimum(take(shares, slots), 1 - 1e-4))
+        worth = jnp.log(loss) + jnp.log1p(-jnp.minimum(take(shares, slots), 1 - 1e-4))
         new = fitted, Support(size, worth)
         return jax.tree.map(lambda whole, part: whole.at[slots].set(part), carry, new)
 

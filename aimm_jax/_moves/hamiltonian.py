@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._mixture.mixture import Mixture
 from .._numerics import select
+from .._random import normal, split, uniform
 from .._target import Tally, Target
 from .independence import Points
 
@@ -27,9 +28,9 @@ def hamiltonian(
 
     The move leaves π(x)·r(k | x) invariant, so r at both ends enters the acceptance ratio.
     """
-    uniform_key, momentum_key = jax.random.split(key)
-    slot, jitter, accept = jax.random.uniform(uniform_key, (3, len(walkers.position)))
-    momentum = jax.random.normal(momentum_key, walkers.position.shape)
+    uniform_key, momentum_key = split(key)
+    slot, jitter, accept = uniform(uniform_key, (3, len(walkers.position)))
+    momentum = normal(momentum_key, walkers.position.shape)
     log_mixture, slots = mixture.explain(walkers.position, slot)
     size = (step_size * jnp.exp(-_JITTER * jitter**3))[:, None]
     factors, transposed = mixture.cholesky_factors, jnp.swapaxes(mixture.cholesky_factors, 1, 2)

@@ -6,11 +6,11 @@ probability as an independence proposal: min(1, W′ / W).
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._numerics import log_chi_square, select
+from .._random import normal, split, uniform
 from .._target import Tally, Target
 from .independence import Points, Proposal, evaluate, log_ratio
 
@@ -42,9 +42,9 @@ def crank_nicolson(
     """
     mixture, (n, d) = proposal.mixture, walkers.position.shape
     assert mixture.df is not None
-    uniform_key, normal_key, start_key = jax.random.split(key, 3)
-    kind, part, slot, accept = jax.random.uniform(uniform_key, (4, n))
-    normals = jax.random.normal(normal_key, (n, d + 1))
+    uniform_key, normal_key, start_key = split(key, 3)
+    kind, part, slot, accept = uniform(uniform_key, (4, n))
+    normals = normal(normal_key, (n, d + 1))
     is_local = kind < local_share
 
     log_mixture, own_slots = mixture.explain(walkers.position, slot)

@@ -13,8 +13,9 @@ from ..._mixture.increment import increment
 from ..._mixture.mixture import Mixture
 from ..._mixture.refit import Cloud, Support, compact, refit
 from ..._moves.independence import Points, log_ratio
-from ..._numerics import pick, select, share
-from ..._staging import compiled, replace, when
+from ..._numerics import pick, select
+from ..._random import split, uniform
+from ..._staging import compiled, replace
 from .settle import Observed, settle
 from .state import State
 from .tempering import heat
@@ -23,6 +24,10 @@ from .tempering import heat
 EMPHASIS = 0.5
 # ...but by no more than this factor.
 MOST_EMPHASIS = 6.0
+# ...unless this quantile of W lies higher still: walkers that are climbing follow their best.
+ELITE = 0.9
+# One state this many times the median also calls for a component.
+LONE_THRESHOLD = 5.0
 # Proposals use the fitted weights to this power, so that small modes are not starved.
 FLATTENING = 0.8
 # Cover is thin where W exceeds its median by this factor: the paper's threshold.
@@ -30,32 +35,35 @@ THRESHOLD = 2.0
 # A component is added if the walkers' mean log excess over the threshold reaches this.
 LEAST_EXCESS = 0.01
 # A witness whose W exceeds the median by this factor gets a component, at most this many times.
-WITNESS_THRESHOLD, MOST_TRIES = 20.0, 2
+WITNESS_THRESHOLD, MOST_TRIES = 8.0, 2
 # Rounds that a new component has to prove its worth.
 GRACE = 4
+CLAIM = 2
 # A component must add this much log density for each parameter and effective state (half is
 # what fitting noise alone would add).
 PRICE = 1.0
 # Walkers from which the median weight is taken.
-_MEDIAN_SAMPLE = 128
+_QUANTILE_SAMPLE = 128
 
 
 def _num_parameters(dimension: int) -> int:
     return (dimension + 1) * (dimension + 2) // 2
 
 
-def _median(log_weights: Float[Array, " walkers"]) -> Float[Array, ""]:
-    """The median of the finite values among a few; the largest value if there is none."""
-    few = log_weights[:: max(len(log_weights) // _MEDIAN_SAMPLE, 1)]
-    below = jnp.sum(few[None] < few[:, None], axis=1) - jnp.sum(few == -jnp.inf)
-    middle = jnp.max(jnp.where(2 * below < jnp.sum(few > -jnp.inf), few, -jnp.inf))
-    return jnp.where(middle > -jnp.inf, middle, jnp.max(log_weights))
+def _quantiles(log_weights: Float[Array, " walkers"]) -> Float[Array, " 2"]:
+    """The median and the `ELITE` quantile of a few finite values; the largest if there is none."""
+    few = log_weights[:: max(len(log_weights) // _QUANTILE_SAMPLE, 1)]
+    finite = few > -jnp.inf
+    ranks = jnp.sum(((few[None] < few[:, None]) & finite[None]).astype(float), axis=1)
+    below = ranks[None] < jnp.array([[0.5], [ELITE]]) * jnp.sum(finite.astype(float))
+    values = jnp.max(jnp.where(below, few[None], -jnp.inf), axis=1)
+    return jnp.where(values > -jnp.inf, values, jnp.max(log_weights))
 
 
 @compiled
 def adapt(state: State) -> State:
-    key, uniform_key = jax.random.split(state.key)
-    uniforms = jax.random.uniform(uniform_key, (3,))
+    key, uniform_key = split(state.key)
+    uniforms = uniform(uniform_key, (3,))
     state = heat(replace(state, key=key), uniforms[0])
     state, cloud = _refit(state)
     now = state.schedule.temperature
@@ -64,7 +72,7 @@ def adapt(state: State) -> State:
     probes: Points = jax.tree.map(lambda *x: jnp.stack(x, axis=1), *groups)
     log_proposal = state.proposal.log_prob(probes)
     log_weights = log_ratio(probes.log_tempered(now), log_proposal)
-    level = _median(log_weights[:, 0])
+    level = _quantiles(log_weights[:, 0])[0]
     excess = log_weights - level
     final = log_ratio(probes.log_target, log_proposal)
     displaced = final[:, 2] > final[:, 1]
@@ -83,8 +91,9 @@ def _refit(state: State) -> tuple[State, Cloud]:
     log_proposal = state.proposal.blend(points.log_start, log_mixture)
     log_weights = log_ratio(points.log_tempered(schedule.temperature), log_proposal)
     newest = log_weights[:, (state.report.num_rounds - 1) % log_weights.shape[1]]
-    emphasis = jnp.exp(EMPHASIS * (log_weights.ravel() - _median(newest)))
-    weights = cloud.weights * jnp.minimum(emphasis, MOST_EMPHASIS)
+    median, elite = _quantiles(newest)
+    ceiling = jnp.maximum(median + math.log(MOST_EMPHASIS) / EMPHASIS, elite)
+    weights = cloud.weights * jnp.exp(EMPHASIS * jnp.minimum(log_weights.ravel() - ceiling, 0))
     cloud = replace(cloud, weights=weights / jnp.sum(weights))
 
     mixture, support = refit(mixture, cloud, log_mixture.ravel())
@@ -109,7 +118,7 @@ def _worthless(
     price = PRICE * _num_parameters(mixture.dimension) / size
     is_least = jnp.arange(mixture.capacity) == jnp.argmin(worth)
     unused = mixture.weights * size < 0.1
-    return judged & (unused | (is_least & ((worth < price) | jnp.all(mixture.active))))
+    return judged & (unused | ((worth < price) & (is_least | (ages % GRACE == 0))) | (is_least & jnp.all(mixture.active)))
 
 
 def _grow(
@@ -125,11 +134,12 @@ def _grow(
     """
     mixture, witnesses = state.report.mixture, state.witnesses
     claims = jnp.clip(excess - math.log(THRESHOLD), 0, 5)
-    ends = jnp.cumsum(claims)
+    ends = jnp.cumsum(claims**CLAIM)
     chosen = jnp.sum(ends[None] < ((1 - uniforms) * ends[-1])[:, None], axis=1)
     parameters = (mixture.num_active + 1) * _num_parameters(mixture.dimension)
     affordable = cloud.effective_size() > parameters.astype(float)
-    thin = (jnp.mean(claims) > LEAST_EXCESS) & affordable
+    thin = (jnp.mean(claims) > LEAST_EXCESS) | (jnp.max(excess) > math.log(LONE_THRESHOLD))
+    thin &= affordable
 
     witnessed = jnp.where(witnesses.num_tries < MOST_TRIES, witnessed, -jnp.inf)
     worst = jnp.argmax(witnessed)

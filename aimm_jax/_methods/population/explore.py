@@ -1,6 +1,5 @@
 """The half of a warm-up round that evaluates the target: every walker moves."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -8,6 +7,7 @@ from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Points, Proposal
 from ..._moves.local import crank_nicolson
 from ..._numerics import count, select, share
+from ..._random import split
 from ..._staging import compiled, replace
 from ..._status import Status, flag
 from ..._target import Target
@@ -34,7 +34,7 @@ def _rate(
 def explore(target: Target, state: State) -> State:
     """One independence or local step of each walker. The first rounds search for the support."""
     schedule, tuning, searching = state.schedule, state.tuning, state.schedule.searching
-    key, move_key = jax.random.split(state.key)
+    key, move_key = split(state.key)
     proposal = Proposal(state.report.mixture, jnp.where(searching, 1.0, START_SHARE))
     local_share = MOST_LOCAL_SHARE * jnp.clip(2 * (1 - tuning.acceptance / LOCAL_BELOW), 0, 1)
     walkers, trial = crank_nicolson(
@@ -120,7 +120,7 @@ def assist(target: Target, state: State) -> State:
     """A Hamiltonian move of each walker, if the target has a gradient."""
     if not target.has_gradient:
         return state
-    key, move_key = jax.random.split(state.key)
+    key, move_key = split(state.key)
     step, report = state.tuning.leapfrog_step, state.report
     walkers, accepted, tally = hamiltonian(
         move_key, target, report.mixture, state.walkers, state.schedule.temperature, step

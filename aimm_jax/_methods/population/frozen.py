@@ -8,6 +8,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Block, Points, Proposal, independence_block
 from ..._moves.local import crank_nicolson
+from ..._random import split
 from ..._staging import compiled, replace
 from ..._target import Tally, Target
 from .state import START_SHARE, Tuning
@@ -27,7 +28,7 @@ def on_blocks(
     target: Target, proposal: Proposal, chains: Chains, limit: Int[Array, ""]
 ) -> tuple[Chains, Block]:
     """Independence steps alone, along the first lane of each chain."""
-    key, block_key = jax.random.split(chains.key)
+    key, block_key = split(chains.key)
     first, length = jax.tree.map(lambda x: x[:, 0], chains.points), jnp.minimum(limit, chains.steps)
     last, block, tally = independence_block(
         block_key, target, proposal, first, chains.steps, length, START_SHARE
@@ -45,11 +46,11 @@ def in_lanes(
     A local step depends on the state, so the batch comes from many lanes moving side by side.
     """
     (num_chains, lanes), has_gradient = chains.points.log_target.shape, target.has_gradient
-    keys = jax.random.split(chains.key, chains.steps // lanes + 1)
+    keys = split(chains.key, chains.steps // lanes + 1)
 
     def sweep(carry: tuple[Points, Tally], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (walkers, tally), (key, turn) = carry, inputs
-        far_key, near_key = jax.random.split(key)
+        far_key, near_key = split(key)
         wanted = turn * lanes < limit
         walkers, far, spent = independence_block(
             far_key, target, proposal, walkers, 1, wanted.astype(jnp.int32), START_SHARE

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..._mixture.mixture import Mixture, take
 from ..._moves.independence import Block, Points
 from ..._staging import compiled, either, on_cpu, peek, replace, when
-from ..._status import Status, flag
+from ..._status import Status
 from ..._target import Target
 from ..._trees import namespace
 from ..method import AbstractMethod, Plan, require_integer

@@ -20,6 +20,7 @@ LEAST_ACCEPTANCE, MOST_WEIGHT, MOST_STALLS = 0.5, 50.0, 2
 # A witness marks a lost mode if its W is this many times the median, and its own importance
 # weight as one of a round's proposals gives it this share of the mass.
 LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
+COVERED, MOST_POLISH = 8.0, 32
 
 
 class Observed(eqx.Module):
@@ -53,7 +54,8 @@ def settle(state: State, observed: Observed) -> State:
     num_settled = jnp.where(
         lost & observed.rescued, jnp.minimum(num_settled, WINDOW // 2), num_settled
     )
-    levelled = (num_settled > WINDOW) & steady
+    covered = (jnp.max(observed.witnessed) < math.log(COVERED)) | (num_settled > MOST_POLISH)
+    levelled = (num_settled > WINDOW) & steady & covered
 
     poor = (tuning.acceptance < LEAST_ACCEPTANCE) | (
         jnp.max(observed.excess) > math.log(MOST_WEIGHT)

@@ -24,9 +24,12 @@ _BLOCKS_A_ROUND = 16
 _WARMUP = 100 * 1000
 # A run gives up once this many proposals have all had zero density.
 _SEARCH = 2**15
-# Draws are biased while the mixture changes: they miss the tails that it has yet to cover, or has
-# dropped. A run is flagged if more than this share of the components is too recent.
-_MOST_RECENT = 0.2
+# Draws miss the tails that the mixture has dropped, or has yet to cover. On the banana that shows
+# once a window has dropped this share of its components,
+_MOST_DROPPED = 0.2
+# or once the kept draws have added this share, beyond the few that any run adds by chance.
+_MOST_ADDED = 0.05
+_CHANCE_ADDED = 5
 
 
 class State(eqx.Module):
@@ -177,10 +180,14 @@ def _summarise(chains: Chains, block: Block) -> Course:
 def _judge(method: AbstractSettings, state: State) -> Int[Array, ""]:
     """A window turns in bursts, so it is judged from the middle of warm-up, unless it is frozen."""
     adaptation, (halfway, at_end) = state.chains.adaptation, state.marks
-    most = _MOST_RECENT * adaptation.mixture.num_active.astype(float)
+    size = adaptation.mixture.num_active.astype(float)
     dropped = adaptation.num_increments - jnp.maximum(halfway, method.capacity)
-    turning = (dropped.astype(float) > most) & (method.last_adaptation() > state.num_warmup)
-    growing = (adaptation.num_increments - at_end).astype(float) > most
+    turning = (dropped.astype(float) > _MOST_DROPPED * size) & (
+        method.last_adaptation() > state.num_warmup
+    )
+    growing = (adaptation.num_increments - at_end).astype(
+        float
+    ) > _MOST_ADDED * size + _CHANCE_ADDED
     lost = jnp.all(state.chains.points.log_target == -jnp.inf)
     return (
         flag(Status.NO_SUPPORT, lost & (adaptation.evidence.num >= _SEARCH))

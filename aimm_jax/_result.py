@@ -1,11 +1,15 @@
 """The one result."""
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ._columns import is_concrete
 from ._methods.method import Course
 from ._mixture.mixture import Mixture
 from ._model import Labels
+from ._status import explain
+from ._summary import MOST_ROWS, summarise
 
 
 class Result(eqx.Module):
@@ -40,3 +44,21 @@ class Result(eqx.Module):
     def ok(self) -> Bool[Array, ""]:
         """Whether no check found a reason to distrust the run."""
         return self.status == 0
+
+    @property
+    def message(self) -> str:
+        """What went wrong and what to try, a line for each failed check; empty if `ok`."""
+        return explain(int(np.bitwise_or.reduce(np.ravel(np.asarray(self.status)))))
+
+    def summary(self, max_rows: int | None = MOST_ROWS) -> str:
+        """Estimates, diagnostics, the evidence and the verdict, as text.
+
+        A table of over `max_rows` rows loses its middle. A result from `vmap` has a row a run.
+        """
+        return summarise(self, max_rows).text() if is_concrete(self) else eqx.tree_pformat(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str | None:
+        return summarise(self).html() if is_concrete(self) else None

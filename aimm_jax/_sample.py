@@ -19,7 +19,7 @@ from ._result import Result
 from ._run import Job, Run, round_draws
 from ._staging import Held, is_eager, replace
 from ._supervise import read_mesh, supervise
-from ._target import Tally, move_seams, read_target
+from ._target import AbstractHostDensity, Tally, move_seams, read_target
 
 _DEFAULT_DRAWS = 5000
 
@@ -84,6 +84,8 @@ def sample(
             model.args,
         )
         constrain, labels = Held(model.constrain), model.labels
+    if isinstance(logdensity, AbstractHostDensity) and is_eager():
+        logdensity = logdensity.supervised()
     if not is_eager() and (target_ess is not None or checkpoint is not None):
         name = "checkpoint" if target_ess is None else "target_ess"
         raise ValueError(f"`{name}` works only outside `jax.jit` and `jax.vmap`.")

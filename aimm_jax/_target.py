@@ -34,6 +34,10 @@ class AbstractHostDensity(abc.ABC):
     def evaluate(self, positions: PyTree, args: Held | None, live: Bool[Array, " n"]) -> Array:
         """The values at the `live` positions, and anything elsewhere. +inf halts the run."""
 
+    def supervised(self) -> "AbstractHostDensity":
+        """This density for a run that calls `raise_pending`, which a traced one cannot."""
+        return self
+
     @abc.abstractmethod
     def raise_pending(self) -> None:
         """Raise what the user's function raised, if it has."""

@@ -5,6 +5,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ._columns import is_concrete
+from ._jobs import result_file
+from ._jobs.storage import Location
 from ._methods.method import Course
 from ._mixture.mixture import Mixture
 from ._model import Labels
@@ -56,6 +58,19 @@ class Result(eqx.Module):
         A table of over `max_rows` rows loses its middle. A result from `vmap` has a row a run.
         """
         return summarise(self, max_rows).text() if is_concrete(self) else eqx.tree_pformat(self)
+
+    def save(self, path: Location) -> None:
+        """Write the whole result to one file, atomically. It is an `.npz` archive, no pickle."""
+        result_file.save(self, path)
+
+    @classmethod
+    def load(cls, path: Location, *, like: PyTree = None) -> "Result":
+        """Read what `save` wrote. With float64 off, float64 arrays stay whole, in NumPy.
+
+        `like` is any position of the saved structure. A custom pytree class needs it, since
+        loading imports nothing; without it a named tuple comes back as a stand-in class.
+        """
+        return result_file.load(cls, path, like)
 
     def __repr__(self) -> str:
         return self.summary()

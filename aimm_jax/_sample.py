@@ -1,5 +1,6 @@
 """The one verb."""
 
+import functools
 import math
 import os
 from numbers import Real
@@ -10,6 +11,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ._conclude import Output, announce, conclude
 from ._defensive import read_space
+from ._jobs.devices import place, read_mesh, within
+from ._jobs.interrupt import interruptibly
 from ._limits import check_size
 from ._methods.method import AbstractMethod, Plan, require_integer
 from ._methods.population import PopulationAIMM
@@ -18,8 +21,8 @@ from ._random import fast_key
 from ._result import Result
 from ._run import Job, Run, round_draws
 from ._staging import Held, is_eager, replace
-from ._supervise import read_mesh, supervise
-from ._target import AbstractHostDensity, Tally, move_seams, read_target
+from ._supervise import supervise
+from ._target import AbstractHostDensity, Tally, Target, move_seams, read_target
 
 _DEFAULT_DRAWS = 5000
 
@@ -94,18 +97,22 @@ def sample(
     space = read_space(start, bounds, periodic)
     plan = Plan(int(num_chains), num_warmup, num_draws * thin)
     check_size(method, plan, space.dimension, num_draws)
-    target = read_target(logdensity, start, space, args, key)
-    target = replace(target, sharding=read_mesh(mesh, num_chains))
-    spent = None
-    if periodic is not None and target.start.mixture is None:
-        target, spent = move_seams(target, key)
-    job = Job(method, target, plan, Output(constrain, num_draws), thin)
+    sharding = read_mesh(mesh, num_chains)
+    target = replace(read_target(logdensity, start, space, args, key), sharding=sharding)
 
-    if is_eager():
-        job, run = supervise(job, key, target_ess, progress, checkpoint)
-        result, infinite_at = _conclude(job, run, spent, labels)
-    else:
-        result, infinite_at = _traced(job, key, spent, labels)
+    def run(target: Target, key: PRNGKeyArray) -> tuple[Result, PyTree]:
+        (target, key), spent = place((target, key), sharding), None
+        if periodic is not None and target.start.mixture is None:
+            target, spent = move_seams(target, key)
+        job = Job(method, target, plan, Output(constrain, num_draws), thin)
+        if not is_eager():
+            return _traced(job, key, spent, labels)
+        return _conclude(*supervise(job, key, target_ess, progress, checkpoint), spent, labels)
+
+    # A function on the host sees Ctrl-C for itself, and may insist on the caller's thread.
+    in_place = not is_eager() or target.host is not None
+    with within(sharding):
+        result, infinite_at = run(target, key) if in_place else interruptibly(run, target, key)
     return announce(result, infinite_at, throw)
 
 
@@ -113,7 +120,8 @@ def sample(
 def _traced(
     job: Job, key: PRNGKeyArray, spent: Tally | None, labels: Labels
 ) -> tuple[Result, PyTree]:
-    return _conclude(job, job.finish(job.begin(key), lambda run: run), spent, labels)
+    watch = functools.partial(place, sharding=job.target.sharding)
+    return _conclude(job, job.finish(watch(job.begin(key)), watch), spent, labels)
 
 
 def _conclude(job: Job, run: Run, spent: Tally | None, labels: Labels) -> tuple[Result, PyTree]:

@@ -1,19 +1,15 @@
 """A run outside `jit`, with its devices, its checkpoint and its progress bar."""
 
-import os
-from typing import Any
+import contextlib
 
-import jax
 from jaxtyping import PRNGKeyArray
 
+from ._jobs.checkpoint import Checkpoint
+from ._jobs.devices import Team, place
+from ._jobs.interrupt import stop_if_interrupted
+from ._jobs.progress import Progress, is_wanted
+from ._jobs.storage import Location
 from ._run import Job, Run
-
-
-def read_mesh(mesh: jax.sharding.Mesh | None, num_chains: int) -> Any:
-    """The sharding of a batch's leading axis."""
-    if mesh is None:
-        return None
-    raise NotImplementedError
 
 
 def supervise(
@@ -21,16 +17,35 @@ def supervise(
     key: PRNGKeyArray,
     target_ess: float | None,
     progress: bool | None,
-    checkpoint: str | os.PathLike[str] | None,
+    checkpoint: Location | None,
 ) -> tuple[Job, Run]:
     """Run a job to its end. Returns it too, with its data on the devices."""
-    job = jax.device_put(job)
-    host = job.target.host
+    sharding, host, shown = job.target.sharding, job.target.host, is_wanted(progress)
+    if host is not None and sharding is not None:
+        raise ValueError("A `black_box` runs on the host, so give it a `pool` in place of `mesh`.")
+    file = None if checkpoint is None else Checkpoint(checkpoint, job, key, target_ess)
+    job = place(job, sharding)
+    run = job.begin(key)
+    run = place(run if file is None else file.resume(job, run), sharding)
+    bar = Progress() if shown and Team(sharding).leads else None
 
     def watch(run: Run) -> Run:
-        if host is not None and run.report.failures():
+        if sharding is not None:
+            run = place(run, sharding)
+        failed = run.report.failures()
+        stop_if_interrupted()
+        if failed and host is not None:
             host.raise_pending()
+        if file is not None:
+            file.save_if_due(run)
+        if bar is not None:
+            bar.show(run)
         return run
 
-    run = jax.device_put(job.begin(key))
-    return job, job.finish(run, watch) if target_ess is None else job.reach(target_ess, run, watch)
+    with contextlib.nullcontext() if bar is None else contextlib.closing(bar):
+        run = job.finish(run, watch) if target_ess is None else job.reach(target_ess, run, watch)
+        if file is not None:
+            file.save(run)
+        if bar is not None:
+            bar.show(run, last=True)
+    return job, run

@@ -1,0 +1,158 @@
+"""A mesh of devices: which arrays lie across it, and how its processes keep in step."""
+
+import builtins
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from .._staging import AbstractBatch, is_eager
+
+T = TypeVar("T")
+
+
+def read_mesh(mesh: Mesh | None, num_chains: int) -> NamedSharding | None:
+    """The sharding of a batch's leading axis. The compiler lays out all else, so it is `Auto`."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            "`mesh` must be a `jax.sharding.Mesh`, such as "
+            f'`jax.make_mesh((jax.device_count(),), ("chains",))`; got {mesh!r}.'
+        )
+    if len(mesh.axis_names) != 1:
+        raise ValueError(
+            f"`mesh` must have one axis; got {dict(mesh.shape)}. "
+            'Flatten it: `jax.sharding.Mesh(mesh.devices.ravel(), "chains")`.'
+        )
+    _require_divisible("num_chains", num_chains, mesh.size)
+    automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
+    return NamedSharding(automatic, PartitionSpec(*mesh.axis_names))
+
+
+def _require_divisible(name: str, number: int, devices: int) -> None:
+    if number % devices:
+        raise ValueError(
+            f"`{name}` must be a multiple of the {devices} devices of `mesh`; it is {number}. "
+            f"Try {name}={-(-number // devices) * devices}."
+        )
+
+
+def within(sharding: NamedSharding | None) -> contextlib.AbstractContextManager[Any]:
+    """Put our view of the mesh in place of one that the caller has set with `jax.set_mesh`."""
+    if sharding is None or jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    mesh: Any = sharding.mesh
+    return jax.set_mesh(mesh) if is_eager() else jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
+
+
+def _everywhere(sharding: Any) -> NamedSharding:
+    return NamedSharding(sharding.mesh, PartitionSpec())
+
+
+def place(tree: T, sharding: NamedSharding | None) -> T:
+    """Shard the leading axis of every batch, and copy all else to every device."""
+    if sharding is None:
+        return jax.device_put(tree) if is_eager() else tree
+
+    def shard(leaf: Any) -> Any:
+        _require_divisible("num_walkers", len(leaf), sharding.num_devices)
+        return _put(leaf, sharding)
+
+    def is_batch(node: Any) -> bool:
+        return isinstance(node, AbstractBatch)
+
+    whole = _everywhere(sharding)
+    return jax.tree.map(
+        lambda node: jax.tree.map(shard, node) if is_batch(node) else _put(node, whole),
+        tree,
+        is_leaf=is_batch,
+    )
+
+
+def _put(leaf: Any, sharding: NamedSharding) -> Any:
+    if not is_eager():
+        if jax.typeof(leaf).sharding.mesh.explicit_axes:
+            leaf = jax.sharding.reshard(leaf, _everywhere(sharding))
+        return jax.lax.with_sharding_constraint(leaf, sharding)
+    if isinstance(leaf, jax.Array) and leaf.sharding == sharding:
+        return leaf
+    if sharding.is_fully_addressable or not getattr(leaf, "is_fully_addressable", True):
+        return jax.device_put(leaf, sharding)
+    # Every process holds this same value. `device_put` would send it round to make sure.
+    if is_key(leaf):
+        words = _put(jax.random.key_data(leaf), sharding)
+        return jax.device_put(
+            jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf)), sharding
+        )
+    values = np.asarray(leaf)
+    return jax.make_array_from_callback(values.shape, sharding, lambda index: values[index])
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def fetch(tree: PyTree) -> PyTree:
+    """Whole arrays in NumPy, with keys as their words. Every process of a mesh must call it."""
+
+    def one(leaf: Any) -> np.ndarray:
+        leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            leaf = jax.device_put(leaf, _everywhere(leaf.sharding))
+        return np.asarray(leaf)
+
+    return jax.tree.map(one, tree)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _first_row(rows: Array, sharding: NamedSharding) -> Array:
+    return jax.lax.with_sharding_constraint(rows[0], _everywhere(sharding))
+
+
+class Team:
+    """The processes that hold a mesh's devices. That of the first device leads.
+
+    Only the leader touches files and reads the clock, and the others follow its word: a process
+    that took another turn would leave the rest waiting for ever.
+    """
+
+    def __init__(self, sharding: Any) -> None:
+        self._sharding = sharding
+        self.is_alone: bool = sharding is None or sharding.is_fully_addressable
+        self.leads: bool = (
+            self.is_alone or sharding.mesh.devices[0].process_index == jax.process_index()
+        )
+
+    def _broadcast(self, row: np.ndarray) -> np.ndarray:
+        shape = (self._sharding.num_devices, len(row))
+        rows = jax.make_array_from_callback(shape, self._sharding, lambda _: row[None])
+        return np.asarray(_first_row(rows, self._sharding))
+
+    def agree(self, flag: bool) -> bool:
+        """The leader's `flag`."""
+        return flag if self.is_alone else bool(self._broadcast(np.array([flag], np.uint8))[0])
+
+    def delegate(self, task: Callable[[], bytes | None]) -> bytes | None:
+        """Have the leader do `task`. All get its bytes, or raise if it failed."""
+        if self.is_alone:
+            return task()
+        answer, failure = None, None
+        try:
+            answer = task() if self.leads else None
+        except Exception as error:
+            answer, failure = f"{type(error).__name__} {error}".encode(), error
+        if not self.agree(answer is not None):
+            return None
+        size = self._broadcast(np.array([len(answer or b"")], "<u8").view(np.uint8)).view("<u8")
+        content = np.frombuffer(answer or bytes(int(size[0])), np.uint8)
+        answer = self._broadcast(content).tobytes() if size[0] else b""
+        if self.agree(failure is not None):
+            kind, _, message = answer.decode().partition(" ")
+            raise failure or getattr(builtins, kind, RuntimeError)(message)
+        return answer

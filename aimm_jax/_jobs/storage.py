@@ -1,0 +1,160 @@
+"""One file of named arrays and a JSON header, which is replaced whole or not at all.
+
+The file is a NumPy `.npz` archive without pickle, so `numpy.load` opens it too.
+"""
+
+import contextlib
+import glob
+import json
+import os
+import secrets
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+Location = str | os.PathLike[str]
+
+_HEADER = "header.json"
+_ZIP_MAGIC = b"PK\x03\x04"
+_TOKEN_BYTES = 8
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of file, and the newest version of it that this release writes and reads."""
+
+    name: str
+    version: int
+
+    def write(self, path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        header = {"format": f"aimm_jax {self.name}", "version": self.version, **header}
+        with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+            archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+
+    def read(self, file: IO[bytes], path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The header and the arrays of an open file. `path` is for messages."""
+        magic = file.read(len(_ZIP_MAGIC))
+        if not _ZIP_MAGIC.startswith(magic):
+            raise ValueError(f"{path} is not an aimm_jax {self.name}.")
+        with _as_damage(path):
+            archive = zipfile.ZipFile(file)
+            names = archive.namelist()
+            header = json.loads(archive.read(_HEADER)) if _HEADER in names else None
+        self._check(header if isinstance(header, dict) else {}, path)
+        arrays = {}
+        with _as_damage(path):
+            for name in names:
+                if name != _HEADER:
+                    with archive.open(name) as member:
+                        array = np.lib.format.read_array(member, allow_pickle=False)
+                        # The checksum is compared only at the end of a member.
+                        if member.read():
+                            raise ValueError(f"{name} is longer than its header says")
+                    arrays[name.removesuffix(".npy")] = array
+        assert header is not None
+        return header, arrays
+
+    def _check(self, header: dict[str, Any], path: Path) -> None:
+        found, version = str(header.get("format")), header.get("version")
+        if found != f"aimm_jax {self.name}" or not isinstance(version, int):
+            other = f" It is an {found}." if found.startswith("aimm_jax") else ""
+            raise ValueError(f"{path} is not an aimm_jax {self.name}.{other}")
+        if version > self.version:
+            raise ValueError(
+                f"{path} is a {self.name} of format version {version}, newer than the version "
+                f"{self.version} that this release reads. Upgrade aimm_jax."
+            )
+
+
+@contextlib.contextmanager
+def _as_damage(path: Path) -> Iterator[None]:
+    """A wrong byte can make the readers of zip, JSON and NumPy raise almost anything."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{path} is cut off or damaged: {error}.") from error
+
+
+def as_path(location: Location, name: str) -> Path:
+    """The file that `location` stands for, whatever later becomes of the working directory."""
+    if not isinstance(location, str | os.PathLike):
+        raise TypeError(f"`{name}` must be the path of a file; got {location!r}.")
+    path = Path(os.path.realpath(Path(location).expanduser()))
+    if path.exists() and not path.is_file():
+        raise ValueError(f"`{name}` must be the path of a regular file, which {path} is not.")
+    return path
+
+
+def require_writable(path: Path) -> None:
+    """Raise unless `path` can be replaced. Clears away what a killed save has left."""
+    draft = _new_draft(path)
+    with _as_unwritable(path):
+        _sweep(path)
+        draft.touch()
+        draft.unlink()
+
+
+@contextlib.contextmanager
+def _as_unwritable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write {path}: {error.strerror}") from error
+
+
+def _new_draft(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{secrets.token_hex(_TOKEN_BYTES)}.part")
+
+
+def _sweep(path: Path) -> None:
+    token = "[0-9a-f]" * (2 * _TOKEN_BYTES)
+    for draft in path.parent.glob(f".{glob.escape(path.name)}.{token}.part"):
+        draft.unlink(missing_ok=True)
+
+
+def _open_nameless(directory: Path) -> int | None:
+    """A file that vanishes with the process unless it is given a name, where Linux offers one."""
+    flag = getattr(os, "O_TMPFILE", None)
+    if flag is None or not os.path.isdir("/proc/self/fd"):
+        return None
+    try:
+        return os.open(directory, flag | os.O_WRONLY, 0o666)
+    except OSError:
+        return None
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A new file, which takes the place of `path` once all of it is on the disk."""
+    draft, nameless = _new_draft(path), _open_nameless(path.parent)
+    with _as_unwritable(path):
+        _sweep(path)
+        try:
+            with open(draft if nameless is None else nameless, "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+                if nameless is not None:
+                    # Python follows the link only if given a descriptor; this one goes unused.
+                    os.link(f"/proc/self/fd/{nameless}", draft, src_dir_fd=nameless)
+            os.replace(draft, path)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+            raise
+    # Windows and some network file systems cannot flush a directory.
+    with contextlib.suppress(OSError):
+        directory = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(directory)
+        finally:
+            os.close(directory)

@@ -19,7 +19,9 @@ def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
         raise TypeError(f"`key` must be one JAX key, such as `jax.random.key(0)`; got {key!r}.")
     if words.shape == (4,):
         words = jax.random.bits(key, (2,), np.uint32)
-    return jax.random.wrap_key_data(words, impl="philox4x32")
+    # JAX 0.10 cannot compile Philox for several devices, and any input may turn out to be sharded.
+    usable = jax.__version_info__ >= (0, 12) or jax.device_count() == 1
+    return jax.random.wrap_key_data(words, impl="philox4x32" if usable else "threefry2x32")
 
 
 def split(key: PRNGKeyArray, num: int = 2) -> PRNGKeyArray:

@@ -2,6 +2,9 @@
 
 from . import targets
 from ._distributions import Normal, StudentT, Uniform
+from ._interop.black_box import black_box
+from ._interop.models import from_numpyro, from_pymc
+from ._interop.numpyro_kernel import numpyro_kernel
 from ._kernel import kernel
 from ._methods.paper import AIMM, FastAIMM
 from ._methods.population import PopulationAIMM
@@ -22,7 +25,11 @@ __all__ = [
     "StudentT",
     "Uniform",
     "Unlimited",
+    "black_box",
+    "from_numpyro",
+    "from_pymc",
     "kernel",
+    "numpyro_kernel",
     "sample",
     "targets",
 ]

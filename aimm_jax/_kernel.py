@@ -18,9 +18,8 @@ from ._mixture.mixture import Mixture
 from ._moves.confined import Placed, log_odds
 from ._moves.independence import Points, evaluate
 from ._numerics import select
-from ._random import log_uniform
+from ._random import fast_key, log_uniform, split
 from ._staging import compiled
-from ._random import fast_key
 from ._target import Target, read_target
 from ._trees import as_arrays, describe
 
@@ -94,8 +93,8 @@ def kernel(
     """
     method = require_paper_method(method)
     space = read_space(start, None, None)
-    method.check_dimension(space.dimension)
     check_size(method, Plan(1, 0, 0), space.dimension, 0)
+    method.check_dimension(space.dimension)
 
     def read(args: PyTree) -> Target:
         # A fixed key, so that a kernel built again has the same Q0.
@@ -104,22 +103,15 @@ def kernel(
     default = read(args)
 
     def init(position: PyTree, rng_key: PRNGKeyArray | None = None) -> KernelState:
-        position = as_arrays(position, "position")
-        leaves, structure = jax.tree.flatten(position)
-        if structure != space.structure or tuple(x.shape for x in leaves) != space.shapes:
-            like = space.unflatten(default.start.centre)
-            raise ValueError(
-                f"`position` has {describe(position)}, but `start` has {describe(like)}."
-            )
-        return _init(default, position, Adaptation.empty(method, space.dimension, 1))
+        return first_state(method, default, position)
 
     def step(
         rng_key: PRNGKeyArray, state: KernelState, args: PyTree = None
     ) -> tuple[KernelState, KernelInfo]:
         if args is not None and fixed_target:
             raise ValueError("`step` takes no new `args` when `fixed_target` is set.")
-        transition = _step_on_fixed_target if fixed_target else _step
-        return transition(method, default if args is None else read(args), rng_key, state)
+        move = _transition_on_fixed_target if fixed_target else transition
+        return move(method, default if args is None else read(args), rng_key, state)
 
     return Kernel(init, step)
 
@@ -133,27 +125,38 @@ def require_paper_method(method: Any) -> AbstractPaperMethod:
     return AIMM() if method is None else method
 
 
+def first_state(method: AbstractSettings, target: Target, position: PyTree) -> KernelState:
+    space, position = target.space, as_arrays(position, "position")
+    method.check_dimension(space.dimension)
+    leaves, structure = jax.tree.flatten(position)
+    if structure != space.structure or tuple(x.shape for x in leaves) != space.shapes:
+        like = space.unflatten(target.start.centre)
+        raise ValueError(f"`position` has {describe(position)}, but `start` has {describe(like)}.")
+    return _at(target, position, Adaptation.empty(method, space.dimension, 1))
+
+
 @compiled
-def _init(target: Target, position: PyTree, adaptation: Adaptation) -> KernelState:
+def _at(target: Target, position: PyTree, adaptation: Adaptation) -> KernelState:
     point = jnp.asarray(target.space.to_point(position))
     log_target = target.evaluate(point[None])[0][0]
     return KernelState(position, log_target - target.space.to_position(point)[1], adaptation)
 
 
 @compiled
-def _step(
+def transition(
     method: AbstractSettings, target: Target, key: PRNGKeyArray, state: KernelState
 ) -> tuple[KernelState, KernelInfo]:
-    state = _init(target, state.position, state.adaptation)
-    return _step_on_fixed_target(method, target, key, state)
+    """Evaluate the current position afresh, since the target may have changed, and move."""
+    state = _at(target, state.position, state.adaptation)
+    return _transition_on_fixed_target(method, target, key, state)
 
 
 @compiled
-def _step_on_fixed_target(
+def _transition_on_fixed_target(
     method: AbstractSettings, target: Target, key: PRNGKeyArray, state: KernelState
 ) -> tuple[KernelState, KernelInfo]:
     """Lines 4 to 12 of Algorithm 1, on a batch of one chain and one step."""
-    draw_key, accept_key = jax.random.split(fast_key(key))
+    draw_key, accept_key = split(fast_key(key))
     old, space = state.adaptation, target.space
     point = jnp.asarray(space.to_point(state.position))[None]
     log_target = state.logdensity + space.to_position(point)[1]

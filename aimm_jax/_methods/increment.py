@@ -180,7 +180,7 @@ def _observe(
         history=old.history.add(*(jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:]) for x in left)),
         arrivals=jnp.maximum(old.arrivals, jnp.max(jnp.where(moved, step, -1), axis=1)),
         evidence=old.evidence.add(made.log_weights + jnp.log1p(step.astype(float)), counted),
-        epoch=old.epoch.add(made.log_weights, counted) if settings.has_window else old.epoch,
+        epoch=old.epoch.add(made.log_weights, counted),
         log_peak=jnp.maximum(old.log_peak, jnp.max(log_targets)),
         num_steps=old.num_steps + count(counted),
     )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._moves.independence import Block, evaluate
 from .._numerics import count
+from .._random import split
 from .._staging import compiled, replace
 from .._status import Status, flag
 from .._target import Target
@@ -119,7 +120,7 @@ def _begin(
     report: Report,
     num_warmup: int | None,
 ) -> State:
-    start_key, key = jax.random.split(key)
+    start_key, key = split(key)
     num_chains, dimension = len(adaptation.arrivals), target.dimension
     points, tally = evaluate(target, target.start.sample(start_key, num_chains))
     length = method.adapt_until if num_warmup is None else num_warmup

@@ -117,7 +117,7 @@ class AbstractSettings(eqx.Module):
 
     _: KW_ONLY
     log_threshold: float | None = _number(None)
-    capacity: int = eqx.field(default=512, static=True, converter=_plain)
+    capacity: int = eqx.field(default=512, static=True)
     adapt_until: int | None = _number(None)
     weight_power: float = _number(0.5)
     neighbourhood_scale: float = _number(0.5)

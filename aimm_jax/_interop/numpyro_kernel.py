@@ -1,0 +1,109 @@
+"""The paper's chain as a kernel for `numpyro.infer.MCMC`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._defensive import read_space
+from .._kernel import KernelState, first_state, require_paper_method, transition
+from .._methods.paper import AbstractPaperMethod
+from .._random import fast_key
+from .._staging import replace
+from .._target import Target, read_target
+from .models import from_numpyro
+from .optional import require
+
+
+def numpyro_kernel(model: Callable[..., Any], method: AbstractPaperMethod | None = None) -> Any:
+    """An `MCMCKernel` that runs `kernel` on a NumPyro model, with the prior as its start.
+
+    `method` is `AIMM(...)` or `FastAIMM(...)`; `AIMM()` by default. Each chain grows its own
+    mixture, from its 1000 √d-th step on, so it needs a far longer warm-up than NUTS does. The
+    extra fields are `accept_prob` and `potential_energy`.
+    """
+    infer = require("numpyro.infer.mcmc", "numpyro", "`numpyro_kernel`")
+    if not callable(model):
+        raise TypeError(f"`model` must be a NumPyro model, which is a function; got {model!r}.")
+    return _registered(infer.MCMCKernel)(model, require_paper_method(method))
+
+
+@functools.cache
+def _registered(base: type) -> type:
+    return type("AIMMKernel", (_Kernel, base), {})
+
+
+class State(NamedTuple):
+    """A named tuple, since `MCMC` calls `_replace` on it."""
+
+    chain: KernelState
+    accept_prob: Float[Array, ""]
+    rng_key: PRNGKeyArray
+
+    @property
+    def z(self) -> dict[str, Array]:
+        return self.chain.position
+
+    @property
+    def potential_energy(self) -> Float[Array, ""]:
+        return -self.chain.logdensity
+
+
+class _Kernel:
+    """With `chain_method="vectorized"`, every key, state and initial value has a leading axis."""
+
+    sample_field = "z"
+
+    def __init__(self, model: Callable[..., Any], method: AbstractPaperMethod) -> None:
+        self.model, self._method = model, method
+
+    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Target:
+        model = from_numpyro(self.model, *args, **(kwargs or {}))
+        space, key = read_space(model.start, None, None), fast_key(jax.random.key(0))
+        return read_target(model.logdensity, model.start, space, model.args, key)
+
+    def init(
+        self,
+        rng_key: PRNGKeyArray,
+        num_warmup: int,
+        init_params: dict[str, Array] | None,
+        model_args: tuple[Any, ...],
+        model_kwargs: dict[str, Any] | None,
+    ) -> State:
+        target = self._read(model_args, model_kwargs)
+        self._start = target.start
+
+        def one(key: PRNGKeyArray, position: dict[str, Array] | None) -> State:
+            key, start_key = jax.random.split(key)
+            if position is None:
+                point = target.start.sample(fast_key(start_key), 1)[0]
+                position = target.space.to_position(point)[0]
+            return State(first_state(self._method, target, position), jnp.zeros(()), key)
+
+        is_batch = jax.random.key_data(rng_key).ndim > 1
+        return jax.jit(jax.vmap(one) if is_batch else one)(rng_key, init_params)
+
+    def sample(
+        self, state: State, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
+    ) -> State:
+        # The data may be new since `init`. Any Q0 is valid, and measuring one is costly.
+        target = replace(self._read(model_args, model_kwargs), start=self._start)
+
+        def one(state: State) -> State:
+            key, step_key = jax.random.split(state.rng_key)
+            chain, info = transition(self._method, target, step_key, state.chain)
+            return State(chain, info.acceptance_rate, key)
+
+        return (jax.vmap(one) if state.accept_prob.ndim else one)(state)
+
+    def postprocess_fn(
+        self, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
+    ) -> Callable[[dict[str, Array]], dict[str, Array]]:
+        model = from_numpyro(self.model, *model_args, **(model_kwargs or {}))
+        return lambda position: model.constrain(position, model.args)
+
+    def get_diagnostics_str(self, state: State) -> str:
+        return f"{state.chain.mixture.num_active} components"

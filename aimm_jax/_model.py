@@ -12,11 +12,14 @@ class Labels(eqx.Module):
 
     `dims` pairs a variable with the names of its axes, and `coords` an axis with its labels.
     `has_evidence` is false under an improper prior, where the evidence means nothing.
+    `links` is None if the draws are the positions. Otherwise it lists the variables whose part of
+    the position is their "identity" or their "log".
     """
 
     dims: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=())
     coords: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True, default=())
     has_evidence: bool = eqx.field(static=True, default=True)
+    links: tuple[tuple[str, str], ...] | None = eqx.field(static=True, default=None)
 
 
 class Model(eqx.Module):

@@ -1,0 +1,102 @@
+"""A model's prior as a start, on the unconstrained scale.
+
+Each site is drawn from its prior given the sites before it. Where that cannot be done, a normal on
+the unconstrained scale stands in. Either way the product over sites is a normalised density.
+"""
+
+import abc
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._staging import compiled
+from .._status import SamplingWarning
+
+Position = dict[str, Array]
+# Whether each site that has a sampler is drawn from its prior. Any other gets the stand-in.
+Flags = dict[str, Any]
+
+_STAND_IN_SCALE = 2.0
+_PILOT_DRAWS = 256
+# A prior is too vague to start from if over this share of its draws lie more than e to this power
+# from the typical one, or round to one value: Gamma(0.001, 0.001) puts half its mass under 1e-300.
+_VAGUE_SHARE = 0.05
+_VAGUE_LOG_RANGE = 20.0
+
+
+class AbstractSites(eqx.Module):
+    """A model's continuous latent sites, with its data."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, flags: Flags) -> Position: ...
+
+    @abc.abstractmethod
+    def log_start(self, position: Position, flags: Flags) -> Float[Array, ""]:
+        """The density of `draw`."""
+
+    @abc.abstractmethod
+    def log_jacobians(self, position: Position) -> dict[str, Array]:
+        """The log Jacobian determinant of each site's map to its support."""
+
+
+class Prior(eqx.Module):
+    sites: AbstractSites
+    flags: Flags
+
+    @classmethod
+    def of(cls, sites: AbstractSites, drawable: Iterable[str], bounded: Iterable[str]) -> "Prior":
+        """Use the prior of every `drawable` site, but for the `bounded` ones that prove vague."""
+        flags: Flags = dict.fromkeys(drawable, np.ones((), bool))
+        doubtful = {name: flags[name] for name in bounded if name in flags}
+        return cls(sites, flags | (_pilot(cls(sites, flags), doubtful) if doubtful else {}))
+
+    # Under their own `jit`, these trace the model once however many moves use them.
+    @jax.jit
+    def sample(self, key: PRNGKeyArray) -> Position:
+        return self.sites.draw(key, self.flags)
+
+    @jax.jit
+    def log_prob(self, position: Position) -> Float[Array, ""]:
+        return self.sites.log_start(position, self.flags)
+
+
+@compiled
+def _pilot(prior: Prior, doubtful: Flags) -> Flags:
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _PILOT_DRAWS)
+    draws = jax.vmap(prior.sample)(keys)
+    log_jacobians = jax.vmap(prior.sites.log_jacobians)(draws)
+    return {name: ~_is_vague(draws[name], log_jacobians[name]) for name in doubtful}
+
+
+def _is_vague(draws: Float[Array, "n *site"], log_jacobians: Array) -> Bool[Array, ""]:
+    draws = draws.reshape(len(draws), -1)
+    sizes = jnp.sum(log_jacobians.reshape(len(draws), -1), axis=1) / draws.shape[1]
+    far = ~(jnp.abs(sizes - jnp.mean(sizes)) < _VAGUE_LOG_RANGE)
+    clipped = (draws == draws.min(0, keepdims=True)) | (draws == draws.max(0, keepdims=True))
+    shares = jnp.append(jnp.mean(clipped.astype(float), axis=0), jnp.mean(far.astype(float)))
+    return jnp.max(shares) > _VAGUE_SHARE
+
+
+def draw_stand_in(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    return _STAND_IN_SCALE * jax.random.normal(key, shape)
+
+
+def log_stand_in(value: Array) -> Array:
+    """The stand-in's density, element by element."""
+    return jax.scipy.stats.norm.logpdf(value, scale=_STAND_IN_SCALE)
+
+
+def warn_of_improper(names: list[str]) -> None:
+    if names:
+        warnings.warn(
+            f"The prior of {', '.join(map(repr, names))} is improper or not normalised, so "
+            "`log_evidence` means nothing. The draws are valid if the posterior is proper.",
+            SamplingWarning,
+            stacklevel=4,
+        )

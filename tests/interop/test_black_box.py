@@ -1,0 +1,154 @@
+import multiprocessing
+import pickle
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import aimm_jax as aimm
+from aimm_jax._interop.black_box import _Failure
+from aimm_jax._staging import Held
+
+POSITIONS = {"a": np.arange(6.0), "b": np.arange(12.0).reshape(6, 2)}
+LIVE = np.array([True, False, True, True, False, True])
+
+
+def evaluate(box, args=None, live=LIVE, positions=POSITIONS):
+    box = box.supervised()
+    values = np.asarray(jax.jit(box.evaluate)(positions, args, live))
+    box.raise_pending()
+    return values[live]
+
+
+def total(x):
+    return x["a"] + np.sum(x["b"], axis=-1)
+
+
+def fragile(x):
+    if np.any(x["a"] == 3):
+        raise ZeroDivisionError("no solution")
+    return total(x)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("threads", [False, True])
+def test_only_live_points_are_evaluated_in_float64(vectorized, threads, float32):
+    seen = []
+
+    def function(x, args):
+        assert {leaf.dtype for leaf in (x["a"], x["b"], args["shift"])} == {np.dtype(float)}
+        assert isinstance(x["b"], np.ndarray)
+        seen.extend(np.ravel(x["a"]))
+        return total(x) + args["shift"] * len(args["name"])
+
+    args = Held({"shift": np.array(0.5), "name": "ab"})
+    with ThreadPoolExecutor(2) as pool:
+        box = aimm.black_box(function, vectorized, pool if threads else None)
+        np.testing.assert_array_equal(evaluate(box, args), total(POSITIONS)[LIVE] + 1)
+        evaluate(box, args, live=np.zeros(6, bool))
+    assert sorted(seen) == [0, 2, 3, 5]
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_an_exception_keeps_its_type_traceback_and_point(vectorized):
+    with pytest.raises(ZeroDivisionError, match=r"'a': 3.0, 'b': \[6.0, 7.0\]") as caught:
+        evaluate(aimm.black_box(fragile, vectorized))
+    assert caught.traceback[-1].name == "fragile"
+
+
+def test_an_exception_crosses_from_another_process():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        box = aimm.black_box(np.linalg.inv, pool=pool)
+        with pytest.raises(np.linalg.LinAlgError, match=r"position \[\[0.0\]\]") as caught:
+            evaluate(box, positions=np.zeros((6, 1, 1)))
+        box = aimm.black_box(np.linalg.norm, pool=pool)
+        np.testing.assert_allclose(evaluate(box, positions=POSITIONS["a"]), [0, 2, 3, 5])
+    assert ", in inv" in "".join(traceback.format_exception(caught.value))
+
+
+class PickyError(Exception):
+    def __init__(self, code, reason):
+        super().__init__(f"{code}: {reason}")
+
+
+def test_an_exception_that_cannot_be_unpickled_still_arrives():
+    failure = pickle.loads(pickle.dumps(_Failure(PickyError(7, "stiff"))))
+    assert "PickyError: 7: stiff" in str(failure.error)
+
+
+@pytest.mark.parametrize(
+    ("function", "vectorized", "error", "message"),
+    [
+        (lambda x: x["b"], False, ValueError, r"a scalar, but it returned shape \(2,\).*`sum`"),
+        (lambda x: np.sum(x["b"]), True, ValueError, r"shape \(4,\).*returned shape \(\)"),
+        (lambda x: None, False, TypeError, "returned None"),
+    ],
+)
+def test_a_wrong_return_value_is_named(function, vectorized, error, message):
+    with pytest.raises(error, match=message):
+        evaluate(aimm.black_box(function, vectorized))
+
+
+def test_bad_arguments_are_named():
+    with pytest.raises(TypeError, match="`function`"):
+        aimm.black_box(3)
+    with pytest.raises(TypeError, match="`pool`"):
+        aimm.black_box(total, pool=4)
+
+
+def test_without_supervision_the_callback_raises():
+    with pytest.raises(Exception, match=r"(?s)no solution.*'a': 3.0"):
+        jax.block_until_ready(jax.jit(aimm.black_box(fragile).evaluate)(POSITIONS, None, LIVE))
+
+
+class Poisson:
+    """Counts with a Gamma(2, 1) prior on their rate."""
+
+    def __init__(self):
+        self.calls, self.patience = 0, np.inf
+
+    def logdensity(self, rate, counts):
+        assert np.all(rate > 0)
+        if self.calls > self.patience:
+            raise KeyboardInterrupt
+        self.calls += len(rate)
+        likelihood = stats.poisson.logpmf(counts, rate[:, None]).sum(axis=1)
+        return stats.gamma.logpdf(rate, 2) + likelihood
+
+    def fit(self, counts):
+        box = aimm.black_box(self.logdensity, vectorized=True)
+        return aimm.sample(box, 1.0, key=jax.random.key(0), args=counts, bounds=(0, None))
+
+
+def exact(counts):
+    posterior = stats.gamma(2 + counts.sum(), scale=1 / (1 + len(counts)))
+    return Poisson().logdensity(np.ones(1), counts)[0] - posterior.logpdf(1)
+
+
+COUNTS = np.array([[3, 5, 4], [9, 12, 7]])
+
+
+def test_a_run_counts_its_calls_survives_an_interrupt_and_compiles_once(caplog):
+    model = Poisson()
+    model.patience = 3000
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(COUNTS[0])
+    model.patience = np.inf
+    for counts in COUNTS:
+        model.calls = 0
+        caplog.clear()
+        with jax.log_compiles():
+            result = model.fit(counts)
+        assert result.num_evaluations == model.calls
+        assert abs(result.log_evidence - exact(counts)) < 4 * result.log_evidence_error < 0.02
+    assert "Compiling" not in caplog.text
+
+
+@pytest.mark.slow
+def test_a_run_under_jit_and_vmap():
+    result = jax.jit(jax.vmap(Poisson().fit))(COUNTS)
+    errors = np.asarray(result.log_evidence) - [exact(counts) for counts in COUNTS]
+    assert np.all(np.abs(errors) < 4 * np.asarray(result.log_evidence_error))

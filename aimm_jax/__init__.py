@@ -1,6 +1,7 @@
 """Adaptive Incremental Mixture MCMC in JAX."""
 
 from . import targets
+from ._compare import compare
 from ._distributions import Normal, StudentT, Uniform
 from ._interop.black_box import black_box
 from ._interop.models import from_numpyro, from_pymc
@@ -26,6 +27,7 @@ __all__ = [
     "Uniform",
     "Unlimited",
     "black_box",
+    "compare",
     "from_numpyro",
     "from_pymc",
     "kernel",

@@ -1,15 +1,19 @@
 """The one result."""
 
+from typing import Any, Literal
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ._columns import is_concrete
+from ._interop.arviz import to_arviz
 from ._jobs import result_file
 from ._jobs.storage import Location
 from ._methods.method import Course
 from ._mixture.mixture import Mixture
 from ._model import Labels
+from ._plot import Names, plot
 from ._status import explain
 from ._summary import MOST_ROWS, summarise
 
@@ -58,6 +62,28 @@ class Result(eqx.Module):
         A table of over `max_rows` rows loses its middle. A result from `vmap` has a row a run.
         """
         return summarise(self, max_rows).text() if is_concrete(self) else eqx.tree_pformat(self)
+
+    def to_arviz(self) -> Any:
+        """The draws and sample statistics for ArviZ, with the evidence among the `attrs`."""
+        return to_arviz(self)
+
+    def plot(
+        self,
+        kind: Literal["corner", "trace", "warmup"] = "corner",
+        *,
+        names: Names = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a corner plot, the traces or the course of warm-up, and return the figure.
+
+        Args:
+            kind: The corner plot has the mixture's ellipses over the draws.
+            names: The parameters to show, named as in the summary, or a dict from those to labels,
+                or a label for every parameter. By default, the first eight.
+            ax: Matplotlib axes to draw on: n × n for a corner plot of n parameters, or one for
+                two parameters; n for the traces; four for warm-up.
+        """
+        return plot(self, kind, names, ax)
 
     def save(self, path: Location) -> None:
         """Write the whole result to one file, atomically. It is an `.npz` archive, no pickle."""

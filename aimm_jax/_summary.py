@@ -34,7 +34,7 @@ class Summary:
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
             for name, *cells in self.table
         ]
-        width = max(map(len, self.figures))
+        width = max(map(len, self.figures), default=0)
         figures = [f"{name.ljust(width)}  {value}" for name, value in self.figures.items()]
         return "\n\n".join("\n".join(lines) for lines in (table, figures, self.verdict) if lines)
 
@@ -89,7 +89,7 @@ def _of_run(result: "Result", max_rows: int | None) -> Summary:
     shown = _shown(len(names), max_rows)
     table = [header, *([_GAP] * len(header) if i is None else row(i) for i in shown)]
     figures = {
-        "log evidence": _evidence(result.log_evidence, result.log_evidence_error),
+        "log evidence": with_error(result.log_evidence, result.log_evidence_error),
         "draws": f"{num_chains} × {num_draws:,}",
         "acceptance": f"{float(result.acceptance_rate):.2f}",
         "components": f"{int(result.mixture.num_active)} of {result.mixture.capacity} slots",
@@ -118,7 +118,7 @@ def _of_batch(result: "Result", max_rows: int | None) -> Summary:
     def row(run: tuple[int, ...]) -> list[str]:
         return [
             ", ".join(map(str, run)),
-            _evidence(result.log_evidence[run], result.log_evidence_error[run]),
+            with_error(result.log_evidence[run], result.log_evidence_error[run]),
             _cell(ess[run], ",.0f"),
             _cell(rhat[run], ".3f"),
             _cell(result.acceptance_rate[run], ".2f"),
@@ -155,7 +155,7 @@ def _cell(value: np.typing.ArrayLike, form: str) -> str:
     return "-" if math.isnan(number) else format(number, form)
 
 
-def _evidence(value: np.typing.ArrayLike, error: np.typing.ArrayLike) -> str:
+def with_error(value: np.typing.ArrayLike, error: np.typing.ArrayLike) -> str:
     return f"{_cell(value, '.3f')} ± {_cell(error, '.3f')}"
 
 

@@ -33,10 +33,10 @@ class Record(eqx.Module):
     num_accepted: Int[Array, ""]
     num_transitions: Int[Array, ""]
     num_draws: Int[Array, ""]
-    thin: int = eqx.field(static=True)
+    thin: Int[Array, ""]
 
     @classmethod
-    def empty(cls, chains: int, num_draws: int, dimension: int, thin: int, lanes: int) -> "Record":
+    def empty(cls, chains: int, num_draws: int, dimension: int, thin: Any, lanes: int) -> "Record":
         shape, dtype = (chains, 0), float_dtype()
         scalars: Any = np.zeros(shape, dtype)
         arrays: Any = (
@@ -55,8 +55,8 @@ class Record(eqx.Module):
 
     def remaining(self, lanes: Int[Array, ""]) -> Int[Array, ""]:
         """Transitions of each chain still to make. Every lane makes equally many."""
-        goal, made, lanes = peek((self.num_draws, self.num_transitions, lanes))
-        return -(-goal // lanes) * lanes * self.thin - made
+        goal, made, thin, lanes = peek((self.num_draws, self.num_transitions, self.thin, lanes))
+        return -(-goal // lanes) * lanes * thin - made
 
     def in_order(self, num_draws: int, lanes: Int[Array, ""]) -> Kept:
         """The draws, lane after lane, so that neighbouring draws show their autocorrelation."""

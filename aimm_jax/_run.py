@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ._conclude import Output, least_ess
@@ -14,6 +15,7 @@ from ._record import Record, write
 from ._staging import peek, repeat, replace, when
 from ._status import Status
 from ._target import Target
+from ._trees import namespace
 
 # With `target_ess`, a run keeps at most this many draws for each effective draw asked for.
 _BUDGET = 100
@@ -52,7 +54,7 @@ class Job(eqx.Module):
     def new_record(self, num_draws: int) -> Record:
         lanes = self.method.most_lanes(self.plan)
         return Record.empty(
-            self.plan.num_chains, num_draws, self.target.dimension, self.thin, lanes
+            self.plan.num_chains, num_draws, self.target.dimension, np.int32(self.thin), lanes
         )
 
     def finish(self, run: Run, watch: Watch) -> Run:
@@ -77,7 +79,9 @@ class Job(eqx.Module):
             state = when(
                 run.report.failures() == 0, lambda s: method.freeze(target, s, plan), run.state
             )
-            run = watch(Run(state, self.new_record(self.output.num_draws)))
+            least = peek(state.report.least_thin)
+            thin = namespace(least).maximum(least, self.thin)
+            run = watch(Run(state, replace(self.new_record(self.output.num_draws), thin=thin)))
         return repeat(drawing, draw, run)
 
     def reach(self, target_ess: float, run: Run, watch: Watch) -> Run:

@@ -26,6 +26,7 @@ T = TypeVar("T")
 # the older kernel emitter, less optimisation, and barriers that outlive fusion.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
 }

@@ -97,7 +97,7 @@ def ess_so_far(record: Record, lanes: int) -> float:
     """The least bulk ESS a draw in the latest draws on one device, times all the draws kept."""
     chains = len(record.kept.position)
     position = np.asarray(record.kept.position.addressable_data(0))
-    turns = int(record.num_transitions) // lanes // record.thin
+    turns = int(record.num_transitions) // lanes // int(record.thin)
     # Short stretches of many lanes would hide their autocorrelation.
     length = min(turns, _WINDOW // 4)
     window = position[:, (turns - length) * lanes : turns * lanes]

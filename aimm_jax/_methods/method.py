@@ -53,6 +53,7 @@ class Report(eqx.Module):
     `status` holds the bits of `Status` that the method raises; a fatal one stops the run.
     `num_lanes` walkers take turns in each chain's blocks: step i belongs to walker i mod
     `num_lanes`. It is fixed by `freeze`, at 1 or at the method's `most_lanes`.
+    `least_thin` is the fewest transitions that the method wants between kept draws.
     """
 
     mixture: Mixture
@@ -64,6 +65,7 @@ class Report(eqx.Module):
     is_warm: Bool[Array, ""]
     status: Int[Array, ""]
     num_lanes: Int[Array, ""]
+    least_thin: Int[Array, ""]
     tempering_log_evidence: Float[Array, ""]
 
     @classmethod
@@ -75,7 +77,7 @@ class Report(eqx.Module):
         blank: Any = np.full(COURSE_LENGTH, np.nan, float_dtype())
         course = Course(blank, blank, blank, blank, blank)
         tally = Tally.empty(mixture.dimension)
-        return cls(mixture, tally, course, zero, zero, no, no, zero, one, unknown)
+        return cls(mixture, tally, course, zero, zero, no, no, zero, one, one, unknown)
 
     def failures(self) -> Int[Array, ""]:
         """The fatal bits of the status; any of them stops the run."""

@@ -42,8 +42,7 @@ def increment(
 
     near = distances < jnp.exp(bisect(are_few, jnp.array(-16.0), jnp.array(16.0), 12))
     whitened, size = jnp.where(near[None], whitened, 0), jnp.sum(near.astype(float))
-    mean = jnp.sum(whitened, axis=1, keepdims=True) / jnp.maximum(size, 1)
-    scatter = matmul(whitened, whitened.T) - size * mean * mean.T
+    scatter = matmul(whitened, whitened.T)
     # Sphere-like pseudo-states of the neighbours' own spread give the covariance full rank.
     ridge = jnp.where(size > 1, jnp.trace(scatter) / (d * size), 1)
     covariance = (scatter + d * ridge * jnp.eye(d)) / (size + d)

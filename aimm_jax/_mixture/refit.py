@@ -37,7 +37,7 @@ class Support(eqx.Module):
 
 
 def refit(
-    mixture: Mixture, cloud: Cloud, log_density: Float[Array, " n"]
+    mixture: Mixture, cloud: Cloud, log_density: Float[Array, " n"], gains: Float[Array, " slots"]
 ) -> tuple[Mixture, Support]:
     """Refit a mixture of Student t's. Responsibilities are shares of `log_density`.
 
@@ -69,7 +69,7 @@ def refit(
         weighted = whitened * (pull / jnp.maximum(pull_sum, tiny)[:, None])[:, None]
         first = jnp.sum(weighted, axis=2)[..., None]
         second = matmul(weighted, jnp.swapaxes(whitened, 1, 2))
-        trust = (size / (size + d + 2))[:, None, None]
+        trust = (take(gains, slots) * size / (size + d + 2))[:, None, None]
         shift = trust * first
         spread = trust * second + (1 - trust) * jnp.eye(d)[None] - ABOUT * shift * jnp.swapaxes(shift, 1, 2)
 

@@ -39,9 +39,13 @@ WITNESS_THRESHOLD, MOST_TRIES = 8.0, 2
 # Rounds that a new component has to prove its worth.
 GRACE = 4
 CLAIM = 2
+FULL = False
+LATE = 100.0
+AVERAGE_AFTER, AVERAGE_SCALE, GROW_UNTIL = 12, 2.0, 24
+ALONE = 20.0
 # A component must add this much log density for each parameter and effective state (half is
 # what fitting noise alone would add).
-PRICE = 1.0
+PRICE = 2.0
 # Walkers from which the median weight is taken.
 _QUANTILE_SAMPLE = 128
 
@@ -96,7 +100,9 @@ def _refit(state: State) -> tuple[State, Cloud]:
     weights = cloud.weights * jnp.exp(EMPHASIS * jnp.minimum(log_weights.ravel() - ceiling, 0))
     cloud = replace(cloud, weights=weights / jnp.sum(weights))
 
-    mixture, support = refit(mixture, cloud, log_mixture.ravel())
+    maturity = jnp.maximum(jnp.minimum(state.ages, schedule.num_settled) - AVERAGE_AFTER, 0)
+    gains = 1 / (1 + maturity.astype(float) / AVERAGE_SCALE)
+    mixture, support = refit(mixture, cloud, log_mixture.ravel(), gains)
     dropped = _worthless(mixture, support, state.ages, cloud.effective_size())
     log_weights = FLATTENING * mixture.log_weights
     mixture = replace(mixture, active=mixture.active & ~dropped, log_weights=log_weights)
@@ -118,7 +124,7 @@ def _worthless(
     price = PRICE * _num_parameters(mixture.dimension) / size
     is_least = jnp.arange(mixture.capacity) == jnp.argmin(worth)
     unused = mixture.weights * size < 0.1
-    return judged & (unused | ((worth < price) & (is_least | (ages % GRACE == 0))) | (is_least & jnp.all(mixture.active)))
+    return judged & (unused | ((worth < price) & (is_least | (ages % GRACE == 0))) | (is_least & jnp.all(mixture.active) & FULL))
 
 
 def _grow(
@@ -139,16 +145,21 @@ def _grow(
     parameters = (mixture.num_active + 1) * _num_parameters(mixture.dimension)
     affordable = cloud.effective_size() > parameters.astype(float)
     thin = (jnp.mean(claims) > LEAST_EXCESS) | (jnp.max(excess) > math.log(LONE_THRESHOLD))
-    thin &= affordable
+    growing = state.schedule.num_settled < GROW_UNTIL
+    thin &= affordable & growing
 
     witnessed = jnp.where(witnesses.num_tries < MOST_TRIES, witnessed, -jnp.inf)
     worst = jnp.argmax(witnessed)
-    rescued = jnp.max(witnessed) > math.log(WITNESS_THRESHOLD)
+    rescued = jnp.max(witnessed) > jnp.where(growing, math.log(WITNESS_THRESHOLD), math.log(LATE))
     tried = rescued & (jnp.arange(len(witnessed)) == worst)
     witnesses = replace(witnesses, num_tries=witnesses.num_tries + tried.astype(jnp.int32))
     first = select(rescued, pick(witnesses.points, worst), pick(state.walkers, chosen[0]))
     places: Points = jax.tree.map(lambda *x: jnp.stack(x), first, pick(state.walkers, chosen[1]))
     log_densities = places.log_tempered(state.schedule.temperature) - level
+
+    # Only a witness may stand alone in a narrow mode; that is tried first.
+    alone = (jnp.max(witnessed) > math.log(ALONE)) & (pick(witnesses.num_tries, worst) == 1)
+    log_densities = jnp.where(jnp.array([True, False]) & alone, log_densities, -jnp.inf)
 
     def add(i: Array, mixture: Mixture) -> Mixture:
         return increment(mixture, cloud, places.position[i], log_densities[i], jnp.array(True))

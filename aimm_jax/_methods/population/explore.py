@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Points, Proposal
-from ..._moves.local import crank_nicolson
+from ..._moves.local import Blend, blended_step
 from ..._numerics import count, select, share
 from ..._random import split
 from ..._staging import compiled, replace
@@ -13,12 +13,17 @@ from ..._status import Status, flag
 from ..._target import Target
 from .state import START_SHARE, State, Witnesses
 
-# The search draws from Q0 alone, for at least the first of these rounds and at most the second.
-LEAST_SEARCH, MOST_SEARCH = 2, 64
+# The search draws from Q0 alone. It is the one chance to see a narrow mode far from the others, so
+# it lasts at least this many rounds and draws, unless the start is an earlier run's mixture.
+LEAST_SEARCH_ROUNDS, LEAST_SEARCH_DRAWS = 8, 2**14
+# With too few draws of positive density, it goes on for up to this many rounds.
+MOST_SEARCH_ROUNDS = 64
 # Some densities return a number like this in place of −inf; the search looks for better.
 _HUGE_NEGATIVE = -1e29
 # Local steps begin below this independence acceptance, and reach this share as it falls to zero.
 LOCAL_BELOW, MOST_LOCAL_SHARE = 0.5, 0.8
+# The share of moves that are strides.
+STRIDE_SHARE = 0.1
 # The acceptance rates toward which the step sizes adapt.
 LOCAL_ACCEPTANCE, HAMILTONIAN_ACCEPTANCE = 0.35, 0.65
 
@@ -37,20 +42,15 @@ def explore(target: Target, state: State) -> State:
     key, move_key = split(state.key)
     proposal = Proposal(state.report.mixture, jnp.where(searching, 1.0, START_SHARE))
     local_share = MOST_LOCAL_SHARE * jnp.clip(2 * (1 - tuning.acceptance / LOCAL_BELOW), 0, 1)
-    walkers, trial = crank_nicolson(
-        move_key,
-        target,
-        proposal,
-        state.walkers,
-        schedule.temperature,
-        tuning.local_step,
-        local_share,
+    blend = Blend(jnp.where(searching, 0, STRIDE_SHARE), local_share, tuning.local_step)
+    walkers, trial = blended_step(
+        move_key, target, proposal, state.walkers, schedule.temperature, blend
     )
     local_rate = _rate(trial.accepted, trial.is_local, LOCAL_ACCEPTANCE)
     tuning = replace(
         tuning,
         acceptance=jnp.where(
-            searching, 1, _rate(trial.accepted, ~trial.is_local, tuning.acceptance)
+            searching, 1, _rate(trial.accepted, trial.is_independent, tuning.acceptance)
         ),
         local_step=jnp.minimum(
             tuning.local_step * jnp.exp(2 * (local_rate - LOCAL_ACCEPTANCE)), 0.9
@@ -64,10 +64,12 @@ def explore(target: Target, state: State) -> State:
     moved = replace(
         state, key=key, walkers=walkers, newcomers=newcomers, tuning=tuning, report=report
     )
-    return _remember(_search(moved, state.walkers), trial.accepted)
+    least = max(LEAST_SEARCH_ROUNDS, LEAST_SEARCH_DRAWS // len(trial.accepted))
+    least = min(least, MOST_SEARCH_ROUNDS) if target.start.mixture is None else 1
+    return _remember(_search(moved, state.walkers, least), trial.accepted)
 
 
-def _search(state: State, before: Points) -> State:
+def _search(state: State, before: Points, least_rounds: int) -> State:
     """End the search once enough walkers have positive density. Changes nothing after that."""
     schedule, rounds = state.schedule, state.report.num_rounds
     searching, (n, d) = schedule.searching, before.position.shape
@@ -76,9 +78,9 @@ def _search(state: State, before: Points) -> State:
         searching & ~hits & (before.log_target > _HUGE_NEGATIVE), before, state.walkers
     )
     found = walkers.log_target > _HUGE_NEGATIVE
-    enough = (count(found) >= min(4 * d + 16, n // 2)) & (rounds >= LEAST_SEARCH)
+    enough = (count(found) >= min(4 * d + 16, n // 2)) & (rounds >= least_rounds)
     alive = walkers.log_target > -jnp.inf
-    ending = searching & (enough | (rounds >= MOST_SEARCH))
+    ending = searching & (enough | (rounds >= MOST_SEARCH_ROUNDS))
     culled = jnp.where(ending & jnp.any(found) & ~found, -jnp.inf, walkers.log_target)
 
     num_found = schedule.num_found + jnp.where(searching, count(hits), 0)

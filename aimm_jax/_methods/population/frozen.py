@@ -7,7 +7,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Block, Points, Proposal, independence_block
-from ..._moves.local import crank_nicolson
+from ..._moves.local import Blend, blended_step
 from ..._random import split
 from ..._staging import compiled, replace
 from ..._target import Tally, Target
@@ -59,10 +59,8 @@ def in_lanes(
             step = tuning.leapfrog_step
             walkers, _, more = hamiltonian(near_key, target, proposal.mixture, walkers, 1.0, step)
         else:
-            step = tuning.local_step
-            walkers, trial = crank_nicolson(
-                near_key, target, proposal, walkers, 1.0, step, 1.0, wanted
-            )
+            blend = Blend(0.0, 1.0, tuning.local_step)
+            walkers, trial = blended_step(near_key, target, proposal, walkers, 1.0, blend, wanted)
             more = trial.tally
         kept = walkers.position, walkers.log_target, far.accepted[:, 0], far.log_weights[:, 0]
         return (walkers, tally + spent + more), kept

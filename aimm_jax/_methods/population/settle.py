@@ -20,7 +20,7 @@ LEAST_ACCEPTANCE, MOST_WEIGHT, MOST_STALLS = 0.5, 50.0, 2
 # A witness marks a lost mode if its W is this many times the median, and its own importance
 # weight as one of a round's proposals gives it this share of the mass.
 LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
-COVERED, MOST_POLISH = 8.0, 32
+COVERED, MOST_POLISH, RESTART = 8.0, 40, 0.25
 
 
 class Observed(eqx.Module):
@@ -42,7 +42,8 @@ def settle(state: State, observed: Observed) -> State:
     recent = jnp.concatenate([schedule.recent[1:], jnp.append(means, tuning.acceptance)[None]])
     change = jnp.mean(recent[WINDOW // 2 :] - recent[: WINDOW // 2], axis=0)
     # A normal's log density has an sd of at least 0.7; a uniform's has none.
-    steady = jnp.all(jnp.abs(change[:2]) < MOST_DRIFT * jnp.maximum(jnp.std(logs, axis=1), 0.7))
+    drift = jnp.max(jnp.abs(change[:2]) / jnp.maximum(jnp.std(logs, axis=1), 0.7))
+    steady = drift < MOST_DRIFT
     steady &= change[2] < MOST_GAIN * jnp.maximum(tuning.acceptance, 0.2)
 
     witnesses, n = state.witnesses, len(observed.excess)
@@ -50,6 +51,7 @@ def settle(state: State, observed: Observed) -> State:
     missed = (observed.witnessed > math.log(LOST_WEIGHT)) & (log_shares > math.log(LOST_SHARE))
     lost = (schedule.temperature == 1) & jnp.any(missed)
     num_settled = jnp.where(schedule.temperature == 1, schedule.num_settled + 1, 0)
+    num_settled = jnp.where(drift > RESTART, jnp.minimum(num_settled, WINDOW), num_settled)
     # A component for a mode that may be lost needs rounds in which to take hold.
     num_settled = jnp.where(
         lost & observed.rescued, jnp.minimum(num_settled, WINDOW // 2), num_settled
@@ -64,6 +66,9 @@ def settle(state: State, observed: Observed) -> State:
     # Past this, squares overflow.
     runaway = jnp.max(jnp.abs(walkers.position)) > float(jnp.finfo(logs.dtype).max) ** 0.45
 
+    worst = jnp.max(observed.witnessed)
+    doubts = jnp.stack([worst > math.log(4.0), tuning.acceptance < 0.76])
+    least_thin = jnp.where(tuning.assisted, 1, 1 + jnp.sum(doubts, dtype=jnp.int32))
     entry = Course(
         report.tally.num_evaluations,
         schedule.temperature,
@@ -76,6 +81,7 @@ def settle(state: State, observed: Observed) -> State:
         .with_tuning(assisted=tuning.assisted | calling)
         .with_report(
             course=report.course.write(report.num_rounds - 1, entry),
+            least_thin=least_thin,
             is_warm=(levelled & ~calling) | runaway,
             status=flag(Status.MODE_LOST, lost) | flag(Status.IMPROPER, runaway),
             out_of_slots=jnp.all(report.mixture.active),

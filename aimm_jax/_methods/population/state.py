@@ -82,6 +82,7 @@ class Schedule(eqx.Module):
     temperature: Float[Array, ""]
     history_temperatures: Float[Array, " rounds"]
     log_evidence: Float[Array, ""]
+    mean_energy: Float[Array, ""]
     num_waited: Int[Array, ""]
     num_stalls: Int[Array, ""]
     num_settled: Int[Array, ""]
@@ -129,6 +130,7 @@ class State(eqx.Module):
             temperature=_full((), 0),
             history_temperatures=_full((rounds,), 0),
             log_evidence=_full((), 0),
+            mean_energy=_full((), np.inf),
             num_waited=zero,
             num_stalls=zero,
             num_settled=zero,

@@ -15,6 +15,8 @@ from .state import Anchors, State
 KEPT_ESS = 0.6
 # Heat again once the walkers have forgotten this much of where resampling put them...
 MOST_CORRELATION = 0.5
+# ...and have stopped climbing: the last round raised their mean log weight by less than this...
+MOST_CLIMB = 0.3
 # ...or after this many rounds, which counts as a stall.
 PATIENCE = 10
 
@@ -56,27 +58,31 @@ def heat(state: State, uniform: Float[Array, ""]) -> State:
     """Raise the temperature and resample, if the walkers are ready for it."""
     schedule, walkers = state.schedule, state.walkers
     now = schedule.temperature
-    mixed = _correlation(walkers.position, state.anchors.position) < MOST_CORRELATION
-    stalled = (schedule.num_waited + 1 >= PATIENCE) & ~mixed
-    ready = (now < 1) & (mixed | stalled)
-
-    energy = jnp.where(
-        walkers.log_target > -jnp.inf, walkers.log_target - walkers.log_start, -jnp.inf
-    )
+    alive = walkers.log_target > -jnp.inf
+    energy = jnp.where(alive, walkers.log_target - walkers.log_start, -jnp.inf)
     top = jnp.max(energy)
     step = next_step(energy - top, 1 - now)
     weights = jnp.where(energy > -jnp.inf, jnp.exp(step * (energy - top)), 0)
     sources = resample(weights, uniform)
     resampled = jax.tree.map(lambda x: take(x, sources), walkers)
-    gain = step * top + jnp.log(jnp.sum(weights) / jnp.sum((energy > -jnp.inf).astype(float)))
+    num_alive, lowered = jnp.sum(alive.astype(float)), jnp.where(alive, energy - top, 0)
+    gain = step * top + jnp.log(jnp.sum(weights) / num_alive)
+    mean_energy = top + jnp.sum(lowered) / num_alive
+
+    mixed = _correlation(walkers.position, state.anchors.position) < MOST_CORRELATION
+    climbing = step * (mean_energy - schedule.mean_energy) > MOST_CLIMB
+    overdue = schedule.num_waited + 1 >= PATIENCE
+    stalled = overdue & ~mixed & ~climbing
+    ready = (now < 1) & (overdue | (mixed & ~climbing))
     heated = replace(
         schedule,
         temperature=jnp.where(step >= 1 - now, 1, now + step),
         log_evidence=schedule.log_evidence + gain,
+        mean_energy=top + jnp.sum(weights * lowered) / jnp.sum(weights),
         num_waited=jnp.int32(0),
         num_stalls=schedule.num_stalls + stalled.astype(jnp.int32),
     )
-    waiting = replace(schedule, num_waited=schedule.num_waited + 1)
+    waiting = replace(schedule, mean_energy=mean_energy, num_waited=schedule.num_waited + 1)
     walkers, anchors, schedule = select(
         ready, (resampled, Anchors(resampled.position), heated), (walkers, state.anchors, waiting)
     )

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from jaxtyping import Array, Float, PRNGKeyArray
 from pymc.distributions import multivariate, transforms
@@ -41,6 +42,8 @@ from .prior import (
 Function = Callable[..., dict[str, Array]]
 
 _IMPROPER = ("FlatRV", "HalfFlatRV", "ICARRV")
+# Where `n` and `eta` stand among the inputs of each LKJ variable.
+_LKJ_PARAMETERS = {"_LKJCholeskyCovRV": 1, "LKJCorrRV": 2}
 
 # PyMC 5 tests matrices with an operation that PyTensor cannot translate.
 if (_is_definite := getattr(multivariate, "PosDefMatrix", None)) is not None:
@@ -64,7 +67,9 @@ def read_model(model: Any) -> Model:
     values = [shared.get_value() for shared in _shared(model)]
     # An integer scalar may be a size, such as the length of a dim, which JAX must know.
     layout = tuple(int(x) if x.ndim == 0 and x.dtype.kind in "iu" else x.shape for x in values)
-    program = _translate(model, variables, layout)
+    # Nothing here is worth a call to a C compiler.
+    with pytensor.config.change_flags(cxx=""):
+        program = _translate(model, variables, layout)
     warn_of_improper(program.improper)
     sites = _Sites(program, values)
     start = Prior.of(sites, program.draws, program.bounded)
@@ -175,7 +180,7 @@ def _translate(model: Any, variables: tuple[Any, ...], layout: tuple[Any, ...]) 
     data = [variable.get_value() for variable in shared]
     blank = {name: np.zeros(shape, values[name].dtype) for name, shape in shapes.items()}
     draws = {}
-    for variable in (v for v in free if v.name not in improper):
+    for variable in (v for v in free if v.name not in improper and not _is_old_lkj(v)):
         try:
             draw = of_values({variable.name: _prior_draw(model, variable)})
             jax.eval_shape(draw, blank, data, jax.random.key(0))
@@ -183,7 +188,7 @@ def _translate(model: Any, variables: tuple[Any, ...], layout: tuple[Any, ...]) 
             continue
         draws[variable.name] = draw
 
-    orders = {v.name: _log_orders(model, v, shapes[v.name]) for v in free if v.name not in improper}
+    missing = {v.name: _log_orders(model, v, shapes[v.name]) + _lkj_correction(v) for v in free}
     priors = dict(zip(values, model.logp(free, sum=False), strict=True))
     log_jacobians = {
         v.name: transform.log_jac_det(values[v.name], *v.owner.inputs)
@@ -192,8 +197,8 @@ def _translate(model: Any, variables: tuple[Any, ...], layout: tuple[Any, ...]) 
     }
     return _Program(
         shapes=shapes,
-        logdensity=convert({"total": model.logp() + sum(orders.values())}),
-        log_priors=convert({name: priors[name].sum() + orders[name] for name in draws}),
+        logdensity=convert({"total": model.logp() + sum(missing.values())}),
+        log_priors=convert({name: priors[name].sum() + missing[name] for name in draws}),
         log_jacobians=of_values(log_jacobians),
         constrain=of_values({v.name: v for v in (*free, *model.deterministics)}),
         draws=draws,
@@ -274,6 +279,28 @@ def _log_orders(model: Any, variable: Any, shape: tuple[int, ...]) -> float:
     if _ordering(model, variable) is None:
         return 0.0
     return math.prod(shape[:-1]) * math.lgamma(shape[-1] + 1)
+
+
+def _is_old_lkj(variable: Any) -> bool:
+    """PyMC 5's LKJ densities are not normalised, and its draws do not all follow them."""
+    return type(variable.owner.op).__name__ in _LKJ_PARAMETERS and pm.__version__.startswith("5.")
+
+
+def _lkj_correction(variable: Any) -> Any:
+    """PyMC 5 multiplies an LKJ density by its integral, where it should divide."""
+    if not _is_old_lkj(variable):
+        return 0.0
+    first = _LKJ_PARAMETERS[type(variable.owner.op).__name__]
+    parameters = variable.owner.inputs[first : first + 2]
+    n, eta = (pt.get_underlying_scalar_constant_value(p).item() for p in parameters)
+    # Lewandowski, Kurowicka and Joe (2009).
+    log_integral = sum(
+        k / 2 * math.log(math.pi)
+        + math.lgamma(eta + (n - 1 - k) / 2)
+        - math.lgamma(eta + (n - 1) / 2)
+        for k in range(1, n)
+    )
+    return -log_integral - multivariate._lkj_normalizing_constant(eta, n)
 
 
 def _prior_draw(model: Any, variable: Any) -> Any:

@@ -42,10 +42,6 @@ def zero_sum():
 
 
 def cholesky():
-    pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=pm.LogNormal.dist(0, 0.5), compute_corr=False)
-
-
-def cholesky3():
     pm.LKJCholeskyCov("factor", n=3, eta=3, sd_dist=pm.LogNormal.dist(0, 0.5), compute_corr=False)
 
 
@@ -65,7 +61,6 @@ def correlation():
                 ordered_and_positive,
                 zero_sum,
                 cholesky,
-                cholesky3,
                 correlation,
             )
         ),

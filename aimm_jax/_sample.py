@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ._conclude import Output, announce, conclude
 from ._defensive import read_space
-from ._jobs.devices import place, read_mesh, within
+from ._jobs.devices import hand_back, place, read_mesh, within
 from ._jobs.interrupt import interruptibly
 from ._limits import check_size
 from ._methods.method import AbstractMethod, Plan, require_integer
@@ -113,7 +113,8 @@ def sample(
     in_place = not is_eager() or target.host is not None
     with within(sharding):
         result, infinite_at = run(target, key) if in_place else interruptibly(run, target, key)
-    return announce(result, infinite_at, throw)
+        result = announce(result, infinite_at, throw)
+    return hand_back(result, mesh)
 
 
 @jax.jit

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._staging import AbstractBatch, is_eager
+from .._staging import AbstractBatch, is_eager, replace
 
 T = TypeVar("T")
 
@@ -49,6 +49,20 @@ def within(sharding: NamedSharding | None) -> contextlib.AbstractContextManager[
         return contextlib.nullcontext()
     mesh: Any = sharding.mesh
     return jax.set_mesh(mesh) if is_eager() else jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
+
+
+def hand_back(result: Any, mesh: Mesh | None) -> Any:
+    """Under `jax.set_mesh`, arrays must have the axis types of the caller's mesh, and not ours."""
+    if mesh is None or not jax.sharding.get_abstract_mesh().explicit_axes:
+        return result
+
+    def lay(tree: PyTree, *axes: str) -> PyTree:
+        sharding = NamedSharding(mesh, PartitionSpec(*axes))
+        return (jax.device_put if is_eager() else jax.sharding.reshard)(tree, sharding)
+
+    by_chain = {name: getattr(result, name) for name in ("draws", "logdensity", "is_accepted")}
+    rest = lay(replace(result, **dict.fromkeys(by_chain)))
+    return replace(rest, **lay(by_chain, *mesh.axis_names))
 
 
 def _everywhere(sharding: Any) -> NamedSharding:

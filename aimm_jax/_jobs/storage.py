@@ -32,6 +32,8 @@ class Format:
 
     def write(self, path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         header = {"format": f"aimm_jax {self.name}", "version": self.version, **header}
+        # A zip's own index has no checksum, so a member could drop out of it unnoticed.
+        header["arrays"] = list(arrays)
         with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
             archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
             for name, array in arrays.items():
@@ -45,20 +47,16 @@ class Format:
             raise ValueError(f"{path} is not an aimm_jax {self.name}.")
         with _as_damage(path):
             archive = zipfile.ZipFile(file)
-            names = archive.namelist()
-            header = json.loads(archive.read(_HEADER)) if _HEADER in names else None
-        self._check(header if isinstance(header, dict) else {}, path)
-        arrays = {}
+            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
+        header, arrays = header if isinstance(header, dict) else {}, {}
+        self._check(header, path)
         with _as_damage(path):
-            for name in names:
-                if name != _HEADER:
-                    with archive.open(name) as member:
-                        array = np.lib.format.read_array(member, allow_pickle=False)
-                        # The checksum is compared only at the end of a member.
-                        if member.read():
-                            raise ValueError(f"{name} is longer than its header says")
-                    arrays[name.removesuffix(".npy")] = array
-        assert header is not None
+            for name in header["arrays"]:
+                with archive.open(f"{name}.npy") as member:
+                    arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
+                    # The checksum is compared only at the end of a member.
+                    if member.read():
+                        raise ValueError(f"{name} is longer than its header says")
         return header, arrays
 
     def _check(self, header: dict[str, Any], path: Path) -> None:

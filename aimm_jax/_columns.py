@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._space import leaf_names
+from ._trees import is_traced
 
 if TYPE_CHECKING:
     from ._result import Result
@@ -16,7 +17,7 @@ def is_concrete(result: "Result") -> bool:
     """Whether every field holds numbers that this process can read."""
 
     def readable(leaf: Any) -> bool:
-        if isinstance(leaf, jax.core.Tracer):
+        if is_traced(leaf):
             return False
         if isinstance(leaf, jax.Array):
             return leaf.is_fully_addressable or leaf.is_fully_replicated

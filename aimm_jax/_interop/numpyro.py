@@ -235,7 +235,8 @@ class _Sites(AbstractSites):
         model = _Deterministics(view(handlers.substitute(model, substitute_fn=constrain)))
         value, trace = joint(model, (), {}, {})
         trace = trace | model.sites
-        return value + sum(map(jnp.sum, _log_jacobians(position, trace).values())), trace
+        log_jacobian = sum(map(jnp.sum, _log_jacobians(position, trace).values()))
+        return jnp.asarray(value + log_jacobian), trace
 
     def draw(self, key: PRNGKeyArray, flags: Flags) -> Position:
         return _unconstrain(self.simulate(key, flags))
@@ -299,13 +300,15 @@ def _look_over(sites: _Sites) -> _Survey:
     frames = (frame for site in trace.values() for frame in site.get("cond_indep_stack", ()))
     enumeration_dim = min((f.dim or 0 for f in frames), default=0) - 1 if discrete else None
     try:
+        if discrete and (loose := [name for name, site in trace.items() if _lacks_plate(site)]):
+            raise ValueError(f"{loose} have a batch dimension that is in no plate")
         enumerating = replace(sites, enumeration_dim=enumeration_dim)
         summed = enumerating.evaluate(_unconstrain(trace), _Posterior)[1]
     except (ValueError, AssertionError, NotImplementedError, KeyError) as error:
         if not discrete:
             raise
         raise ValueError(
-            f"NumPyro could not sum out the discrete sites {discrete}: {error!r}. Put every batch "
+            f"NumPyro could not sum out the discrete sites {discrete}: {error}. Put every batch "
             "dimension in a plate, or sum them out in the model, as `MixtureSameFamily` does."
         ) from error
 
@@ -342,6 +345,16 @@ def _check(site: Site) -> None:
             f"Plate {site['name']!r} subsamples, which makes the density random. Drop its "
             "`subsample_size`."
         )
+
+
+def _lacks_plate(site: Site) -> bool:
+    """Enumeration would take such a dimension for one of its own. `scan` keeps its own books."""
+    if site["type"] != "sample" or site.get("_control_flow_done"):
+        return False
+    fn, plates = site["fn"], {frame.dim for frame in site["cond_indep_stack"]}
+    shape = np.broadcast_shapes(jnp.shape(site["value"]), fn.shape())
+    batch = shape[: len(shape) - fn.event_dim]
+    return any(size > 1 and dim not in plates for dim, size in enumerate(batch, -len(batch)))
 
 
 def _can_draw(site: Site, key: PRNGKeyArray) -> bool:

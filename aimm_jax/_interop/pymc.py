@@ -4,12 +4,15 @@
 data into the program.
 """
 
+# PyTensor does not mark its public names as exports.
+# pyright: reportPrivateImportUsage=false
+
 import dataclasses
 import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -47,7 +50,7 @@ _LKJ_PARAMETERS = {"_LKJCholeskyCovRV": 1, "LKJCorrRV": 2}
 
 # PyMC 5 tests matrices with an operation that PyTensor cannot translate.
 if (_is_definite := getattr(multivariate, "PosDefMatrix", None)) is not None:
-    jax_funcify.register(_is_definite)(
+    cast(Any, jax_funcify).register(_is_definite)(
         lambda op, **_: lambda x: ~jnp.any(jnp.isnan(jnp.linalg.cholesky(x)), axis=(-2, -1))
     )
 
@@ -227,7 +230,8 @@ def _to_jax(
     generators = {v: v.type() for v in roots if _is_generator(v)}
     graphs = clone_replace(list(outputs.values()), replacements | generators)
     graph = FunctionGraph([*inputs, *generators.values()], graphs, clone=True)
-    JAX.including("local_check_parameter_to_ninf_switch").optimizer.rewrite(graph)
+    rewriter: Any = JAX.including("local_check_parameter_to_ninf_switch").optimizer
+    rewriter.rewrite(graph)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Skipping .* as JAX tracing would remove it")
         function = jax_funcify(graph)
@@ -307,6 +311,6 @@ def _prior_draw(model: Any, variable: Any) -> Any:
     """A fresh draw of the variable given its parents, on the unconstrained scale."""
     draw = variable.owner.clone().outputs[variable.index]
     if (ordering := _ordering(model, variable)) is not None:
-        draw = pt.sort(draw) if ordering.ascending else pt.sort(draw)[..., ::-1]
+        draw = pt.sort(draw) if ordering.ascending else pt.flip(pt.sort(draw), -1)
     transform = model.rvs_to_transforms[variable]
     return draw if transform is None else transform.forward(draw, *variable.owner.inputs)

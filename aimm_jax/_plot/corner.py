@@ -21,7 +21,7 @@ def corner(result: "Result", chosen: list[Column], ax: Any) -> Any:
     n, ellipses = len(chosen), Ellipses(result)
     if n == 2 and ax is not None and np.size(ax) == 1:
         figure, axes = grid(ax, (1, 1), (0, 0))
-        _pair(axes[0, 0], *chosen, ellipses)
+        _pair(axes[0, 0], chosen[0], chosen[1], ellipses)
         axes[0, 0].set(xlabel=chosen[0].label, ylabel=chosen[1].label)
         return figure
     side = min(1.5 + 1.5 * n, 12)
@@ -61,5 +61,5 @@ def _pair(axis: Any, x: Column, y: Column, ellipses: Ellipses) -> None:
     points = (column.draws.ravel()[::step] for column in (x, y))
     axis.scatter(*points, s=3, color="C0", alpha=0.25, linewidths=0, rasterized=True)
     for curve, prominence in ellipses.outlines(x.index, y.index):
-        axis.plot(*curve.T, color="C3", linewidth=0.9, alpha=0.1 + 0.8 * prominence)
+        axis.plot(*curve.T, color="C3", linewidth=0.6, alpha=0.1 + 0.7 * prominence)
     axis.set(xlim=_limits(x), ylim=_limits(y))

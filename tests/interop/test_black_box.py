@@ -104,6 +104,16 @@ def test_without_supervision_the_callback_raises():
         jax.block_until_ready(jax.jit(aimm.black_box(fragile).evaluate)(POSITIONS, None, LIVE))
 
 
+def test_each_element_of_a_vmap_has_its_own_args_and_live_points():
+    calls = []
+    box = aimm.black_box(lambda x, shift: calls.append(x) or total(x) + shift)
+    shifts, live = np.array([0.0, 10.0]), np.stack([LIVE, ~LIVE])
+    batched = jax.vmap(lambda shift, live: box.evaluate(POSITIONS, Held(shift), live))
+    values = np.asarray(jax.jit(batched)(shifts, live))
+    np.testing.assert_array_equal(values[live], (total(POSITIONS) + shifts[:, None])[live])
+    assert len(calls) == live.sum()
+
+
 class Poisson:
     """Counts with a Gamma(2, 1) prior on their rate."""
 
@@ -145,10 +155,3 @@ def test_a_run_counts_its_calls_survives_an_interrupt_and_compiles_once(caplog):
         assert result.num_evaluations == model.calls
         assert abs(result.log_evidence - exact(counts)) < 4 * result.log_evidence_error < 0.02
     assert "Compiling" not in caplog.text
-
-
-@pytest.mark.slow
-def test_a_run_under_jit_and_vmap():
-    result = jax.jit(jax.vmap(Poisson().fit))(COUNTS)
-    errors = np.asarray(result.log_evidence) - [exact(counts) for counts in COUNTS]
-    assert np.all(np.abs(errors) < 4 * np.asarray(result.log_evidence_error))

@@ -110,6 +110,24 @@ def test_a_discrete_site_is_summed_out():
     assert set(one_draw(wrapped)) == {"mu", "doubled"}
 
 
+@pytest.mark.slow
+def test_a_hidden_markov_chain_is_summed_out():
+    moves = np.array([[0.8, 0.2], [0.3, 0.7]])
+
+    def model(y):
+        def step(z, y):
+            z = sample("z", dist.Categorical(jnp.asarray(moves)[z]))
+            sample("y", dist.Normal(mu + z), obs=y)
+            return z, None
+
+        mu = sample("mu", dist.Normal())
+        scan(step, 0, y)
+
+    paths = np.ndindex(2, 2, 2)
+    evidence = sum(moves[(0, *z[:-1]), z].prod() * normal_evidence(Y - z) for z in paths)
+    assert_exact(aimm.from_numpyro(model, Y), evidence)
+
+
 def test_a_vague_prior_gives_way_to_a_usable_start_and_keeps_its_evidence():
     def model(y, shape):
         precision = sample("precision", dist.Gamma(shape, shape))
@@ -154,6 +172,11 @@ def count():
     sample("x", dist.Normal(sample("n", dist.Poisson(3.0))))
 
 
+def no_plate():
+    z = sample("z", dist.Bernoulli(0.5))
+    sample("y", dist.Normal(z + sample("x", dist.Normal())), obs=np.zeros(2))
+
+
 def subsample():
     with plate("rows", 10, subsample_size=2):
         sample("x", dist.Normal())
@@ -167,6 +190,7 @@ def sphere():
     ("model", "message"),
     [
         (count, "'n' is discrete"),
+        (no_plate, r"sites \['z'\]: \['y'\] have a batch dimension"),
         (subsample, "'rows' subsamples"),
         (sphere, "'direction'"),
         (lambda: sample("y", dist.Normal(), obs=1.0), "no continuous latent site"),

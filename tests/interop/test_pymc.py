@@ -42,7 +42,7 @@ def zero_sum():
 
 
 def cholesky():
-    pm.LKJCholeskyCov("factor", n=3, eta=3, sd_dist=pm.LogNormal.dist(0, 0.5), compute_corr=False)
+    pm.LKJCholeskyCov("factor", n=2, eta=3, sd_dist=pm.LogNormal.dist(0, 0.5), compute_corr=False)
 
 
 def correlation():

@@ -9,7 +9,7 @@ from scipy import stats
 import aimm_jax as aimm
 from aimm_jax._defensive import read_space, read_start
 from aimm_jax._moves.independence import Points
-from aimm_jax._staging import replace
+from aimm_jax._staging import compiled, replace
 from tests import skewed
 
 CHAINS, STEPS = 10_000, 8
@@ -30,7 +30,7 @@ def from_exact_draws(init, step):
         return state.position, info.is_accepted, info.acceptance_rate
 
     keys = jax.random.split(KEY, CHAINS)
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(keys, skewed.exact_draws(CHAINS)))
+    return jax.tree.map(np.asarray, compiled(jax.vmap(chain))(keys, skewed.exact_draws(CHAINS)))
 
 
 def frozen_chains(ergodic):
@@ -101,7 +101,7 @@ def test_sample_and_a_scan_of_the_kernel_agree_in_law():
         )
         return result.acceptance_rate, result.num_increments
 
-    @jax.jit
+    @compiled
     def one_by_one(key):
         init, step = aimm.kernel(skewed.logdensity, skewed.START, method(1.2), fixed_target=True)
         start_key, key = jax.random.split(key)
@@ -116,6 +116,7 @@ def test_sample_and_a_scan_of_the_kernel_agree_in_law():
         assert differ(reference[row], other[row])
 
 
+@pytest.mark.slow
 def test_blackjax_runs_it_on_a_pytree_in_float32(float32, lenient):
     def logdensity(position):
         return skewed.logdensity(jnp.stack([position["a"], position["b"][0]]))
@@ -162,7 +163,7 @@ def test_a_gibbs_sweep_is_right_unless_the_log_density_is_stale(way):
         return jnp.stack([state.position, x1])
 
     keys = jax.random.split(KEY, CHAINS)
-    last = jax.jit(jax.vmap(chain))(keys, skewed.exact_draws(CHAINS))
+    last = compiled(jax.vmap(chain))(keys, skewed.exact_draws(CHAINS))
     assert (skewed.p_value(last) > skewed.LEVEL) == (way != "stale")
 
 

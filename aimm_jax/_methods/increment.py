@@ -32,6 +32,9 @@ _LEAST_NEIGHBOURS = 5
 # that a window never stops turning; above, those near a mode are too wide to follow its shape.
 _LEAST_SHARE = 0.05
 _MOST_SHARE = 0.2
+# A threshold near 1 asks for a closer fit than such components can give, and they would be added
+# without end. So the share is multiplied by log W̄ where that is under 1, down to this.
+_FINEST = 0.25
 
 
 def epoch_length(num_chains: int) -> int:
@@ -220,6 +223,7 @@ def _component(
         number = count(distances <= scale * history.num_added.astype(float) * density)
     else:
         share = jnp.clip(scale * jnp.exp(log_height), _LEAST_SHARE, _MOST_SHARE)
+        share *= jnp.clip(settings.log_prescribed(target.dimension), _FINEST, 1)
         number = (share * history.num_held.astype(float)).astype(jnp.int32)
     number = jnp.maximum(number, _LEAST_NEIGHBOURS * (target.dimension + 1))
 

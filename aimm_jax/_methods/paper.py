@@ -91,7 +91,8 @@ class AIMM(AbstractPaperMethod):
         log_determinant_floor: log δ. A neighbourhood grows until its covariance's determinant
             reaches δ. By default it need only have full rank.
         neighbourhood: "count" takes the nearest share τ π(x) / max π of the history, between a
-            twentieth and a fifth. "radius" takes all within τ ρ π(x), as the paper prints it.
+            twentieth and a fifth, and less if log W̄ < 1. "radius" takes all within τ ρ π(x), as
+            the paper prints it.
         history_size: Distinct recent states to keep; max(2048, 100 (d + 1)) by default.
         ergodic: `Unlimited()` or `Compact()`, the variants that the paper's theory covers.
     """

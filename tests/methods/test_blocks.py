@@ -8,6 +8,7 @@ from aimm_jax._defensive import read_space
 from aimm_jax._methods.blocks import Chains, next_blocks
 from aimm_jax._methods.increment import Adaptation
 from aimm_jax._moves.independence import evaluate
+from aimm_jax._staging import compiled
 from aimm_jax._target import read_target
 from tests import skewed
 
@@ -34,7 +35,7 @@ def test_a_frozen_mixture_leaves_the_target_invariant(target, ergodic):
     first = skewed.exact_draws((REPLICATES, CHAINS))
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), REPLICATES)
     move = jax.vmap(lambda key, x: advance(method, target, adaptation, key, x, STEPS, STEPS)[1])
-    block = jax.jit(move)(keys, first)
+    block = compiled(move)(keys, first)
     assert np.all(block.length == STEPS)
     path = np.concatenate([first[:, :, None], block.position[:, :, :STEPS]], axis=2)
     assert np.any(path[:, :, -1] != first, axis=-1).mean() > 0.5
@@ -47,7 +48,7 @@ def test_a_frozen_mixture_leaves_the_target_invariant(target, ergodic):
 def test_a_wrong_ratio_does_not(target, mistake):
     proposal = skewed.frozen(aimm.AIMM(capacity=2)).proposal
 
-    @jax.jit
+    @compiled
     def step(key, x):
         keys, n = jax.random.split(key, 3), len(x)
         y = proposal.sample(keys[0], target.start, n)
@@ -68,7 +69,7 @@ def test_a_wrong_ratio_does_not(target, mistake):
 def test_the_history_holds_each_state_with_its_repeats_across_cuts(target):
     method, first = aimm.AIMM(num_initial=50, capacity=32), skewed.exact_draws(2)
     empty, key = Adaptation.empty(method, 2, 2), jax.random.key(0, impl="philox4x32")
-    chains, block = jax.jit(lambda: advance(method, target, empty, key, first, 600, 64))()
+    chains, block = compiled(lambda: advance(method, target, empty, key, first, 600, 64))()
     assert block.length == 600 and chains.adaptation.num_increments > 3
 
     path = np.concatenate([first[:, None], block.position[:, :600]], axis=1)[..., 0]

@@ -7,7 +7,7 @@ import aimm_jax as aimm
 from aimm_jax._defensive import read_space
 from aimm_jax._methods.increment import Adaptation, Transitions, adapt
 from aimm_jax._moves.independence import Points
-from aimm_jax._staging import replace
+from aimm_jax._staging import compiled, replace
 from aimm_jax._target import read_target
 from tests import skewed
 
@@ -21,7 +21,7 @@ def increment(method, origin=(0.0, 0.0), log_weight=1.0):
     space = read_space(skewed.START, None, None)
     target = read_target(skewed.logdensity, skewed.START, space, None, jax.random.key(0))
 
-    @jax.jit
+    @compiled
     def run():
         one = jnp.ones((1, 1))
         old = Adaptation.empty(method, 2, 1)
@@ -44,9 +44,9 @@ def covariance(adaptation):
 
 
 def test_an_increment_follows_the_papers_formulas():
-    method = aimm.AIMM(weight_power=0.3, start_decay=0.25, covariance=[1.0, 9.0])
+    method = aimm.AIMM(log_threshold=0.8, weight_power=0.3, start_decay=0.25, covariance=[1.0, 9.0])
     new = increment(method)
-    number = int(400 * 0.5 * np.exp(LOG_TARGET - LOG_PEAK))
+    number = int(400 * 0.8 * 0.5 * np.exp(LOG_TARGET - LOG_PEAK))
     near = np.argsort(np.linalg.norm((STATES - POINT) / [1, 3], axis=1))[:number]
     np.testing.assert_array_equal(new.mixture.means[0], POINT)
     np.testing.assert_allclose(covariance(new), np.cov(STATES[near].T, ddof=0))
@@ -66,7 +66,7 @@ def test_the_radius_is_the_printed_one():
 
 
 def test_the_compact_variant_clips_and_adapts_only_inside_its_set():
-    method = aimm.AIMM(ergodic=aimm.Compact(radius=1.0, clip=2.5))
+    method = aimm.AIMM(log_threshold=1.0, ergodic=aimm.Compact(radius=1.0, clip=2.5))
     new = increment(method)
     np.testing.assert_array_equal(new.mixture.means[0], [2.5, -1.0])
     near = np.argsort(np.linalg.norm(STATES - POINT, axis=1))[:49]
@@ -96,8 +96,9 @@ def changes(method, num_steps=8000):
         state, info = kernel.step(key, state)
         return state, (state.adaptation.proposal.log_prob(points), info.is_incremented)
 
-    keys = jax.random.split(jax.random.key(0), num_steps + 1)
-    log_proposals, incremented = jax.lax.scan(step, kernel.init(POINT), keys)[1]
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), num_steps + 1)
+    run = compiled(lambda: jax.lax.scan(step, kernel.init(POINT), keys)[1])
+    log_proposals, incremented = run()
     assert np.any(incremented[-num_steps // 4 :])
     return np.abs(np.diff(log_proposals, axis=0)).reshape(4, -1).max(axis=1)
 
@@ -114,7 +115,7 @@ def test_that_of_a_turning_window_does_not():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ergodic", [aimm.Unlimited(), aimm.Compact(3.0, 6.0, 4.0)])
+@pytest.mark.parametrize("ergodic", [aimm.Unlimited(), aimm.Compact(3.0, 6.0, 8.0)])
 def test_both_variants_sample_the_target_while_they_adapt(ergodic):
     result = aimm.sample(
         skewed.logdensity,

@@ -145,7 +145,8 @@ def test_fast_aimm_weighs_both_labellings_of_the_galaxies():
             problem.logdensity, problem.start, key=jax.random.key(seed), method=method
         )
         share = problem.mode_of(result.draws).mean()
-        passed += abs(share - 0.5) < 0.05 and abs(result.log_evidence - problem.log_evidence) < 0.1
+        error = float(result.log_evidence) - problem.log_evidence
+        passed += abs(share - 0.5) < 0.05 and abs(error) < 0.1
     assert passed >= 9
 
 
@@ -200,5 +201,5 @@ def test_a_slow_density_is_seldom_evaluated_in_vain():
     )
     transitions = 2 * (6000 + 5000)
     assert result.num_increments > 0
-    assert transitions < sum(calls) == result.num_evaluations < 1.1 * transitions
+    assert transitions < sum(calls) == int(result.num_evaluations) < 1.1 * transitions
     assert abs(result.log_evidence - skewed.LOG_EVIDENCE) < 4 * result.log_evidence_error

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from .._moves.independence import Block, evaluate
 from .._numerics import count
 from .._random import split
-from .._staging import compiled, replace
+from .._staging import compiled, peek, replace
 from .._status import Status, flag
 from .._target import Target
 from .blocks import Chains, block_length, next_blocks
@@ -54,7 +54,8 @@ class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
         return _begin(self, target, key, adaptation, report, plan.num_warmup)
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
-        return _round(self, target, state, state.num_warmup)[0]
+        # A limit from the host, as in `advance`: one placed on a mesh would compile again.
+        return _round(self, target, state, peek(state.num_warmup))[0]
 
     def freeze(self, target: Target, state: State, plan: Plan) -> State:
         """The paper's chain goes on adapting; `adapt_until` is what freezes it."""

@@ -108,7 +108,8 @@ class Job(eqx.Module):
                 )
             growth = min(_MARGIN * target_ess / ess, _MOST_GROWTH) if ess > 0 else _MOST_GROWTH
             goal = min(round_draws(num_draws * growth), budget)
-            run = replace(run, record=run.record.extend(goal, self.method.most_lanes(self.plan)))
+            record = run.record.extend(goal, self.method.most_lanes(self.plan))
+            run = watch(replace(run, record=record))
 
 
 def round_draws(wanted: float) -> int:

@@ -68,8 +68,9 @@ class Checkpoint:
         expected = _by_name(fresh)
 
         def restore(name: str) -> Any:
-            like, array = expected.get(name), arrays.get(name)
-            plain: Any = jax.random.key_data(like) if is_key(like) else like
+            like: Any = expected.get(name)
+            array: Any = arrays.get(name)
+            plain = jax.random.key_data(like) if is_key(like) else like
             if array is None or like is None or _layout(array) != _layout(plain):
                 raise ValueError(
                     f"The checkpoint {self._path} does not fit this run at `{name}`. It was "

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -109,7 +110,7 @@ def _put(leaf: Any, sharding: NamedSharding) -> Any:
 
 
 def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def fetch(tree: PyTree) -> PyTree:
@@ -137,10 +138,10 @@ class Team:
     """
 
     def __init__(self, sharding: Any) -> None:
-        self._sharding = sharding
+        self._sharding: Any = sharding
         self.is_alone: bool = sharding is None or sharding.is_fully_addressable
         self.leads: bool = (
-            self.is_alone or sharding.mesh.devices[0].process_index == jax.process_index()
+            self.is_alone or self._sharding.mesh.devices[0].process_index == jax.process_index()
         )
 
     def _broadcast(self, row: np.ndarray) -> np.ndarray:

@@ -68,7 +68,7 @@ def _digest(tree: PyTree) -> str:
         if eqx.is_array_like(leaf) and np.asarray(values := fetch(leaf)).dtype.kind in "biufc":
             values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
             digest.update(f"{values.dtype.kind}{values.shape}".encode())
-            digest.update(np.ascontiguousarray(values))
+            digest.update(np.ascontiguousarray(values).data)
         elif isinstance(leaf, str):
             digest.update(repr(leaf).encode())
     return f"values with the hash {digest.hexdigest()[:16]}"
@@ -108,7 +108,7 @@ def changed_density(target: Target, run: Run) -> str | None:
     if saved is None:
         return None
     eps = np.finfo(float_dtype()).eps
-    both = np.stack([saved.position, saved.position * (1 + _NUDGE * eps)])
+    both: Any = np.stack([saved.position, saved.position * (1 + _NUDGE * eps)])
     now = fetch(_evaluate(target, place(both, target.sharding)))
     if target.host is not None:
         target.host.raise_pending()

@@ -5,7 +5,11 @@ compilation or one slow step would hold it up. The work therefore goes to a seco
 """
 
 import atexit
+import contextlib
 import contextvars
+import gc
+import io
+import signal
 import sys
 import threading
 from collections.abc import Callable
@@ -66,7 +70,24 @@ def interruptibly(work: Callable[..., T], *arguments: Any) -> T:
 
 
 def _wind_down(worker: threading.Thread) -> None:
-    """A normal exit would tear XLA down under the worker. A death by Ctrl-C does not."""
+    """Python would crash if it were torn down while the worker is in XLA.
+
+    So an exit waits for the worker, unless Ctrl-C itself is ending the program.
+    """
     dying = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
-    if worker.is_alive() and (hasattr(sys, "ps1") or not dying):
-        worker.join()
+    worker.join(_POLL_SECONDS if dying and not hasattr(sys, "ps1") else None)
+    if worker.is_alive():
+        _die()
+
+
+def _die() -> None:
+    """End as Python does after Ctrl-C, exit handlers and flushes included, but for teardown."""
+    atexit.unregister(_wind_down)
+    atexit._run_exitfuncs()
+    buffered = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
+    for thing in gc.get_objects():
+        if issubclass(type(thing), buffered):
+            with contextlib.suppress(OSError, ValueError):
+                thing.flush()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.raise_signal(signal.SIGINT)

@@ -74,16 +74,16 @@ class Progress:
             if np.isfinite(self._ess):
                 figures["ESS"] = f"{self._ess:,.0f}"
             if record is not None:
-                bar.desc, bar.bar_format = "sampling", _DRAWING % self._time_left(done, bar.total)
+                bar.desc, bar.bar_format = "sampling", _DRAWING % self._time_left(done)
             bar.set_postfix_str(", ".join(f"{k} {v}" for k, v in figures.items()), refresh=False)
             bar.n = done
             bar.refresh()
 
-    def _time_left(self, done: int, total: int) -> str:
+    def _time_left(self, done: int) -> str:
         """Timed from the end of the first block: tqdm would count warm-up and compilation."""
         if done and self._first_block is None:
             self._first_block = time.monotonic(), done
-        since, first = self._first_block or (0.0, done)
+        (since, first), total = self._first_block or (0.0, done), self._bar.total
         if first == done < total:
             return "?"
         rate = (time.monotonic() - since) / max(done - first, 1)

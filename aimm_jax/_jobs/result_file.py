@@ -73,7 +73,7 @@ def _write(value: Any, name: str, arrays: dict[str, Any]) -> Json:
     return {"structure": _write_structure(structure), "leaves": leaves}
 
 
-def _write_structure(structure: PyTreeDef) -> Json:
+def _write_structure(structure: Any) -> Json:
     node = structure.node_data()
     if node is None:
         return "leaf"

@@ -47,6 +47,7 @@ def test_the_draws_stay_sharded(four, case):
 @pytest.mark.slow
 def test_no_round_and_no_second_call_compiles_again(four):
     assert max(collections.Counter(name for name, _ in four["programs"]).values()) == 1
+    assert four["paper's rounds"] == 1
     assert four["first compilations"] > 0
     assert four["later compilations"] == 0
 

@@ -53,8 +53,9 @@ def test_an_exception_reaches_the_caller():
 
 
 @pytest.mark.slow
-def test_ctrl_c_ends_a_step_that_would_never_end(launch):
-    end(launch("endless_step"), signal.SIGINT)
+def test_ctrl_c_ends_a_step_that_would_never_end(launch, tmp_path):
+    end(launch("endless_step", tmp_path / "log"), signal.SIGINT)
+    assert (tmp_path / "log").read_text() == "last words"
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Scenarios that need a process of their own: to be killed, or to have several devices."""
 
+import atexit
 import itertools
 import json
 import os
@@ -50,7 +51,11 @@ def stall(path, where, call):
     small.run(checkpoint=path)
 
 
-def endless_step():
+def endless_step(log):
+    """With a file that only an exit handler writes, and that nothing flushes."""
+    file = open(log, "w")  # noqa: SIM115
+    atexit.register(file.write, "last words")
+
     def logdensity(position, centre):
         jax.debug.callback(lambda: print("waiting", flush=True))
         x = jax.lax.while_loop(lambda x: jnp.all(jnp.abs(x) < 2), jnp.sin, position["x"] * 0)
@@ -100,6 +105,7 @@ def four_devices(directory):
     path.write_bytes(copies[len(copies) // 2])
     small.assert_identical(small.run(checkpoint=path, **options), result)
     found["paper"] = describe(small.run(mesh=mesh, method=small.PAPER))
+    found["paper's rounds"] = [name for name, _ in live_programs()].count("_round")
     found["chains"] = message_of(num_chains=6, **options)
     found["walkers"] = message_of(mesh=mesh, method=aimm.PopulationAIMM(num_walkers=66))
 

@@ -176,6 +176,7 @@ def test_a_checkpoint_under_jit_is_refused(path):
         jax.jit(lambda key: small.run(key=key, checkpoint=path))(jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_a_black_box_that_raised_resumes_from_before_the_exception(path):
     calls, failing = [], [np.inf]
 

@@ -61,5 +61,5 @@ def _pair(axis: Any, x: Column, y: Column, ellipses: Ellipses) -> None:
     points = (column.draws.ravel()[::step] for column in (x, y))
     axis.scatter(*points, s=3, color="C0", alpha=0.25, linewidths=0, rasterized=True)
     for curve, prominence in ellipses.outlines(x.index, y.index):
-        axis.plot(*curve.T, color="C3", linewidth=0.6, alpha=0.1 + 0.7 * prominence)
+        axis.plot(*curve.T, color="C3", linewidth=0.8, alpha=0.15 + 0.75 * prominence)
     axis.set(xlim=_limits(x), ylim=_limits(y))

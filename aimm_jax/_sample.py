@@ -97,7 +97,7 @@ def sample(
     space = read_space(start, bounds, periodic)
     plan = Plan(int(num_chains), num_warmup, num_draws * thin)
     check_size(method, plan, space.dimension, num_draws)
-    sharding = read_mesh(mesh, num_chains)
+    sharding = read_mesh(mesh, num_chains, (key, start, args))
     target = replace(read_target(logdensity, start, space, args, key), sharding=sharding)
 
     def run(target: Target, key: PRNGKeyArray) -> tuple[Result, PyTree]:

@@ -13,11 +13,12 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._staging import AbstractBatch, is_eager, replace
+from .._trees import is_traced
 
 T = TypeVar("T")
 
 
-def read_mesh(mesh: Mesh | None, num_chains: int) -> NamedSharding | None:
+def read_mesh(mesh: Mesh | None, num_chains: int, inputs: PyTree) -> NamedSharding | None:
     """The sharding of a batch's leading axis. The compiler lays out all else, so it is `Auto`."""
     if mesh is None:
         return None
@@ -32,7 +33,12 @@ def read_mesh(mesh: Mesh | None, num_chains: int) -> NamedSharding | None:
             'Flatten it: `jax.sharding.Mesh(mesh.devices.ravel(), "chains")`.'
         )
     _require_divisible("num_chains", num_chains, mesh.size)
-    automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
+    automatic: Any = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
+    traced = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(inputs) if is_traced(x))
+    meshes = (jax.sharding.get_abstract_mesh(), *traced)
+    if not is_eager() and any(other.explicit_axes for other in meshes):
+        # The caller's program names the devices already, and may not name them in two ways.
+        automatic = automatic.abstract_mesh
     return NamedSharding(automatic, PartitionSpec(*mesh.axis_names))
 
 

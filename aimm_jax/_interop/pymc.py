@@ -311,6 +311,7 @@ def _prior_draw(model: Any, variable: Any) -> Any:
     """A fresh draw of the variable given its parents, on the unconstrained scale."""
     draw = variable.owner.clone().outputs[variable.index]
     if (ordering := _ordering(model, variable)) is not None:
-        draw = pt.sort(draw) if ordering.ascending else pt.flip(pt.sort(draw), -1)
+        rising: Any = pt.sort(draw)
+        draw = rising if ordering.ascending else rising[..., ::-1]
     transform = model.rvs_to_transforms[variable]
     return draw if transform is None else transform.forward(draw, *variable.owner.inputs)

@@ -11,7 +11,7 @@ from scipy import stats
 
 from . import experiments
 from .experiments import Row
-from .runs import Store
+from .runs import Store, problem
 
 Picture = dict[str, np.ndarray]
 
@@ -80,7 +80,7 @@ def banana(store: Store) -> Figure:
         course = picture["num_evaluations"], np.maximum(picture["num_components"], 1)
         growth.loglog(*course, label=label.removeprefix("AIMM, "))
     growth.set(xlabel="evaluations", ylabel="components", title="AIMM's threshold")
-    _legend(growth)
+    _legend(growth, loc="lower right", ncols=2)
     edges = np.linspace(-40, 40, 33)
     middles = (edges[1:] + edges[:-1]) / 2
     for ax, table in zip(marginals, (experiments.BANANA2, experiments.BANANA10), strict=True):
@@ -111,6 +111,14 @@ def samples(store: Store) -> Figure:
     return figure
 
 
+def _true_tail() -> float:
+    """P(x1 < −2) for two modes in 4 dimensions. The paper's 0.0112 is near the unboxed value."""
+    lags = np.abs(np.subtract.outer(np.arange(4), np.arange(4)))
+    x = np.random.default_rng(0).multivariate_normal(np.zeros(4), (-0.95) ** lags, 1_000_000)
+    mass = np.exp(problem("bimodal4").log_evidence) * 15**4
+    return float(np.mean((x[:, 0] < -2) & np.all(x > -3, axis=1)) / 2 / mass)
+
+
 def imis(store: Store) -> Figure:
     figure, (estimates, mixture) = _panels(1, 2)
     for sampler in ("f-AIMM", "IMIS"):
@@ -118,7 +126,7 @@ def imis(store: Store) -> Figure:
         runs = [(setup.steps, record["P"]) for setup in setups for record in store.records(setup)]
         if runs:
             estimates.semilogx(*np.array(runs).T, "x" if sampler == "IMIS" else ".", label=sampler)
-    estimates.axhline(0.0112, color="k", lw=0.7, label="the paper's true value")
+    estimates.axhline(_true_tail(), color="k", lw=0.7, label="exact draws")
     estimates.set(xlabel="steps", ylabel="P(x1 < −2)", xlim=(1e4, 4e5))
     _legend(estimates)
     for _, picture in _pictured(experiments.BIMODAL4.rows[:1], store):

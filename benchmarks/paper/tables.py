@@ -41,6 +41,7 @@ def _line(row: Row, columns: tuple[str, ...], printed: dict[str, float], store: 
     for column in columns:
         theirs = printed.get(column, math.nan)
         beside = "" if math.isnan(theirs) else f" ({theirs:,g})".replace("e-0", "e-")
+        beside = beside.replace("inf", "∞")
         cells.append((ours(column, records) + beside).strip())
     verdicts = [record["ok"] for record in records if "ok" in record]
     cells.append(f"{len(records)}" + (f", {sum(verdicts):.0f} ok" if verdicts else ""))

@@ -1,7 +1,7 @@
 """The default method's increment: a new component where the mixture covers the target thinly."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._numerics import bisect, matmul
 from .mixture import Mixture, squared_norms, take
@@ -21,13 +21,12 @@ def increment(
     cloud: Cloud,
     point: Float[Array, " d"],
     log_density: Float[Array, ""],
-    wanted: Bool[Array, ""],
 ) -> Mixture:
-    """Put a component at `point`, in the first free slot, with its neighbours' covariance.
+    """Put a component at `point`, in the first free slot, with its neighbours' spread about it.
 
-    Distance is measured by the component that covers the point best. `log_density` is the
-    normalised target at the point. A mode far narrower than the gaps between states has no true
-    neighbours, so the component shrinks until its peak reaches that density.
+    Distance is measured by the component that covers the point best. A mode far narrower than
+    the gaps between points has no true neighbours, so the component shrinks until its weighted
+    peak reaches `log_density`: the normalised target at the point, or −inf for no shrinking.
     """
     d = mixture.dimension
     offsets = matmul(mixture.inverse_factors, (point[None] - mixture.means)[..., None])
@@ -55,4 +54,4 @@ def increment(
     log_total = mixture.log_weights[best] - jnp.log(mixture.weights[best])
     log_weight = log_total + jnp.log(NEW_WEIGHT)
     free = ~jnp.all(mixture.active)
-    return mixture.insert(jnp.argmin(mixture.active), point, factor, log_weight, wanted & free)
+    return mixture.insert(jnp.argmin(mixture.active), point, factor, log_weight, free)

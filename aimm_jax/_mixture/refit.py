@@ -1,4 +1,4 @@
-"""One step of weighted EM, from sums over the states that cost one pass an active component."""
+"""One step of weighted EM, from sums over the points that cost one pass an active component."""
 
 import equinox as eqx
 import jax
@@ -9,87 +9,72 @@ from .._numerics import matmul, select
 from .._staging import replace
 from .mixture import Mixture, invert, is_sound, squared_norms, take
 
+# Without a component, the others would be refitted: Q is taken to fall no lower than this factor.
+_LEAST_COVER = 0.01
 
-FLOOR = 0.01
-ABOUT = 0.0
 
 class Cloud(eqx.Module):
-    """Weighted states. A state that is not `fresh` repeats an earlier one, so it adds no news."""
+    """Points with weights that sum to one. One that is not `fresh` repeats an earlier one."""
 
     position: Float[Array, "n d"]
     weights: Float[Array, " n"]
     fresh: Bool[Array, " n"]
 
     def effective_size(self) -> Float[Array, ""]:
-        """Kish's effective size, less the repeats. The weights sum to one."""
+        """Kish's effective size, less the repeats."""
         return jnp.sum(jnp.where(self.fresh, self.weights, 0)) / jnp.sum(self.weights**2)
-
-
-class Support(eqx.Module):
-    """What the states say of each component.
-
-    `size` is the effective number of states behind it; `worth` is the mean log density that
-    they would lose without it.
-    """
-
-    size: Float[Array, " slots"]
-    worth: Float[Array, " slots"]
 
 
 def refit(
     mixture: Mixture, cloud: Cloud, log_density: Float[Array, " n"], gains: Float[Array, " slots"]
-) -> tuple[Mixture, Support]:
-    """Refit a mixture of Student t's. Responsibilities are shares of `log_density`.
+) -> tuple[Mixture, Float[Array, " slots"]]:
+    """Refit a mixture of Student t's whose density at the cloud's points is `log_density`.
 
     Moments are taken in each component's own whitened coordinates, where they are well
-    conditioned, and each is shrunk toward its last value by d + 2 pseudo-states.
+    conditioned. Each is shrunk toward its last value by d + 2 pseudo-points, and moves only by
+    its `gains`. Spread is measured about the old mean, so a component on a slope stretches along
+    it and does not shrink.
+
+    Also returns each component's worth: the log of the factor by which the mean importance
+    weight would rise without it.
     """
     d, df = mixture.dimension, mixture.df
     assert df is not None
     columns, heights = cloud.position.T, mixture.heights()
-    total = heights.from_log(log_density)[None]
+    total, tiny = heights.from_log(log_density)[None], float(jnp.finfo(columns.dtype).tiny)
     weights, fresh, shares = cloud.weights[None], cloud.fresh[None], mixture.weights
 
-    def update(
-        carry: tuple[Mixture, Support], slots: Int[Array, " group"]
-    ) -> tuple[Mixture, Support]:
+    def measure(carry: tuple[Array, Array], slots: Int[Array, " group"]) -> tuple[Array, Array]:
         whitened = mixture.whiten(slots, columns)
         squares = squared_norms(whitened)
         responsibility = jnp.minimum(heights.ratio(heights.at(slots, squares), total), 1)
         mass = weights * responsibility
         pull = mass * (df + d) / (df + squares)
-        whitened = jnp.where(pull[:, None] > 0, whitened, 0)
-        # The floor stands for a refit of the other components, which would recover some cover.
-        loss = weights / jnp.maximum(1 - responsibility, FLOOR)
-        terms = jnp.stack([mass, pull, pull**2, jnp.where(fresh, pull, 0), loss])
-        mass, pull_sum, pull_squares, news, loss = jnp.sum(terms, axis=2)
-        tiny = float(jnp.finfo(pull.dtype).tiny)
-        size = pull_sum * news / jnp.maximum(pull_squares, tiny)
+        without = weights / jnp.maximum(1 - responsibility, _LEAST_COVER)
+        sums = jnp.sum(jnp.stack([mass, pull**2, jnp.where(fresh, pull, 0), without], 1), axis=2)
+        # With a row of ones, one product gives the moments of order 0, 1 and 2.
+        rows = jnp.concatenate([jnp.ones_like(pull)[:, None], whitened], axis=1)
+        rows = jnp.where(pull[:, None] > 0, rows * jnp.sqrt(pull)[:, None], 0)
+        moments = matmul(rows, jnp.swapaxes(rows, 1, 2))
+        return carry[0].at[slots].set(sums), carry[1].at[slots].set(moments)
 
-        weighted = whitened * (pull / jnp.maximum(pull_sum, tiny)[:, None])[:, None]
-        first = jnp.sum(weighted, axis=2)[..., None]
-        second = matmul(weighted, jnp.swapaxes(whitened, 1, 2))
-        trust = (take(gains, slots) * size / (size + d + 2))[:, None, None]
-        shift = trust * first
-        spread = trust * second + (1 - trust) * jnp.eye(d)[None] - ABOUT * shift * jnp.swapaxes(shift, 1, 2)
+    zeros = jnp.zeros((mixture.capacity, 4)), jnp.zeros((mixture.capacity, d + 1, d + 1))
+    sums, moments = mixture.fold(measure, zeros, len(cloud.position))
+    (mass, pull_squares, news, without), pull = sums.T, moments[:, 0, 0]
+    size = pull * news / jnp.maximum(pull_squares, tiny)
+    trust = (gains * size / (size + d + 2))[:, None, None]
+    moments *= trust / jnp.maximum(pull, tiny)[:, None, None]
+    spread = moments[:, 1:, 1:] + (1 - trust) * jnp.eye(d)[None]
 
-        means, factors = take(mixture.means, slots), take(mixture.cholesky_factors, slots)
-        new_means = means + matmul(factors, shift)[..., 0]
-        new_factors = matmul(factors, jnp.linalg.cholesky(spread, symmetrize_input=False))
-        inverses = invert(new_factors)
-        old = means, factors, take(mixture.inverse_factors, slots)
-        sound = is_sound(new_means, new_factors, inverses)
-        means, factors, inverses = select(sound, (new_means, new_factors, inverses), old)
-        log_weights = jnp.log(jnp.maximum(mass, tiny))
-        fitted = Mixture(means, factors, log_weights, take(mixture.active, slots), inverses, df)
-        worth = jnp.log(loss) + jnp.log1p(-jnp.minimum(take(shares, slots), 1 - 1e-4))
-        new = fitted, Support(size, worth)
-        return jax.tree.map(lambda whole, part: whole.at[slots].set(part), carry, new)
-
-    zeros = jnp.zeros(mixture.capacity)
-    return mixture.fold(
-        update, (jax.tree.map(jnp.asarray, mixture), Support(zeros, zeros)), len(columns.T)
+    factors = mixture.cholesky_factors
+    means = mixture.means + matmul(factors, moments[:, 1:, :1])[..., 0]
+    factors = matmul(factors, jnp.linalg.cholesky(spread, symmetrize_input=False))
+    fitted = replace(
+        mixture, means=means, cholesky_factors=factors, inverse_factors=invert(factors)
     )
+    fitted = select(is_sound(means, factors, fitted.inverse_factors), fitted, mixture)
+    worth = jnp.log(without) + jnp.log1p(-jnp.minimum(shares, 1 - _LEAST_COVER))
+    return replace(fitted, log_weights=jnp.log(jnp.where(mass > tiny, mass, tiny))), worth
 
 
 def compact(mixture: Mixture, alongside: Array) -> tuple[Mixture, Array]:

@@ -1,10 +1,13 @@
 """The Hamiltonian move: leapfrog steps preconditioned by one component of the mixture."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._mixture.mixture import Mixture
+from .._mixture.mixture import Mixture, take
 from .._numerics import select
 from .._random import normal, split, uniform
 from .._target import Tally, Target
@@ -14,6 +17,8 @@ NUM_LEAPFROG_STEPS = 8
 # Each walker shrinks the step by a random factor of up to e to this power, most of them by
 # little: that breaks resonances, and lets some walkers into a narrow neck.
 _JITTER = 2.0
+# Up to this dimension, each walker gets its own copy of a factor for the whole trajectory.
+_COPY_DIMENSION = 16
 
 
 def hamiltonian(
@@ -33,13 +38,13 @@ def hamiltonian(
     momentum = normal(momentum_key, walkers.position.shape)
     log_mixture, slots = mixture.explain(walkers.position, slot)
     size = (step_size * jnp.exp(-_JITTER * jitter**3))[:, None]
-    factors, transposed = mixture.cholesky_factors, jnp.swapaxes(mixture.cholesky_factors, 1, 2)
+    scale, scale_transposed = _preconditioner(mixture, slots)
 
     def leap(carry: tuple[Array, Array, Array, Tally], kick_and_drift: Array) -> tuple[tuple, None]:
         position, momentum, _, tally = carry
         log_target, gradient, spent = target.differentiate(position, temperature)
-        momentum += kick_and_drift[0] * size * mixture.apply(transposed, slots, gradient)
-        position += kick_and_drift[1] * size * mixture.apply(factors, slots, momentum)
+        momentum += kick_and_drift[0] * size * scale_transposed(gradient)
+        position += kick_and_drift[1] * size * scale(momentum)
         return (position, momentum, log_target, tally + spent), None
 
     # Half a kick at each end, and no drift after the last: the gradient is compiled only once.
@@ -56,6 +61,16 @@ def hamiltonian(
     gain -= log_joint(walkers, momentum, log_mixture)
     accepted = (jnp.log1p(-accept) < gain) & jnp.isfinite(gain)
     return select(accepted, proposed, walkers), accepted, tally
+
+
+def _preconditioner(mixture: Mixture, slots: Int[Array, " n"]) -> tuple[Callable, Callable]:
+    """Products with each walker's Cholesky factor, and with its transpose."""
+    factors = mixture.cholesky_factors
+    if mixture.dimension > _COPY_DIMENSION:
+        transposed = jnp.swapaxes(factors, 1, 2)
+        return partial(mixture.apply, factors, slots), partial(mixture.apply, transposed, slots)
+    own = jnp.moveaxis(take(factors, slots), 0, 2)
+    return lambda v: jnp.sum(own * v.T[None], 1).T, lambda v: jnp.sum(own * v.T[:, None], 0).T
 
 
 def _log_component(mixture: Mixture, slots: Int[Array, " n"], points: Array) -> Float[Array, " n"]:

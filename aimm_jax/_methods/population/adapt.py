@@ -7,46 +7,44 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._mixture.increment import increment
 from ..._mixture.mixture import Mixture
-from ..._mixture.refit import Cloud, Support, compact, refit
+from ..._mixture.refit import Cloud, compact, refit
 from ..._moves.independence import Points, log_ratio
 from ..._numerics import pick, select
 from ..._random import split, uniform
 from ..._staging import compiled, replace
-from .settle import Observed, settle
+from .settle import Cover, settle
 from .state import State
 from .tempering import heat
 
-# The refit weighs a state by (W / median W) to this power, which pulls mass toward thin cover...
+# The refit weighs a point by W to this power, which pulls mass toward thin cover.
 EMPHASIS = 0.5
-# ...but by no more than this factor.
-MOST_EMPHASIS = 6.0
-# ...unless this quantile of W lies higher still: walkers that are climbing follow their best.
-ELITE = 0.9
-# One state this many times the median also calls for a component.
-LONE_THRESHOLD = 5.0
-# Proposals use the fitted weights to this power, so that small modes are not starved.
+# Emphasis stops growing at this many times the median W, or at this quantile if that is higher:
+# walkers that are still climbing toward the target then follow their best tenth.
+MOST_EMPHASISED, ELITE = 36.0, 0.9
+# Proposals use the fitted weights to this power, so that small modes and tails are not starved.
 FLATTENING = 0.8
-# Cover is thin where W exceeds its median by this factor: the paper's threshold.
-THRESHOLD = 2.0
-# A component is added if the walkers' mean log excess over the threshold reaches this.
-LEAST_EXCESS = 0.01
-# A witness whose W exceeds the median by this factor gets a component, at most this many times.
-WITNESS_THRESHOLD, MOST_TRIES = 8.0, 2
+# After this many settled rounds a component averages its refits, which removes their noise...
+AVERAGE_AFTER = 12
+# ...and after this many, only an urgent witness adds one, so that the rest can mature.
+GROW_UNTIL = 24
+# Cover is thin where W is this many times its median: the paper's threshold. Components are added
+# if the walkers' mean log excess over it is `LEAST_EXCESS`, or one walker passes `LONE_THRESHOLD`.
+THRESHOLD, LEAST_EXCESS, LONE_THRESHOLD = 2.0, 0.01, 5.0
+# A witness past the first of these gets a component. Past the second it may be alone in a narrow
+# mode; past the third it gets one at any time and any cost. It gets at most `MOST_TRIES`.
+WITNESS_THRESHOLD, ALONE_THRESHOLD, URGENT_THRESHOLD, MOST_TRIES = 8.0, 20.0, 100.0, 2
+# The history must hold this many effective points for each parameter of the mixture.
+POINTS_A_PARAMETER = 3
 # Rounds that a new component has to prove its worth.
 GRACE = 4
-CLAIM = 2
-FULL = False
-LATE = 100.0
-AVERAGE_AFTER, AVERAGE_SCALE, GROW_UNTIL = 12, 2.0, 24
-ALONE = 20.0
-# A component must add this much log density for each parameter and effective state (half is
-# what fitting noise alone would add).
+# The worth that a component must have for each parameter over the history's effective size.
+# Fitting noise alone would give it one.
 PRICE = 2.0
-# Walkers from which the median weight is taken.
+# Walkers from which quantiles of W are taken.
 _QUANTILE_SAMPLE = 128
 
 
@@ -69,104 +67,92 @@ def adapt(state: State) -> State:
     key, uniform_key = split(state.key)
     uniforms = uniform(uniform_key, (3,))
     state = heat(replace(state, key=key), uniforms[0])
-    state, cloud = _refit(state)
-    now = state.schedule.temperature
-
-    groups = state.walkers, state.witnesses.points, state.newcomers.points
-    probes: Points = jax.tree.map(lambda *x: jnp.stack(x, axis=1), *groups)
-    log_proposal = state.proposal.log_prob(probes)
-    log_weights = log_ratio(probes.log_tempered(now), log_proposal)
-    level = _quantiles(log_weights[:, 0])[0]
-    excess = log_weights - level
-    final = log_ratio(probes.log_target, log_proposal)
-    displaced = final[:, 2] > final[:, 1]
-    state = replace(state, witnesses=select(displaced, state.newcomers, state.witnesses))
-    witnessed = jnp.where(displaced, excess[:, 2], excess[:, 1])
-
-    state, rescued = _grow(state, cloud, excess[:, 0], witnessed, level, uniforms[1:])
-    return settle(state, Observed(log_proposal[:, 0], excess[:, 0], witnessed, level, rescued))
+    cloud = state.history.cloud(state.schedule.history_temperatures, state.schedule.temperature)
+    state, emphasised = _refit(state, cloud)
+    state, cover = _survey(state)
+    state, rescued = _grow(state, emphasised, cover, uniforms[1:])
+    return settle(state, cloud, cover, rescued)
 
 
-def _refit(state: State) -> tuple[State, Cloud]:
+def _refit(state: State, cloud: Cloud) -> tuple[State, Cloud]:
     """One EM step on the history, then drop the components that do not pay their way."""
     schedule, mixture, points = state.schedule, state.report.mixture, state.history.points
-    cloud = state.history.cloud(schedule.history_temperatures, schedule.temperature)
     log_mixture = mixture.log_prob(points.position)
     log_proposal = state.proposal.blend(points.log_start, log_mixture)
     log_weights = log_ratio(points.log_tempered(schedule.temperature), log_proposal)
-    newest = log_weights[:, (state.report.num_rounds - 1) % log_weights.shape[1]]
-    median, elite = _quantiles(newest)
-    ceiling = jnp.maximum(median + math.log(MOST_EMPHASIS) / EMPHASIS, elite)
+    median, elite = _quantiles(log_weights[:, state.column])
+    ceiling = jnp.maximum(median + math.log(MOST_EMPHASISED), elite)
     weights = cloud.weights * jnp.exp(EMPHASIS * jnp.minimum(log_weights.ravel() - ceiling, 0))
     cloud = replace(cloud, weights=weights / jnp.sum(weights))
 
     maturity = jnp.maximum(jnp.minimum(state.ages, schedule.num_settled) - AVERAGE_AFTER, 0)
-    gains = 1 / (1 + maturity.astype(float) / AVERAGE_SCALE)
-    mixture, support = refit(mixture, cloud, log_mixture.ravel(), gains)
-    dropped = _worthless(mixture, support, state.ages, cloud.effective_size())
-    log_weights = FLATTENING * mixture.log_weights
-    mixture = replace(mixture, active=mixture.active & ~dropped, log_weights=log_weights)
+    mixture, worth = refit(mixture, cloud, log_mixture.ravel(), 2 / (2 + maturity.astype(float)))
+    active = mixture.active & ~_worthless(mixture, worth, state.ages, cloud.effective_size())
+    mixture = replace(mixture, active=active, log_weights=FLATTENING * mixture.log_weights)
     mixture, ages = compact(mixture, state.ages + 1)
-    return replace(state, ages=jnp.where(mixture.active, ages, 0)).with_report(
-        mixture=mixture
-    ), cloud
+    state = replace(state, ages=jnp.where(mixture.active, ages, 0))
+    return state.with_report(mixture=mixture), cloud
 
 
 def _worthless(
-    mixture: Mixture, support: Support, ages: Array, size: Array
+    mixture: Mixture, worth: Float[Array, " slots"], ages: Int[Array, " slots"], size: Array
 ) -> Bool[Array, " slots"]:
-    """Those that no state needs, and the one worth least if that is under its price.
+    """Components that no point needs, and some of those worth less than their price.
 
-    Two components that stand in for each other are each worth nothing, so only one may go.
+    Two that stand in for each other are each worth nothing, so they must not all go at once.
     """
     judged = mixture.active & (ages >= GRACE) & (mixture.weights < jnp.max(mixture.weights))
-    worth = jnp.where(judged, support.worth, jnp.inf)
-    price = PRICE * _num_parameters(mixture.dimension) / size
-    is_least = jnp.arange(mixture.capacity) == jnp.argmin(worth)
+    is_least = jnp.arange(mixture.capacity) == jnp.argmin(jnp.where(judged, worth, jnp.inf))
+    cheap = worth < PRICE * _num_parameters(mixture.dimension) / size
     unused = mixture.weights * size < 0.1
-    return judged & (unused | ((worth < price) & (is_least | (ages % GRACE == 0))) | (is_least & jnp.all(mixture.active) & FULL))
+    return judged & (unused | (cheap & (is_least | (ages % GRACE == 0))))
+
+
+def _survey(state: State) -> tuple[State, Cover]:
+    """Weigh the walkers and the witnesses, and let each newcomer displace a lighter witness."""
+    groups = state.walkers, state.witnesses.points, state.newcomers.points
+    points: Points = jax.tree.map(lambda *x: jnp.stack(x, axis=1), *groups)
+    log_proposal = state.proposal.log_prob(points)
+    walking, old, new = log_ratio(points.log_tempered(state.schedule.temperature), log_proposal).T
+    level = _quantiles(walking)[0]
+    _, old_at_end, new_at_end = log_ratio(points.log_target, log_proposal).T
+    displaced = new_at_end > old_at_end
+    cover = Cover(
+        log_proposal[:, 0], level, walking - level, jnp.where(displaced, new, old) - level
+    )
+    return replace(state, witnesses=select(displaced, state.newcomers, state.witnesses)), cover
 
 
 def _grow(
-    state: State,
-    cloud: Cloud,
-    excess: Float[Array, " walkers"],
-    witnessed: Float[Array, " walkers"],
-    level: Float[Array, ""],
-    uniforms: Float[Array, " 2"],
+    state: State, cloud: Cloud, cover: Cover, uniforms: Float[Array, " 2"]
 ) -> tuple[State, Bool[Array, ""]]:
-    """Up to two increments, at walkers drawn in proportion to their log excess over the
-    threshold. The first goes to a witness if one calls for it; the flag says whether one did.
+    """Up to two increments, at walkers drawn by their squared log excess over the threshold.
+
+    The first goes to a witness instead if one calls for it; the flag says whether one did.
     """
     mixture, witnesses = state.report.mixture, state.witnesses
-    claims = jnp.clip(excess - math.log(THRESHOLD), 0, 5)
-    ends = jnp.cumsum(claims**CLAIM)
+    parameters = (mixture.num_active + 1).astype(float) * _num_parameters(mixture.dimension)
+    growing = cloud.effective_size() > POINTS_A_PARAMETER * parameters
+    growing &= state.schedule.num_settled < GROW_UNTIL
+    claims = jnp.clip(cover.walkers - math.log(THRESHOLD), 0, 5)
+    thin = (jnp.mean(claims) > LEAST_EXCESS) | (jnp.max(cover.walkers) > math.log(LONE_THRESHOLD))
+    ends = jnp.cumsum(claims**2)
     chosen = jnp.sum(ends[None] < ((1 - uniforms) * ends[-1])[:, None], axis=1)
-    parameters = (mixture.num_active + 1) * _num_parameters(mixture.dimension)
-    affordable = cloud.effective_size() > parameters.astype(float)
-    thin = (jnp.mean(claims) > LEAST_EXCESS) | (jnp.max(excess) > math.log(LONE_THRESHOLD))
-    growing = state.schedule.num_settled < GROW_UNTIL
-    thin &= affordable & growing
 
-    witnessed = jnp.where(witnesses.num_tries < MOST_TRIES, witnessed, -jnp.inf)
-    worst = jnp.argmax(witnessed)
-    rescued = jnp.max(witnessed) > jnp.where(growing, math.log(WITNESS_THRESHOLD), math.log(LATE))
-    tried = rescued & (jnp.arange(len(witnessed)) == worst)
-    witnesses = replace(witnesses, num_tries=witnesses.num_tries + tried.astype(jnp.int32))
-    first = select(rescued, pick(witnesses.points, worst), pick(state.walkers, chosen[0]))
-    places: Points = jax.tree.map(lambda *x: jnp.stack(x), first, pick(state.walkers, chosen[1]))
-    log_densities = places.log_tempered(state.schedule.temperature) - level
-
-    # Only a witness may stand alone in a narrow mode; that is tried first.
-    alone = (jnp.max(witnessed) > math.log(ALONE)) & (pick(witnesses.num_tries, worst) == 1)
-    log_densities = jnp.where(jnp.array([True, False]) & alone, log_densities, -jnp.inf)
+    calls = jnp.where(witnesses.num_tries < MOST_TRIES, cover.witnesses, -jnp.inf)
+    caller, call = jnp.argmax(calls), jnp.max(calls)
+    rescued = call > jnp.log(jnp.where(growing, WITNESS_THRESHOLD, URGENT_THRESHOLD))
+    witness = pick(witnesses, caller)
+    first = select(rescued, witness.points, pick(state.walkers, chosen[0]))
+    places = jnp.stack([first.position, pick(state.walkers.position, chosen[1])])
+    alone = rescued & (call > math.log(ALONE_THRESHOLD)) & (witness.num_tries == 0)
+    log_peak = first.log_tempered(state.schedule.temperature) - cover.level
 
     def add(i: Array, mixture: Mixture) -> Mixture:
-        return increment(mixture, cloud, places.position[i], log_densities[i], jnp.array(True))
+        return increment(mixture, cloud, places[i], jnp.where(alone & (i == 0), log_peak, -jnp.inf))
 
-    grown = jax.lax.fori_loop(0, jnp.where(thin, 2, rescued.astype(int)), add, mixture)
-    state = replace(state, witnesses=witnesses).with_report(
-        mixture=grown,
-        num_increments=state.report.num_increments + grown.num_active - mixture.num_active,
-    )
-    return state, rescued
+    grown = jax.lax.fori_loop(0, jnp.where(thin & growing, 2, rescued.astype(int)), add, mixture)
+    tried = (rescued & (jnp.arange(len(calls)) == caller)).astype(jnp.int32)
+    state = replace(state, witnesses=replace(witnesses, num_tries=witnesses.num_tries + tried))
+    num_increments = state.report.num_increments + grown.num_active - mixture.num_active
+    return state.with_report(mixture=grown, num_increments=num_increments), rescued

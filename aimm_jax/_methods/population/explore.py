@@ -1,5 +1,7 @@
 """The half of a warm-up round that evaluates the target: every walker moves."""
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -11,7 +13,7 @@ from ..._random import split
 from ..._staging import compiled, replace
 from ..._status import Status, flag
 from ..._target import Target
-from .state import START_SHARE, State, Witnesses
+from .state import START_SHARE, History, State, Witnesses
 
 # The search draws from Q0 alone. It is the one chance to see a narrow mode far from the others, so
 # it lasts at least this many rounds and draws, unless the start is an earlier run's mixture.
@@ -22,6 +24,8 @@ MOST_SEARCH_ROUNDS = 64
 _HUGE_NEGATIVE = -1e29
 # Local steps begin below this independence acceptance, and reach this share as it falls to zero.
 LOCAL_BELOW, MOST_LOCAL_SHARE = 0.5, 0.8
+# Above that acceptance the history takes the proposals, with W up to this many times the median.
+MOST_RECYCLED_WEIGHT = 10.0
 # The share of moves that are strides.
 STRIDE_SHARE = 0.1
 # The acceptance rates toward which the step sizes adapt.
@@ -66,7 +70,12 @@ def explore(target: Target, state: State) -> State:
     )
     least = max(LEAST_SEARCH_ROUNDS, LEAST_SEARCH_DRAWS // len(trial.accepted))
     least = min(least, MOST_SEARCH_ROUNDS) if target.start.mixture is None else 1
-    return _remember(_search(moved, state.walkers, least), trial.accepted)
+    moved = _search(moved, state.walkers, least)
+    recycled = trial.is_independent & ~searching & (tuning.acceptance > LOCAL_BELOW)
+    log_weights = jnp.where(recycled, trial.log_weight - schedule.level, 0)
+    log_weights = jnp.minimum(log_weights, math.log(MOST_RECYCLED_WEIGHT))
+    points = select(recycled, trial.points, moved.walkers)
+    return _remember(moved, History(points, log_weights, recycled | trial.accepted))
 
 
 def _search(state: State, before: Points, least_rounds: int) -> State:
@@ -107,14 +116,11 @@ def _search(state: State, before: Points, least_rounds: int) -> State:
     )
 
 
-def _remember(state: State, fresh: Bool[Array, " walkers"]) -> State:
-    """Write the walkers into this round's column of the history."""
-    temperatures = state.schedule.history_temperatures
-    column = (state.report.num_rounds - 1) % len(temperatures)
-    state = replace(state, history=state.history.write(column, state.walkers, fresh))
-    return state.with_schedule(
-        history_temperatures=temperatures.at[column].set(state.schedule.temperature)
-    )
+def _remember(state: State, entries: History) -> State:
+    schedule, column = state.schedule, state.column
+    temperatures = schedule.history_temperatures.at[column].set(schedule.temperature)
+    state = replace(state, history=state.history.write(column, entries))
+    return state.with_schedule(history_temperatures=temperatures)
 
 
 @compiled
@@ -129,6 +135,5 @@ def assist(target: Target, state: State) -> State:
     )
     step = jnp.minimum(step * jnp.exp(1.5 * (share(accepted) - HAMILTONIAN_ACCEPTANCE)), 1)
     state = replace(state, key=key, walkers=walkers).with_tuning(leapfrog_step=step)
-    column = (report.num_rounds - 1) % state.history.fresh.shape[1]
-    state = _remember(state, accepted | state.history.fresh[:, column])
+    state = _remember(state, History(walkers, jnp.zeros(len(accepted)), accepted))
     return state.with_report(tally=report.tally + tally)

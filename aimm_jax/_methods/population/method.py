@@ -42,7 +42,7 @@ class PopulationAIMM(AbstractMethod[State]):
 
     Args:
         num_walkers: More walkers find more and smaller modes. By default 1,024 up to 4
-            dimensions, 2,048 up to 32, and 4,096 beyond.
+            dimensions, 2,048 up to 64, and 4,096 beyond.
         capacity: The most components.
     """
 
@@ -55,7 +55,7 @@ class PopulationAIMM(AbstractMethod[State]):
         require_integer("capacity", self.capacity, 1)
 
     def _walkers(self, dimension: int) -> int:
-        return self.num_walkers or (1024 if dimension <= 4 else 2048 if dimension <= 32 else 4096)
+        return self.num_walkers or (1024 if dimension <= 4 else 2048 if dimension <= 64 else 4096)
 
     def most_lanes(self, plan: Plan) -> int:
         lanes = min(_LANES[on_cpu()] // plan.num_chains, plan.num_transitions // _LEAST_LANE_LENGTH)

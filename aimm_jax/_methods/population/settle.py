@@ -1,4 +1,4 @@
-"""When warm-up has converged, when it needs gradients, and what it has reason to doubt."""
+"""When warm-up has converged, when it needs local moves, and what it has reason to doubt."""
 
 import math
 
@@ -6,87 +6,111 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._mixture.refit import Cloud
+from ..._numerics import count, pick
 from ..._status import Status, flag
 from ..method import Course
 from .state import WINDOW, State
 
-# Between the halves of the window, the mean of log π and of log Q may move by this many sds...
-MOST_DRIFT = 0.1
-# ...and the acceptance may rise by this share of itself.
+# Between the halves of the window, the walkers' mean log π and log Q may move by the first of
+# these many sds. Past the second they are on the move, and settling starts over.
+MOST_DRIFT, RESTART_DRIFT = 0.1, 0.3
+# The acceptance rate may rise by this much over the same span.
 MOST_GAIN = 0.02
-# Independence proposals are not enough below this acceptance, or where the walkers' heaviest
-# weight is this many times the median, or after this many stalls of the tempering.
+# Warm-up goes on while a witness has this many times the median W, up to this many settled rounds.
+COVERED, MOST_SETTLED = 8.0, 40
+# Independence proposals are not enough below this acceptance, or if a walker has this many times
+# the median W, or after this many stalls of the tempering.
 LEAST_ACCEPTANCE, MOST_WEIGHT, MOST_STALLS = 0.5, 50.0, 2
-# A witness marks a lost mode if its W is this many times the median, and its own importance
-# weight as one of a round's proposals gives it this share of the mass.
+# Nor are they if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
+# curve away unseen. Up to this dimension, increments follow it well enough.
+LONG_TAIL, TAILS_FOLLOWED = math.exp(-5), 4
+# Each of these adds a transition between kept draws: a witness with this many times the median W,
+# and an acceptance below this. Past either, one transition gives under half an effective draw.
+DOUBTFUL_WEIGHT, DOUBTFUL_ACCEPTANCE = 4.0, 0.76
+# Local moves reach the tails more slowly than the bulk, so they keep one transition in this many.
+ASSISTED_THIN = 8
+# A witness marks a lost mode if it has this many times the median W, and if its importance weight
+# in the round that drew it gave it this share of the mass.
 LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
-COVERED, MOST_POLISH, RESTART = 8.0, 40, 0.25
 
 
-class Observed(eqx.Module):
-    """One round's log Q at the walkers, and log W less its median, `level`, at walkers and at
-    witnesses. `rescued` says whether a witness has just been given a component."""
+class Cover(eqx.Module):
+    """How well the mixture covers the tempered target.
+
+    `log_proposal` is log Q at the walkers and `level` their median log W, which is about log Z.
+    `walkers` and `witnesses` are log W less that level.
+    """
 
     log_proposal: Float[Array, " walkers"]
-    excess: Float[Array, " walkers"]
-    witnessed: Float[Array, " walkers"]
     level: Float[Array, ""]
-    rescued: Bool[Array, ""]
+    walkers: Float[Array, " walkers"]
+    witnesses: Float[Array, " walkers"]
 
 
-def settle(state: State, observed: Observed) -> State:
-    schedule, tuning, report, walkers = state.schedule, state.tuning, state.report, state.walkers
-    logs = jnp.stack([walkers.log_target, observed.log_proposal])
-    logs -= logs[:, :1]
-    means = jnp.stack([walkers.log_target[0], observed.log_proposal[0]]) + jnp.mean(logs, axis=1)
-    recent = jnp.concatenate([schedule.recent[1:], jnp.append(means, tuning.acceptance)[None]])
+def settle(state: State, cloud: Cloud, cover: Cover, rescued: Bool[Array, ""]) -> State:
+    """End a round. `rescued` says whether a witness has just been given a component."""
+    schedule, tuning, report = state.schedule, state.tuning, state.report
+    recent, drift, gain = _trend(state, cover)
+    at_end, worst = schedule.temperature == 1, jnp.max(cover.witnesses)
+    settled = jnp.where(at_end, schedule.num_settled + 1, 0)
+    settled = jnp.where(drift > RESTART_DRIFT, jnp.minimum(settled, WINDOW), settled)
+    lost = at_end & _has_lost_a_mode(state, cover)
+    # A component for a mode that may be lost needs rounds in which to take hold.
+    patience = jnp.where(lost & rescued, 2 * MOST_SETTLED, MOST_SETTLED)
+    steady = (settled > WINDOW) & (drift < MOST_DRIFT) & (gain < MOST_GAIN)
+    levelled = steady & ((worst < math.log(COVERED)) | (settled > patience))
+
+    rejecting = (tuning.acceptance < LEAST_ACCEPTANCE) & (levelled | (settled > 2 * WINDOW))
+    sticking = levelled & (jnp.max(cover.walkers) > math.log(MOST_WEIGHT))
+    struggling = rejecting | sticking | (steady & _has_long_tail(cloud))
+    calling = ~tuning.assisted & (struggling | (schedule.num_stalls >= MOST_STALLS))
+    doubts = jnp.stack([worst > math.log(DOUBTFUL_WEIGHT), tuning.acceptance < DOUBTFUL_ACCEPTANCE])
+    # Past this, squares overflow.
+    runaway = jnp.max(jnp.abs(state.walkers.position)) > float(jnp.finfo(worst.dtype).max) ** 0.45
+
+    mixture, evaluations = report.mixture, report.tally.num_evaluations
+    entry = Course(
+        evaluations, schedule.temperature, mixture.num_active, recent[-1, 2], recent[-1, 0]
+    )
+    settled = jnp.where(calling, 0, settled)
+    state = state.with_schedule(recent=recent, level=cover.level, num_settled=settled)
+    return state.with_tuning(assisted=tuning.assisted | calling).with_report(
+        course=report.course.write(report.num_rounds - 1, entry),
+        is_warm=(levelled & ~calling) | runaway,
+        least_thin=jnp.where(tuning.assisted, ASSISTED_THIN, 1 + count(doubts)),
+        status=flag(Status.MODE_LOST, lost) | flag(Status.IMPROPER, runaway),
+        out_of_slots=jnp.all(mixture.active),
+        tempering_log_evidence=jnp.where(at_end, schedule.log_evidence, jnp.nan),
+    )
+
+
+def _trend(state: State, cover: Cover) -> tuple[Float[Array, "window 3"], Array, Array]:
+    """The window with this round in it, its drift in sds, and its gain in acceptance."""
+    logs = jnp.stack([state.walkers.log_target, cover.log_proposal])
+    centred = logs - logs[:, :1]
+    newest = jnp.append(logs[:, 0] + jnp.mean(centred, axis=1), state.tuning.acceptance)
+    recent = jnp.concatenate([state.schedule.recent[1:], newest[None]])
     change = jnp.mean(recent[WINDOW // 2 :] - recent[: WINDOW // 2], axis=0)
     # A normal's log density has an sd of at least 0.7; a uniform's has none.
-    drift = jnp.max(jnp.abs(change[:2]) / jnp.maximum(jnp.std(logs, axis=1), 0.7))
-    steady = drift < MOST_DRIFT
-    steady &= change[2] < MOST_GAIN * jnp.maximum(tuning.acceptance, 0.2)
+    sds = jnp.maximum(jnp.std(centred, axis=1), 0.7)
+    return recent, jnp.max(jnp.abs(change[:2]) / sds), change[2]
 
-    witnesses, n = state.witnesses, len(observed.excess)
-    log_shares = witnesses.points.log_target - witnesses.log_proposal - observed.level - math.log(n)
-    missed = (observed.witnessed > math.log(LOST_WEIGHT)) & (log_shares > math.log(LOST_SHARE))
-    lost = (schedule.temperature == 1) & jnp.any(missed)
-    num_settled = jnp.where(schedule.temperature == 1, schedule.num_settled + 1, 0)
-    num_settled = jnp.where(drift > RESTART, jnp.minimum(num_settled, WINDOW), num_settled)
-    # A component for a mode that may be lost needs rounds in which to take hold.
-    num_settled = jnp.where(
-        lost & observed.rescued, jnp.minimum(num_settled, WINDOW // 2), num_settled
-    )
-    covered = (jnp.max(observed.witnessed) < math.log(COVERED)) | (num_settled > MOST_POLISH)
-    levelled = (num_settled > WINDOW) & steady & covered
 
-    poor = (tuning.acceptance < LEAST_ACCEPTANCE) | (
-        jnp.max(observed.excess) > math.log(MOST_WEIGHT)
-    )
-    calling = ~tuning.assisted & ((levelled & poor) | (schedule.num_stalls >= MOST_STALLS))
-    # Past this, squares overflow.
-    runaway = jnp.max(jnp.abs(walkers.position)) > float(jnp.finfo(logs.dtype).max) ** 0.45
+def _has_lost_a_mode(state: State, cover: Cover) -> Bool[Array, ""]:
+    witnesses = state.witnesses
+    log_weights = witnesses.points.log_target - witnesses.log_proposal - cover.level
+    massive = log_weights > math.log(LOST_SHARE * len(log_weights))
+    return jnp.any(massive & (cover.witnesses > math.log(LOST_WEIGHT)))
 
-    worst = jnp.max(observed.witnessed)
-    doubts = jnp.stack([worst > math.log(4.0), tuning.acceptance < 0.76])
-    least_thin = jnp.where(tuning.assisted, 1, 1 + jnp.sum(doubts, dtype=jnp.int32))
-    entry = Course(
-        report.tally.num_evaluations,
-        schedule.temperature,
-        report.mixture.num_active,
-        tuning.acceptance,
-        means[0],
+
+def _has_long_tail(cloud: Cloud) -> Bool[Array, ""] | bool:
+    if cloud.position.shape[1] <= TAILS_FOLLOWED:
+        return False
+    weights = cloud.weights[:, None]
+    offsets = jnp.where(
+        weights > 0, cloud.position - pick(cloud.position, jnp.argmax(weights))[None], 0
     )
-    return (
-        state.with_schedule(recent=recent, num_settled=jnp.where(calling, 0, num_settled))
-        .with_tuning(assisted=tuning.assisted | calling)
-        .with_report(
-            course=report.course.write(report.num_rounds - 1, entry),
-            least_thin=least_thin,
-            is_warm=(levelled & ~calling) | runaway,
-            status=flag(Status.MODE_LOST, lost) | flag(Status.IMPROPER, runaway),
-            out_of_slots=jnp.all(report.mixture.active),
-            tempering_log_evidence=jnp.where(
-                schedule.temperature == 1, schedule.log_evidence, jnp.nan
-            ),
-        )
-    )
+    squares = (offsets - jnp.sum(weights * offsets, axis=0, keepdims=True)) ** 2
+    far = squares > 16 * jnp.sum(weights * squares, axis=0, keepdims=True)
+    return jnp.max(jnp.sum(jnp.where(far, weights, 0), axis=0)) > LONG_TAIL

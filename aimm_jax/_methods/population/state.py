@@ -31,21 +31,30 @@ def no_points(shape: tuple[int, ...], dimension: int) -> Points:
 
 
 class History(AbstractBatch):
-    """Each walker's states in the last few rounds, in a ring."""
+    """A weighted point from each walker in each of the last few rounds, in a ring.
+
+    It is the walker's state or, while most are accepted, its proposal: a component in a tail then
+    learns from all that it proposes, and not only from the few walkers that the tail holds.
+    """
 
     points: Points
+    log_weights: Float[Array, "walkers rounds"]
     fresh: Bool[Array, "walkers rounds"]
 
-    def write(self, column: Int[Array, ""], walkers: Points, fresh: Array) -> "History":
-        return jax.tree.map(lambda old, x: old.at[:, column].set(x), self, History(walkers, fresh))
+    def write(self, column: Int[Array, ""], entries: "History") -> "History":
+        return jax.tree.map(lambda old, x: old.at[:, column].set(x), self, entries)
 
     def cloud(self, temperatures: Float[Array, " rounds"], now: Float[Array, ""]) -> Cloud:
-        """The states, reweighted to the temperature `now`. A round counts by its effective size."""
+        """The points, reweighted to the temperature `now`. A round counts by its effective size."""
         points = self.points
         alive = points.log_target > -jnp.inf
-        energy = jnp.where(alive, points.log_target - points.log_start, -jnp.inf)
-        energy = jnp.where(alive, energy - jnp.max(energy, axis=0, keepdims=True), 0)
-        weights = jnp.where(alive, jnp.exp((now - temperatures)[None] * energy), 0)
+        logs = self.log_weights + (now - temperatures)[None] * (
+            points.log_target - points.log_start
+        )
+        logs = jnp.where(alive, logs, -jnp.inf)
+        weights = jnp.where(
+            logs > -jnp.inf, jnp.exp(logs - jnp.max(logs, axis=0, keepdims=True)), 0
+        )
         weights *= (jnp.sum(weights, axis=0) / jnp.maximum(jnp.sum(weights**2, axis=0), 1))[None]
         position = points.position.reshape(weights.size, -1)
         return Cloud(position, weights.ravel() / jnp.sum(weights), self.fresh.ravel())
@@ -74,6 +83,7 @@ class Schedule(eqx.Module):
 
     `num_found` counts the proposals of positive density while `searching` for the support.
     `num_waited` counts rounds since the last heating, and `num_settled` the quiet ones at t = 1.
+    `level` and `mean_energy` are the walkers' median log W and their mean log π − log Q0.
     `recent` holds the last rounds' mean log π, mean log Q and independence acceptance.
     """
 
@@ -82,6 +92,7 @@ class Schedule(eqx.Module):
     temperature: Float[Array, ""]
     history_temperatures: Float[Array, " rounds"]
     log_evidence: Float[Array, ""]
+    level: Float[Array, ""]
     mean_energy: Float[Array, ""]
     num_waited: Int[Array, ""]
     num_stalls: Int[Array, ""]
@@ -99,9 +110,10 @@ class Tuning(eqx.Module):
 
 
 class State(eqx.Module):
-    """`fit` is the mixture as fitted; `report.mixture` has the weights that proposals use.
+    """All that the method carries; the mixture is `report.mixture`.
 
-    `ages` counts the rounds since each component was added. `chains` make the kept draws.
+    `newcomers` are this round's proposals, and `ages` the rounds since each component was added.
+    `chains`, by chain and lane, make the kept draws.
     """
 
     key: PRNGKeyArray
@@ -130,6 +142,7 @@ class State(eqx.Module):
             temperature=_full((), 0),
             history_temperatures=_full((rounds,), 0),
             log_evidence=_full((), 0),
+            level=_full((), 0),
             mean_energy=_full((), np.inf),
             num_waited=zero,
             num_stalls=zero,
@@ -140,7 +153,11 @@ class State(eqx.Module):
             key=key,
             walkers=no_points((walkers,), d),
             anchors=Anchors(_full((walkers, d), 0)),
-            history=History(no_points((walkers, rounds), d), _full((walkers, rounds), False, bool)),
+            history=History(
+                no_points((walkers, rounds), d),
+                _full((walkers, rounds), 0),
+                _full((walkers, rounds), False, bool),
+            ),
             witnesses=witnesses,
             newcomers=witnesses,
             ages=_full((mixture.capacity,), 0, np.int32),
@@ -155,6 +172,11 @@ class State(eqx.Module):
     @property
     def proposal(self) -> Proposal:
         return Proposal(self.report.mixture, START_SHARE)
+
+    @property
+    def column(self) -> Int[Array, ""]:
+        """This round's place in the history."""
+        return (self.report.num_rounds - 1) % len(self.schedule.history_temperatures)
 
     def with_report(self, **fields: Any) -> "State":
         return replace(self, report=replace(self.report, **fields))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,7 @@ _NORMAL_RANGE = 8.5
 
 @functools.cache
 def _log_chi_square_series(df: int) -> np.ndarray:
-    def log_quantile(scaled: np.ndarray) -> np.ndarray:
+    def log_quantile(scaled: Any) -> Any:
         z = scaled * _NORMAL_RANGE
         lower = scipy.special.gammaincinv(df / 2, scipy.special.ndtr(z))
         upper = scipy.special.gammainccinv(df / 2, scipy.special.ndtr(-z))

@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
@@ -91,8 +92,8 @@ def when(flag: Bool[Array, ""], step: Callable[[T], T], state: T) -> T:
     """
     if not is_traced(flag):
         return step(state) if flag else state
-    once = jax.lax.while_loop(lambda c: c[0], lambda c: (np.False_, step(c[1])), (flag, state))
-    return once[1]
+    first: tuple[Any, T] = flag, state
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (np.False_, step(c[1])), first)[1]
 
 
 def either(flag: Bool[Array, ""], if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Int
 
 from .._status import Status, flag
 from .._trees import namespace
-from .convergence import Convergence
+from .convergence import Convergence, Values
 from .evidence import Evidence
 
 # The limits that Vehtari et al. (2021, 2024) recommend.
@@ -36,7 +36,7 @@ def judge_chains(convergence: Convergence) -> Int[Array, ""]:
 
 
 def judge_weights(
-    evidence: Evidence, pareto_k: Float[Array, ""], tempering: Float[Array, ""], dimension: int
+    evidence: Evidence, pareto_k: Float[Values, ""], tempering: Float[Array, ""], dimension: int
 ) -> Int[Array, ""]:
     """`tempering` is the tempering's log evidence, or NaN.
 

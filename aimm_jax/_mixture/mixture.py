@@ -23,6 +23,9 @@ _GROUP_ELEMENTS_CPU = 2**14
 _GROUP_ELEMENTS_ACCELERATOR = 2**26
 # Up to this dimension, copying each point's own factor beats one product for every component.
 _GATHER_DIMENSION = 6
+# Up to this dimension a sum of squares is written out, and beyond it is a product. XLA runs a
+# plain reduction over the middle axis up to seven times slower.
+_UNROLL_DIMENSION = 16
 
 
 class Mixture(eqx.Module):
@@ -250,13 +253,17 @@ class Heights:
         return jnp.maximum(height, self.floor())
 
 
-def take(array: Array, slots: Array) -> Array:
+def take(array: Array, slots: Array | np.ndarray) -> Array:
     return jnp.asarray(array).at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def squared_norms(whitened: Float[Array, "group d n"]) -> Float[Array, "group n"]:
     """Overflow can give inf − inf on the way here; such a point is infinitely far."""
-    squares = jnp.sum(whitened**2, axis=1)
+    group, d, _ = whitened.shape
+    if d <= _UNROLL_DIMENSION:
+        squares = sum((whitened[:, j] ** 2 for j in range(1, d)), whitened[:, 0] ** 2)
+    else:
+        squares = matmul(jnp.ones((group, 1, d), whitened.dtype), whitened**2)[:, 0]
     return jnp.where(jnp.isnan(squares), jnp.inf, squares)
 
 

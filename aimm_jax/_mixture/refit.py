@@ -48,13 +48,19 @@ def refit(
         whitened = mixture.whiten(slots, columns)
         squares = squared_norms(whitened)
         responsibility = jnp.minimum(heights.ratio(heights.at(slots, squares), total), 1)
-        mass = weights * responsibility
-        pull = mass * (df + d) / (df + squares)
+        pull = weights * responsibility * (df + d) / (df + squares)
+        # Otherwise XLA computes the pull again for every coordinate.
+        responsibility, pull, root = jax.lax.optimization_barrier(
+            (responsibility, pull, jnp.sqrt(pull))
+        )
         without = weights / jnp.maximum(1 - responsibility, _LEAST_COVER)
-        sums = jnp.sum(jnp.stack([mass, pull**2, jnp.where(fresh, pull, 0), without], 1), axis=2)
+        sums = jnp.sum(
+            jnp.stack([weights * responsibility, pull**2, jnp.where(fresh, pull, 0), without], 1),
+            axis=2,
+        )
         # With a row of ones, one product gives the moments of order 0, 1 and 2.
         rows = jnp.concatenate([jnp.ones_like(pull)[:, None], whitened], axis=1)
-        rows = jnp.where(pull[:, None] > 0, rows * jnp.sqrt(pull)[:, None], 0)
+        rows = jnp.where(pull[:, None] > 0, rows * root[:, None], 0)
         moments = matmul(rows, jnp.swapaxes(rows, 1, 2))
         return carry[0].at[slots].set(sums), carry[1].at[slots].set(moments)
 

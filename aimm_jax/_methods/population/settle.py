@@ -25,9 +25,9 @@ LEAST_ACCEPTANCE, MOST_WEIGHT, MOST_STALLS = 0.5, 50.0, 2
 # Nor are they if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
 # curve away unseen. Up to this dimension, increments follow it well enough.
 LONG_TAIL, TAILS_FOLLOWED = math.exp(-5), 4
-# Each of these adds a transition between kept draws: a witness with this many times the median W,
-# and an acceptance below this. Past either, one transition gives under half an effective draw.
-DOUBTFUL_WEIGHT, DOUBTFUL_ACCEPTANCE = 4.0, 0.76
+# Each of these adds a transition between kept draws: a witness past each of these multiples of
+# the median W, and an acceptance below this. A transition is then worth under half a draw.
+DOUBTFUL_WEIGHTS, DOUBTFUL_ACCEPTANCE = (4.0, 25.0), 0.76
 # Local moves reach the tails more slowly than the bulk, so they keep one transition in this many.
 ASSISTED_THIN = 8
 # A witness marks a lost mode if it has this many times the median W, and if its importance weight
@@ -65,7 +65,8 @@ def settle(state: State, cloud: Cloud, cover: Cover, rescued: Bool[Array, ""]) -
     sticking = levelled & (jnp.max(cover.walkers) > math.log(MOST_WEIGHT))
     struggling = rejecting | sticking | (steady & _has_long_tail(cloud))
     calling = ~tuning.assisted & (struggling | (schedule.num_stalls >= MOST_STALLS))
-    doubts = jnp.stack([worst > math.log(DOUBTFUL_WEIGHT), tuning.acceptance < DOUBTFUL_ACCEPTANCE])
+    heavy = worst > jnp.log(jnp.array(DOUBTFUL_WEIGHTS))
+    doubts = jnp.append(heavy, tuning.acceptance < DOUBTFUL_ACCEPTANCE)
     # Past this, squares overflow.
     runaway = jnp.max(jnp.abs(state.walkers.position)) > float(jnp.finfo(worst.dtype).max) ** 0.45
 

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from aimm_jax import Status
+from aimm_jax._diagnostics import verdict
+from aimm_jax._diagnostics.convergence import convergence
+from aimm_jax._diagnostics.evidence import Evidence
+from aimm_jax._diagnostics.pareto import pareto_k
+
+SIZE = 20_000
+LEVELS = (np.arange(SIZE) + 0.5) / SIZE
+MILD = stats.norm.ppf(LEVELS, -0.125, 0.5)
+
+
+def judge(log_weights, tempering=np.nan):
+    evidence = Evidence.empty().add(log_weights, np.True_)
+    return Status(int(verdict.judge_weights(evidence, pareto_k(log_weights), tempering, 2)))
+
+
+def test_mild_weights_pass():
+    assert judge(MILD) == 0
+
+
+def test_a_heavy_tail_is_flagged():
+    assert Status.HEAVY_WEIGHTS in judge(-0.9 * np.log(LEVELS))
+
+
+def test_one_heavy_weight_is_flagged():
+    assert judge(np.append(MILD, np.log(1000))) == Status.STUCK
+
+
+def test_only_an_excess_of_the_temperings_evidence_is_flagged():
+    assert judge(MILD, tempering=2.0) == Status.EVIDENCE_MISMATCH
+    assert judge(MILD, tempering=-20.0) == 0
+
+
+def test_chains_are_judged_on_every_coordinate_that_varies():
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 2)) * [1, 0]
+    assert verdict.judge_chains(convergence(draws)) == 0
+    assert verdict.judge_chains(convergence(draws[:, :50])) & Status.LOW_ESS
+    assert verdict.judge_chains(convergence(0 * draws)) & Status.LOW_ESS
+    draws[0, :, 0] += 1
+    assert verdict.judge_chains(convergence(draws)) & Status.HIGH_RHAT
+
+
+def test_the_evidence_sums_blocks_and_counts_dead_proposals():
+    log_weights = np.append(MILD, np.full(SIZE, -np.inf)) - 1000
+    evidence = Evidence.empty().add(log_weights[SIZE:], np.True_).add(log_weights[:SIZE], np.True_)
+    weights = np.exp(log_weights + 1000)
+    assert evidence.log_value == pytest.approx(np.log(weights.mean()) - 1000)
+    assert evidence.error == pytest.approx(weights.std() / weights.mean() / np.sqrt(2 * SIZE))

@@ -1,0 +1,102 @@
+"""The default method, with default settings, on problems with known answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import special
+
+import aimm_jax as aimm
+from aimm_jax._methods.population import adapt, method
+from benchmarks import problems
+from tests import skewed
+from tests.checks import KEY, assert_evidence, assert_mean, assert_moments
+
+
+def slow(*names):
+    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
+def assert_efficient(result):
+    ess = np.min(result.ess)
+    assert ess >= 0.5 * result.logdensity.size and ess >= 10_000
+    assert result.num_evaluations <= 250_000
+
+
+@pytest.mark.parametrize(
+    "name", ["trimodal", "eggbox", "bimodal4", "galaxies", *slow("shells2", "ridge", "bimodal10")]
+)
+def test_every_mode_has_its_weight(name):
+    problem = problems.get(name)
+    result = aimm.sample(problem.logdensity, problem.start, key=KEY)
+    assert_evidence(result, problem.log_evidence, problem.log_evidence_error)
+    assert_efficient(result)
+    if problem.mode_of is not None:
+        modes = problem.mode_of(np.asarray(result.draws))
+        assert_mean(modes[..., None] == np.arange(len(problem.mode_shares)), problem.mode_shares)
+
+
+def test_a_regression_with_unscaled_predictors_far_from_the_start():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(100), rng.normal(2000, 10, 100)])
+    y = design @ [20_000, 3] + rng.normal(size=100)
+
+    def logdensity(x, data):
+        return -100 * x[2] - jnp.sum((data[1] - data[0] @ x[:2]) ** 2) / 2 * jnp.exp(-2 * x[2])
+
+    result = aimm.sample(logdensity, aimm.Normal(np.zeros(3), 2), key=KEY, args=(design, y))
+    fit, (squares,), *_ = np.linalg.lstsq(design, y)
+    inverse = np.linalg.inv(design.T @ design)
+    assert_moments(result.draws[..., :2], fit, np.sqrt(np.diag(inverse) * squares / 96))
+    volume = np.log(np.pi) + np.linalg.slogdet(inverse)[1] / 2
+    assert_evidence(result, volume + special.gammaln(49) - 49 * np.log(squares / 2))
+    assert_efficient(result)
+
+
+def spiked(x):
+    broad, narrow = jnp.sum(norm.logpdf(x)), jnp.sum(norm.logpdf(x, 4.0, 0.05))
+    return jnp.logaddexp(np.log(0.9) + broad, np.log(0.1) + narrow)
+
+
+def test_a_narrow_mode_with_a_tenth_of_the_mass():
+    result = aimm.sample(spiked, aimm.Normal(np.zeros(2), 4), key=KEY)
+    assert_evidence(result, 0)
+    assert_mean(result.draws.min(axis=2) > 3.5, 0.1)
+
+
+def test_a_mode_that_was_seen_and_cannot_be_kept_is_flagged():
+    one_slot = aimm.PopulationAIMM(capacity=1)
+    with pytest.warns(aimm.SamplingWarning):
+        result = aimm.sample(spiked, aimm.Normal(np.full(2, 2.0), 3), key=KEY, method=one_slot)
+    assert not result.ok and result.out_of_slots
+
+
+@pytest.mark.parametrize("name", slow("banana10", "funnel10"))
+@pytest.mark.filterwarnings("ignore::aimm_jax.SamplingWarning")
+def test_hard_geometry(name):
+    problem = problems.get(name)
+    result = aimm.sample(problem.logdensity, problem.start, key=KEY, target_ess=10_000)
+    errors = problems.errors(problem, result.draws, result.log_evidence)
+    assert errors.mean < 0.06 and errors.sd < 0.06 and abs(errors.log_evidence) < 0.05
+
+
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_lanes_with_local_moves_sample_the_target(monkeypatch, has_gradient):
+    def assisted(state):
+        return adapt.adapt(state).with_tuning(assisted=jnp.array(True))
+
+    def opaque(x):
+        return jax.lax.while_loop(jnp.isnan, lambda _: skewed.logdensity(x), jnp.nan * x[0])
+
+    monkeypatch.setattr(method, "adapt", assisted)
+    result = aimm.sample(skewed.logdensity if has_gradient else opaque, skewed.START, key=KEY)
+    assert_evidence(result, skewed.LOG_EVIDENCE)
+    assert skewed.p_value(result.draws[:, ::5]) > skewed.LEVEL
+    assert np.mean(np.diff(result.draws[..., 0]) != 0) > result.acceptance_rate
+
+
+@pytest.mark.parametrize("settings", [{"num_walkers": 3}, {"capacity": 0}, {"capacity": 2.0}])
+def test_bad_settings(settings):
+    with pytest.raises((TypeError, ValueError), match=f"`{next(iter(settings))}` must be"):
+        aimm.PopulationAIMM(**settings)

@@ -1,0 +1,58 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aimm_jax._mixture.increment import NEW_WEIGHT, increment
+from aimm_jax._mixture.mixture import Mixture
+from aimm_jax._mixture.refit import Cloud, compact, refit
+from tests.checks import ERRORS, KEY
+
+SIZE = 20_000
+FACTOR = jnp.array([[1.0, 0.0], [0.8, 0.3]])
+
+
+def mixture_of(*components):
+    mixture = Mixture.empty(4, 2, df=10)
+    for slot, (mean, factor, weight) in enumerate(components):
+        mixture = mixture.insert(slot, jnp.array(mean), factor, np.log(weight))
+    return mixture
+
+
+TRUTH = mixture_of(([-5.0, 0.0], FACTOR, 0.7), ([6.0, 3.0], FACTOR / 2, 0.3))
+CLOUD = Cloud(TRUTH.sample(KEY, SIZE), jnp.full(SIZE, 1 / SIZE), jnp.ones(SIZE, bool))
+
+
+@jax.jit
+def step(mixture):
+    return refit(mixture, CLOUD, mixture.log_prob(CLOUD.position), jnp.ones(4))
+
+
+def test_repeated_refits_recover_the_mixture():
+    mixture = mixture_of(([-1.0, 0.0], jnp.eye(2), 0.5), ([1.0, 0.0], jnp.eye(2), 0.5))
+    for _ in range(30):
+        mixture, _ = step(mixture)
+    for field in ("means", "cholesky_factors", "weights"):
+        np.testing.assert_allclose(
+            getattr(mixture, field), getattr(TRUTH, field), atol=ERRORS / np.sqrt(0.7 * SIZE)
+        )
+
+
+def test_a_twin_is_worth_nothing_and_a_mode_is_worth_much():
+    twin = ([-5.0, 0.0], FACTOR, 0.35)
+    worth = step(mixture_of(twin, twin, ([6.0, 3.0], FACTOR / 2, 0.3)))[1]
+    assert np.all(np.abs(worth[:2]) < 0.2) and worth[2] > 2
+
+
+def test_an_increment_for_a_lone_point_shrinks_to_reach_its_density():
+    grow, point = jax.jit(increment), jnp.array([0.0, 9.0])
+    wide, narrow = grow(TRUTH, CLOUD, point, -np.inf), grow(TRUTH, CLOUD, point, 5.0)
+    assert wide.num_active == narrow.num_active == 3
+    assert wide.log_peaks()[2] < 0
+    np.testing.assert_allclose(narrow.log_peaks()[2], 5 - np.log1p(NEW_WEIGHT))
+
+
+def test_compacting_keeps_the_density():
+    holed = Mixture.empty(4, 2, 10).insert(3, jnp.ones(2), FACTOR, 0.0)
+    packed, slots = compact(holed, jnp.arange(4))
+    assert packed.active.tolist() == [True, False, False, False] and slots[0] == 3
+    np.testing.assert_allclose(packed.log_prob(jnp.zeros(2)), holed.log_prob(jnp.zeros(2)))

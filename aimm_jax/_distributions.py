@@ -11,6 +11,7 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ._random import normal, uniform
 from ._trees import as_arrays, broadcast_trees, require
 
 
@@ -27,7 +28,7 @@ class AbstractStart(eqx.Module):
     @staticmethod
     @abc.abstractmethod
     def draw(key: PRNGKeyArray, like: Array, *shape: Array) -> Array:
-        """Standard variates with the shape and dtype of `like`."""
+        """Standard variates with the shape of `like`."""
 
     @staticmethod
     @abc.abstractmethod
@@ -78,7 +79,7 @@ class Normal(AbstractStart):
 
     @staticmethod
     def draw(key: PRNGKeyArray, like: Array, *shape: Array) -> Array:
-        return jax.random.normal(key, like.shape, like.dtype)
+        return normal(key, like.shape)
 
     @staticmethod
     def log_pdf(z: Array, *shape: Array) -> Array:
@@ -109,7 +110,7 @@ class StudentT(AbstractStart):
     def draw(key: PRNGKeyArray, like: Array, *shape: Array) -> Array:
         # Bailey's (1994) polar form needs no rejection loop, unlike `jax.random.t`.
         df = jnp.broadcast_to(shape[0], like.shape)
-        radius, angle = jax.random.uniform(key, (2, *like.shape), like.dtype)
+        radius, angle = uniform(key, (2, *like.shape))
         return jnp.sqrt(df * jnp.expm1(-2 / df * jnp.log1p(-radius))) * jnp.cos(2 * math.pi * angle)
 
     @staticmethod
@@ -142,7 +143,7 @@ class Uniform(AbstractStart):
 
     @staticmethod
     def draw(key: PRNGKeyArray, like: Array, *shape: Array) -> Array:
-        return jax.random.uniform(key, like.shape, like.dtype)
+        return uniform(key, like.shape)
 
     @staticmethod
     def log_pdf(z: Array, *shape: Array) -> Array:

@@ -1,5 +1,6 @@
 """The refusal of a run that memory cannot hold, before anything is allocated."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -23,10 +24,8 @@ def available_bytes() -> int:
         machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
         return 2**40  # Windows has no `sysconf`; only the absurd is refused there.
-    try:
+    with contextlib.suppress(OSError, ValueError):  # No container, or one with no limit.
         machine = min(machine, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        pass  # No container limit.
     return machine * jax.process_count()
 
 

@@ -55,8 +55,8 @@ def bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int)
     return jax.lax.fori_loop(0, steps, halve, (low, high))[0]
 
 
-# No normal draw lies beyond 8.3, even in float64.
-_NORMAL_RANGE = 8.5
+# No normal draw, made in float32, lies beyond 5.5.
+_NORMAL_RANGE = 6.0
 
 
 @functools.cache
@@ -74,7 +74,7 @@ def _log_chi_square_series(df: int) -> np.ndarray:
 def log_chi_square(normal: Array, df: int) -> Array:
     """Map standard normals to logs of χ²_df / df, through the quantile function.
 
-    A polynomial gives it to 1e-7 for df >= 9, where `jax.random.gamma` needs a rejection loop.
+    A polynomial gives it to 1e-7 for df >= 5, where `jax.random.gamma` needs a rejection loop.
     """
     scaled, total = normal / _NORMAL_RANGE, jnp.zeros_like(normal)
     for coefficient in _log_chi_square_series(df)[::-1]:

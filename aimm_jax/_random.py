@@ -5,6 +5,9 @@ probability by more than 1e-7 a coordinate. Each batch stands behind a barrier, 
 the generator again into every kernel that reads it.
 """
 
+import math
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,13 +31,19 @@ def split(key: PRNGKeyArray, num: int = 2) -> PRNGKeyArray:
     return jax.lax.optimization_barrier(jax.random.split(key, num))
 
 
+def _draw(sampler: Callable[..., Array], key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Flat, because a short last axis makes the generator five times slower on a CPU."""
+    flat = jax.lax.optimization_barrier(sampler(key, (math.prod(shape),), np.float32))
+    return flat.reshape(shape).astype(float)
+
+
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Uniforms on [0, 1)."""
-    return jax.lax.optimization_barrier(jax.random.uniform(key, shape, np.float32)).astype(float)
+    return _draw(jax.random.uniform, key, shape)
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    return jax.lax.optimization_barrier(jax.random.normal(key, shape, np.float32)).astype(float)
+    return _draw(jax.random.normal, key, shape)
 
 
 def log_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:

@@ -40,13 +40,12 @@ Watch = Callable[[Run], Run]
 
 
 class Job(eqx.Module):
-    """What is to be run. `watch` sees the run after each step, and may place it on devices."""
+    """What is to be run. A `watch` sees the run after each step, and may place it on devices."""
 
     method: AbstractMethod
     target: Target
     plan: Plan
     output: Output
-    thin: int = eqx.field(static=True)
 
     def begin(self, key: PRNGKeyArray) -> Run:
         return Run(self.method.init(self.target, key, self.plan), None)
@@ -54,42 +53,57 @@ class Job(eqx.Module):
     def new_record(self, num_draws: int) -> Record:
         lanes = self.method.most_lanes(self.plan)
         return Record.empty(
-            self.plan.num_chains, num_draws, self.target.dimension, np.int32(self.thin), lanes
+            self.plan.num_chains, num_draws, self.target.dimension, np.int32(self.plan.thin), lanes
         )
 
     def finish(self, run: Run, watch: Watch) -> Run:
-        """Go on from `run` until its record is full, or it has failed."""
+        """Go on from `run` until its record is full, or it has failed.
+
+        If the method goes back to warm-up, the draws so far are thrown away.
+        """
         method, target, plan = self.method, self.target, self.plan
 
         def warming(run: Run) -> Bool[Array, ""]:
             return ~peek(run.report.is_warm) & (run.report.failures() == 0)
 
         def drawing(run: Any) -> Bool[Array, ""]:
-            return (run.record.remaining(run.report.num_lanes) > 0) & (run.report.failures() == 0)
+            is_open = run.record.remaining(run.report.num_lanes) > 0
+            return is_open & peek(run.report.is_warm) & (run.report.failures() == 0)
+
+        def warm(run: Run) -> Run:
+            return watch(Run(method.warm_up(target, run.state, plan), None))
 
         def draw(run: Any) -> Run:
             lanes = run.report.num_lanes
             state, block = method.advance(target, run.state, plan, run.record.remaining(lanes))
             return watch(Run(state, write(run.record, block, lanes)))
 
-        if run.record is None:
-            run = repeat(
-                warming, lambda r: watch(Run(method.warm_up(target, r.state, plan), None)), run
-            )
+        def attempt(run: Run) -> Run:
+            state = repeat(warming, warm, Run(run.state, None)).state
             state = when(
-                run.report.failures() == 0, lambda s: method.freeze(target, s, plan), run.state
+                state.report.failures() == 0, lambda s: method.freeze(target, s, plan), state
             )
             least = peek(state.report.least_thin)
-            thin = namespace(least).maximum(least, self.thin)
-            run = watch(Run(state, replace(self.new_record(self.output.num_draws), thin=thin)))
-        return repeat(drawing, draw, run)
+            thin = namespace(least).maximum(least, self.plan.thin)
+            record = replace(self.new_record(self.output.num_draws), thin=thin)
+            return repeat(drawing, draw, watch(Run(state, record)))
+
+        def unfinished(run: Any) -> Bool[Array, ""]:
+            untried = peek(run.record.num_transitions) == 0
+            return (untried | ~peek(run.report.is_warm)) & (run.report.failures() == 0)
+
+        if run.record is None:
+            run = Run(run.state, self.new_record(self.output.num_draws))
+        else:
+            run = repeat(drawing, draw, run)
+        return repeat(unfinished, attempt, run)
 
     def reach(self, target_ess: float, run: Run, watch: Watch) -> Run:
         """`finish`, again and again, until every coordinate has `target_ess` or the budget ends."""
         chains = self.plan.num_chains
         budget = min(
             math.ceil(_BUDGET * target_ess / chains),
-            most_draws(self.target.dimension, chains, self.thin),
+            most_draws(self.target.dimension, chains, self.plan.thin),
         )
         while True:
             run = self.finish(run, watch)

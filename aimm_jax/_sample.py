@@ -53,7 +53,7 @@ def sample(
             unnormalised, and NaN counts as zero density. Or a `black_box`, or a model from
             `from_numpyro` or `from_pymc`, which brings its own start.
         start: Where to look first, the paper's Q0: `Normal`, `StudentT`, `Uniform`, an object with
-            `sample(key)` and a normalised `log_prob(position)`, a position, or a result's `mixture`.
+            `sample(key)` and a normalised `log_prob(position)`, a position, or a fitted mixture.
         key: A JAX key. The same key gives the same draws.
         args: Any pytree of data. New values of the same shapes compile nothing.
         method: `PopulationAIMM()` by default; or `AIMM(...)`, `FastAIMM(...)`.
@@ -66,7 +66,7 @@ def sample(
         bounds: `(low, high)`, each like the position or a prefix of it. `None`, an infinity or a
             missing dict key leaves a side open.
         periodic: Flags like the position: which coordinates wrap around their bounds.
-        thin: Keep one transition in this many. All of them count toward the evidence.
+        thin: Keep at most one transition in this many. All of them count toward the evidence.
         progress: Whether to show a bar; by default, only in a terminal or a notebook.
         checkpoint: A file to save to as the run goes. The same call resumes from it.
         mesh: A `jax.sharding.Mesh` with one axis, over which walkers and chains are sharded.
@@ -95,7 +95,7 @@ def sample(
 
     key = fast_key(key)
     space = read_space(start, bounds, periodic)
-    plan = Plan(int(num_chains), num_warmup, num_draws * thin)
+    plan = Plan(int(num_chains), num_warmup, num_draws * thin, thin)
     check_size(method, plan, space.dimension, num_draws)
     sharding = read_mesh(mesh, num_chains, (key, start, args))
     target = replace(read_target(logdensity, start, space, args, key), sharding=sharding)
@@ -104,7 +104,7 @@ def sample(
         (target, key), spent = place((target, key), sharding), None
         if periodic is not None and target.start.mixture is None:
             target, spent = move_seams(target, key)
-        job = Job(method, target, plan, Output(constrain, num_draws), thin)
+        job = Job(method, target, plan, Output(constrain, num_draws))
         if not is_eager():
             return _traced(job, key, spent, labels)
         return _conclude(*supervise(job, key, target_ess, progress, checkpoint), spent, labels)
@@ -144,9 +144,7 @@ def _check_settings(
 ) -> int:
     """Check the settings, and return the draws of each chain to make first."""
     if not isinstance(method, AbstractMethod):
-        raise TypeError(
-            f"`method` must be aimm.PopulationAIMM(), aimm.AIMM() or aimm.FastAIMM(); got {method!r}."
-        )
+        raise TypeError(f"`method` must be PopulationAIMM(), AIMM() or FastAIMM(); got {method!r}.")
     require_integer("num_chains", num_chains, 1)
     require_integer("thin", thin, 1)
     if num_warmup is not None:

@@ -23,13 +23,13 @@ from ._trees import is_traced
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Compilation is most of a first answer. On a CPU these halve it, and cost the steps little time:
-# the older kernel emitter, less optimisation, and barriers that outlive fusion.
+# Compilation is most of a first answer. On a CPU the older kernel emitter, less optimisation and
+# barriers that outlive fusion halve it. The library fusions are slow on our thin arrays.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 
 

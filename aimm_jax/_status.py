@@ -51,11 +51,11 @@ ADVICE = {
     Status.EVIDENCE_MISMATCH: "Tempering found more evidence than importance sampling did, so some "
     "mass may be missing. Try more walkers: `method=aimm.PopulationAIMM(num_walkers=8192)`.",
     Status.STUCK: "One importance weight is heavy enough to hold a chain for long: the mixture "
-    "covers part of the target too thinly. Try more walkers or draws, or reparameterise.",
+    "covers part of the target too thinly. Try more draws or walkers, or reparameterise.",
     Status.HEAVY_WEIGHTS: "The importance weights have a heavy tail (Pareto k over 0.7), so the "
-    "tails and the evidence's error are unreliable. Try more walkers, reparameterise funnels and "
-    "curved ridges, or use NUTS if there is only one mode.",
-    Status.HIGH_RHAT: "The chains disagree (R-hat over 1.01). Raise `num_draws`, or set `target_ess`.",
+    "tails and the evidence's error are unreliable. Try more walkers or components, "
+    "reparameterise funnels and curved ridges, or use NUTS if there is only one mode.",
+    Status.HIGH_RHAT: "The chains disagree (R-hat over 1.01). Raise `num_draws` or `thin`.",
     Status.LOW_ESS: "There are fewer than 400 effective draws in the bulk or the tails. Raise "
     "`num_draws`, or set `target_ess`.",
     Status.TARGET_ESS_MISSED: "The run reached its budget, 100 draws for each effective draw asked "

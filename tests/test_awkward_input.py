@@ -38,7 +38,7 @@ def run_line(name, **settings):
     return aimm.sample(on_line, aimm.Normal(0, 2), key=KEY, args=which, **settings)
 
 
-@pytest.fixture(params=["float64", "float32"])
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def precision(request):
     if request.param == "float32":
         request.getfixturevalue("float32")

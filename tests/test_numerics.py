@@ -6,7 +6,7 @@ from scipy import stats
 from aimm_jax._numerics import bisect, log_chi_square
 
 
-@pytest.mark.parametrize("df", [9, 18, 208])
+@pytest.mark.parametrize("df", [5, 18, 208])
 def test_the_chi_square_quantile_matches_scipy(df):
     z = np.linspace(-6, 6, 101)
     exact = np.log(stats.chi2.isf(stats.norm.sf(z), df) / df)

@@ -26,6 +26,7 @@ class Plan(eqx.Module):
     num_chains: int = eqx.field(static=True)
     num_warmup: int | None = eqx.field(static=True)
     num_transitions: int = eqx.field(static=True)
+    thin: int = eqx.field(static=True, default=1)
 
 
 class Course(eqx.Module):
@@ -116,7 +117,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
     def advance(
         self, target: Target, state: S, plan: Plan, limit: Int[Array, ""]
     ) -> tuple[S, Block]:
-        """At least one more transition of every chain, and at most `limit`."""
+        """At least one more transition of every chain, and at most `limit`.
+
+        Clearing `report.is_warm` throws the draws away and returns to warm-up.
+        """
 
     @abc.abstractmethod
     def num_floats(self, dimension: int, plan: Plan) -> int:

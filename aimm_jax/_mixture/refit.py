@@ -54,26 +54,23 @@ def refit(
             (responsibility, pull, jnp.sqrt(pull))
         )
         without = weights / jnp.maximum(1 - responsibility, _LEAST_COVER)
-        sums = jnp.sum(
-            jnp.stack([weights * responsibility, pull**2, jnp.where(fresh, pull, 0), without], 1),
-            axis=2,
-        )
-        # With a row of ones, one product gives the moments of order 0, 1 and 2.
-        rows = jnp.concatenate([jnp.ones_like(pull)[:, None], whitened], axis=1)
-        rows = jnp.where(pull[:, None] > 0, rows * root[:, None], 0)
-        moments = matmul(rows, jnp.swapaxes(rows, 1, 2))
+        terms = weights * responsibility, pull, pull**2, jnp.where(fresh, pull, 0), without
+        sums = jnp.stack([jnp.sum(term, axis=1) for term in terms], axis=1)
+        rows = jnp.where(root[:, None] > 0, whitened * root[:, None], 0)
+        first, second = matmul(rows, root[..., None]), matmul(rows, jnp.swapaxes(rows, 1, 2))
+        moments = jnp.concatenate([first, second], axis=2)
         return carry[0].at[slots].set(sums), carry[1].at[slots].set(moments)
 
-    zeros = jnp.zeros((mixture.capacity, 4)), jnp.zeros((mixture.capacity, d + 1, d + 1))
+    zeros = jnp.zeros((mixture.capacity, 5)), jnp.zeros((mixture.capacity, d, d + 1))
     sums, moments = mixture.fold(measure, zeros, len(cloud.position))
-    (mass, pull_squares, news, without), pull = sums.T, moments[:, 0, 0]
+    mass, pull, pull_squares, news, without = sums.T
     size = pull * news / jnp.maximum(pull_squares, tiny)
     trust = (gains * size / (size + d + 2))[:, None, None]
     moments *= trust / jnp.maximum(pull, tiny)[:, None, None]
-    spread = moments[:, 1:, 1:] + (1 - trust) * jnp.eye(d)[None]
+    spread = moments[..., 1:] + (1 - trust) * jnp.eye(d)[None]
 
     factors = mixture.cholesky_factors
-    means = mixture.means + matmul(factors, moments[:, 1:, :1])[..., 0]
+    means = mixture.means + matmul(factors, moments[..., :1])[..., 0]
     factors = matmul(factors, jnp.linalg.cholesky(spread, symmetrize_input=False))
     fitted = replace(
         mixture, means=means, cholesky_factors=factors, inverse_factors=invert(factors)

@@ -38,6 +38,7 @@ class Trial(eqx.Module):
     points: Points
     log_proposal: Float[Array, " n"]
     log_weight: Float[Array, " n"]
+    old_log_weight: Float[Array, " n"]
     is_independent: Bool[Array, " n"]
     is_local: Bool[Array, " n"]
     accepted: Bool[Array, " n"]
@@ -91,5 +92,5 @@ def blended_step(
     accepted = new - jnp.log1p(-accept) > old
     reach = log_current - jnp.log(d * jnp.abs(length))
     log_proposal = jnp.where(is_stride, jnp.maximum(log_proposal, reach), log_proposal)
-    trial = Trial(proposed, log_proposal, new, is_independent, is_local, accepted, tally)
+    trial = Trial(proposed, log_proposal, new, old, is_independent, is_local, accepted, tally)
     return select(accepted, proposed, walkers), trial

@@ -26,17 +26,19 @@ EMPHASIS = 0.5
 # walkers that are still climbing toward the target then follow their best tenth.
 MOST_EMPHASISED, ELITE = 36.0, 0.9
 # Proposals use the fitted weights to this power, so that small modes and tails are not starved.
-FLATTENING = 0.8
+FLATTENING = 0.7
 # After this many settled rounds a component averages its refits, which removes their noise...
 AVERAGE_AFTER = 12
 # ...and after this many, only an urgent witness adds one, so that the rest can mature.
 GROW_UNTIL = 24
-# Cover is thin where W is this many times its median: the paper's threshold. Components are added
+# Cover is thin where W is this many times Z: the paper's threshold. Components are added
 # if the walkers' mean log excess over it is `LEAST_EXCESS`, or one walker passes `LONE_THRESHOLD`.
-THRESHOLD, LEAST_EXCESS, LONE_THRESHOLD = 2.0, 0.01, 5.0
+THRESHOLD, LEAST_EXCESS, LONE_THRESHOLD = 2.5, 0.01, 5.0
 # A witness past the first of these gets a component. Past the second it may be alone in a narrow
-# mode; past the third it gets one at any time and any cost. It gets at most `MOST_TRIES`.
-WITNESS_THRESHOLD, ALONE_THRESHOLD, URGENT_THRESHOLD, MOST_TRIES = 8.0, 20.0, 100.0, 2
+# mode; past the third it gets one at any time and any cost.
+WITNESS_THRESHOLD, ALONE_THRESHOLD, URGENT_THRESHOLD = 5.0, 20.0, 100.0
+# A witness gets at most this many components; an urgent one, more.
+MOST_TRIES, MOST_URGENT_TRIES = 2, 6
 # The history must hold this many effective points for each parameter of the mixture.
 POINTS_A_PARAMETER = 3
 # Rounds that a new component has to prove its worth.
@@ -105,7 +107,8 @@ def _worthless(
     is_least = jnp.arange(mixture.capacity) == jnp.argmin(jnp.where(judged, worth, jnp.inf))
     cheap = worth < PRICE * _num_parameters(mixture.dimension) / size
     unused = mixture.weights * size < 0.1
-    return judged & (unused | (cheap & (is_least | (ages % GRACE == 0))))
+    has_turn = (ages + jnp.arange(mixture.capacity, dtype=jnp.int32)) % GRACE == 0
+    return judged & (unused | (cheap & (is_least | has_turn)))
 
 
 def _survey(state: State) -> tuple[State, Cover]:
@@ -134,18 +137,21 @@ def _grow(
     parameters = (mixture.num_active + 1).astype(float) * _num_parameters(mixture.dimension)
     growing = cloud.effective_size() > POINTS_A_PARAMETER * parameters
     growing &= state.schedule.num_settled < GROW_UNTIL
-    claims = jnp.clip(cover.walkers - math.log(THRESHOLD), 0, 5)
+    # The median W is about Z over the acceptance rate.
+    claims = jnp.clip(cover.walkers - jnp.log(THRESHOLD * state.tuning.acceptance), 0, 5)
     thin = (jnp.mean(claims) > LEAST_EXCESS) | (jnp.max(cover.walkers) > math.log(LONE_THRESHOLD))
     ends = jnp.cumsum(claims**2)
     chosen = jnp.sum(ends[None] < ((1 - uniforms) * ends[-1])[:, None], axis=1)
 
-    calls = jnp.where(witnesses.num_tries < MOST_TRIES, cover.witnesses, -jnp.inf)
+    urgent = cover.witnesses > math.log(URGENT_THRESHOLD)
+    allowed = jnp.where(urgent, jnp.int32(MOST_URGENT_TRIES), jnp.int32(MOST_TRIES))
+    calls = jnp.where(witnesses.num_tries < allowed, cover.witnesses, -jnp.inf)
     caller, call = jnp.argmax(calls), jnp.max(calls)
     rescued = call > jnp.log(jnp.where(growing, WITNESS_THRESHOLD, URGENT_THRESHOLD))
     witness = pick(witnesses, caller)
     first = select(rescued, witness.points, pick(state.walkers, chosen[0]))
     places = jnp.stack([first.position, pick(state.walkers.position, chosen[1])])
-    alone = rescued & (call > math.log(ALONE_THRESHOLD)) & (witness.num_tries == 0)
+    alone = rescued & (call > math.log(ALONE_THRESHOLD)) & (witness.num_tries % 2 == 0)
     log_peak = first.log_tempered(state.schedule.temperature) - cover.level
 
     def add(i: Array, mixture: Mixture) -> Mixture:

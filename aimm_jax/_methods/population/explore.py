@@ -25,6 +25,7 @@ _HUGE_NEGATIVE = -1e29
 # Local steps begin below this independence acceptance, and reach this share as it falls to zero.
 LOCAL_BELOW, MOST_LOCAL_SHARE = 0.5, 0.8
 # Above that acceptance the history takes the proposals, with W up to this many times the median.
+# A walker that is heavier still stays in the history itself, or the refit would never see it.
 MOST_RECYCLED_WEIGHT = 10.0
 # The share of moves that are strides.
 STRIDE_SHARE = 0.1
@@ -72,6 +73,7 @@ def explore(target: Target, state: State) -> State:
     least = min(least, MOST_SEARCH_ROUNDS) if target.start.mixture is None else 1
     moved = _search(moved, state.walkers, least)
     recycled = trial.is_independent & ~searching & (tuning.acceptance > LOCAL_BELOW)
+    recycled &= trial.old_log_weight - schedule.level < math.log(MOST_RECYCLED_WEIGHT)
     log_weights = jnp.where(recycled, trial.log_weight - schedule.level, 0)
     log_weights = jnp.minimum(log_weights, math.log(MOST_RECYCLED_WEIGHT))
     points = select(recycled, trial.points, moved.walkers)

@@ -8,10 +8,11 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Block, Points, Proposal, independence_block
 from ..._moves.local import Blend, blended_step
+from ..._numerics import pick, select
 from ..._random import split
 from ..._staging import compiled, replace
 from ..._target import Tally, Target
-from .state import START_SHARE, Tuning
+from .state import START_SHARE, Heaviest, Tuning
 
 
 class Chains(eqx.Module):
@@ -20,6 +21,7 @@ class Chains(eqx.Module):
     key: PRNGKeyArray
     points: Points
     tally: Tally
+    heaviest: Heaviest
     steps: int = eqx.field(static=True)
 
 
@@ -34,7 +36,13 @@ def on_blocks(
         block_key, target, proposal, first, chains.steps, length, START_SHARE
     )
     points = jax.tree.map(lambda lanes, x: lanes.at[:, 0].set(x), chains.points, last)
-    return replace(chains, key=key, points=points, tally=chains.tally + tally), block
+    # A proposal that outweighs its chain's state is always accepted, so it is in the block.
+    log_weights = jnp.where(block.accepted, block.log_weights, -jnp.inf).ravel()
+    flat = block.position.reshape(-1, target.dimension), block.log_target.ravel(), log_weights
+    position, log_target, log_weight = pick(flat, jnp.argmax(log_weights))
+    new = Heaviest(position, log_target, target.start.log_prob(position[None])[0], log_weight)
+    heaviest = select(log_weight > chains.heaviest.log_weight, new, chains.heaviest)
+    return Chains(key, points, chains.tally + tally, heaviest, chains.steps), block
 
 
 @compiled

@@ -18,13 +18,14 @@ from ..method import AbstractMethod, Plan, require_integer
 from .adapt import adapt
 from .explore import assist, explore
 from .frozen import Chains, in_lanes, on_blocks
+from .reopen import must_reopen, reopen
 from .state import State
 from .tempering import resample
 
 # Rounds of warm-up, unless `num_warmup` says otherwise.
 _MOST_ROUNDS = 1000
 # Components are Student t's with this many degrees of freedom, plus the dimension.
-_BASE_DF = 8
+_BASE_DF = 4
 # Rounds in the history from which the mixture is refitted.
 _HISTORY_ROUNDS = 8
 # Proposals in a block, and lanes over all chains, on a CPU and on an accelerator.
@@ -98,7 +99,6 @@ class PopulationAIMM(AbstractMethod[State]):
         state = explore(target, state)
         state = when(state.tuning.assisted, lambda s: assist(target, s), state)
         state = when(~peek(state.schedule.searching), adapt, state)
-        budget = _MOST_ROUNDS if plan.num_warmup is None else plan.num_warmup
         rounds, is_warm, status = peek(
             (state.report.num_rounds, state.report.is_warm, state.report.status)
         )
@@ -110,7 +110,7 @@ class PopulationAIMM(AbstractMethod[State]):
             )
             return state.with_report(is_warm=jnp.array(True), status=status | reason)
 
-        return when((rounds >= budget) & ~is_warm, give_up, state)
+        return when((rounds >= _budget(plan)) & ~is_warm, give_up, state)
 
     def freeze(self, target: Target, state: State, plan: Plan) -> State:
         chains, lanes = _seat(state.walkers, state.chains, state.tuning.assisted)
@@ -119,17 +119,16 @@ class PopulationAIMM(AbstractMethod[State]):
     def advance(
         self, target: Target, state: State, plan: Plan, limit: Int[Array, ""]
     ) -> tuple[State, Block]:
-        chains = Chains(
-            state.key, state.chains, state.report.tally, self._block_steps(target, plan)
-        )
+        steps = self._block_steps(target, plan)
+        chains = Chains(state.key, state.chains, state.report.tally, state.heaviest, steps)
         chains, block = either(
             state.tuning.assisted,
             lambda: in_lanes(target, state.proposal, state.tuning, chains, limit),
             lambda: on_blocks(target, state.proposal, chains, limit),
         )
-        return replace(state, key=chains.key, chains=chains.points).with_report(
-            tally=chains.tally
-        ), block
+        state = replace(state, key=chains.key, chains=chains.points, heaviest=chains.heaviest)
+        state = state.with_report(tally=chains.tally)
+        return when(must_reopen(state, plan, _budget(plan)), reopen, state), block
 
     def _block_steps(self, target: Target, plan: Plan) -> int:
         """Steps of each chain in a block: whole turns of the lanes, with little left over."""
@@ -139,6 +138,10 @@ class PopulationAIMM(AbstractMethod[State]):
         turns = math.ceil(plan.num_transitions / lanes)
         blocks = math.ceil(turns / max(points // (plan.num_chains * lanes), 1))
         return math.ceil(turns / blocks) * lanes
+
+
+def _budget(plan: Plan) -> int:
+    return _MOST_ROUNDS if plan.num_warmup is None else plan.num_warmup
 
 
 @compiled

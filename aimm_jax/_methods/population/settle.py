@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._mixture.refit import Cloud
-from ..._numerics import count, pick
+from ..._numerics import count, pick, share
 from ..._status import Status, flag
 from ..method import Course
 from .state import WINDOW, State
@@ -18,10 +18,12 @@ MOST_DRIFT, RESTART_DRIFT = 0.1, 0.3
 # The acceptance rate may rise by this much over the same span.
 MOST_GAIN = 0.02
 # Warm-up goes on while a witness has this many times the median W, up to this many settled rounds.
-COVERED, MOST_SETTLED = 8.0, 40
-# Independence proposals are not enough below this acceptance, or if a walker has this many times
-# the median W, or after this many stalls of the tempering.
-LEAST_ACCEPTANCE, MOST_WEIGHT, MOST_STALLS = 0.5, 50.0, 2
+COVERED, MOST_SETTLED = 5.0, 40
+# Independence proposals are not enough below this acceptance, or after this many stalls of the
+# tempering...
+LEAST_ACCEPTANCE, MOST_STALLS = 0.5, 2
+# ...or if this share of the walkers have this many times the median W.
+STICKY_SHARE, STICKY_WEIGHT = 0.01, 20.0
 # Nor are they if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
 # curve away unseen. Up to this dimension, increments follow it well enough.
 LONG_TAIL, TAILS_FOLLOWED = math.exp(-5), 4
@@ -58,11 +60,12 @@ def settle(state: State, cloud: Cloud, cover: Cover, rescued: Bool[Array, ""]) -
     lost = at_end & _has_lost_a_mode(state, cover)
     # A component for a mode that may be lost needs rounds in which to take hold.
     patience = jnp.where(lost & rescued, 2 * MOST_SETTLED, MOST_SETTLED)
+    patience = jnp.where(schedule.num_reopened > 0, patience // 3, patience)  # A hole is local.
     steady = (settled > WINDOW) & (drift < MOST_DRIFT) & (gain < MOST_GAIN)
     levelled = steady & ((worst < math.log(COVERED)) | (settled > patience))
 
     rejecting = (tuning.acceptance < LEAST_ACCEPTANCE) & (levelled | (settled > 2 * WINDOW))
-    sticking = levelled & (jnp.max(cover.walkers) > math.log(MOST_WEIGHT))
+    sticking = levelled & (share(cover.walkers > math.log(STICKY_WEIGHT)) > STICKY_SHARE)
     struggling = rejecting | sticking | (steady & _has_long_tail(cloud))
     calling = ~tuning.assisted & (struggling | (schedule.num_stalls >= MOST_STALLS))
     heavy = worst > jnp.log(jnp.array(DOUBTFUL_WEIGHTS))

@@ -72,6 +72,15 @@ class Witnesses(AbstractBatch):
     num_tries: Int[Array, " walkers"]
 
 
+class Heaviest(eqx.Module):
+    """The proposal with the greatest log W since the mixture was frozen."""
+
+    position: Float[Array, " d"]
+    log_target: Float[Array, ""]
+    log_start: Float[Array, ""]
+    log_weight: Float[Array, ""]
+
+
 class Anchors(AbstractBatch):
     """Where the walkers stood when last resampled."""
 
@@ -97,6 +106,7 @@ class Schedule(eqx.Module):
     num_waited: Int[Array, ""]
     num_stalls: Int[Array, ""]
     num_settled: Int[Array, ""]
+    num_reopened: Int[Array, ""]
     recent: Float[Array, "window 3"]
 
 
@@ -126,6 +136,7 @@ class State(eqx.Module):
     schedule: Schedule
     tuning: Tuning
     chains: Points
+    heaviest: Heaviest
     report: Report
 
     @classmethod
@@ -147,6 +158,7 @@ class State(eqx.Module):
             num_waited=zero,
             num_stalls=zero,
             num_settled=zero,
+            num_reopened=zero,
             recent=_full((WINDOW, 3), 0),
         )
         return cls(
@@ -166,6 +178,7 @@ class State(eqx.Module):
                 _full((), 1), _full((), 0.5), _full((), 0.5 / d**0.25), _full((), False, bool)
             ),
             chains=no_points(chains, d),
+            heaviest=Heaviest(_full((d,), 0), _full((), -np.inf), _full((), 0), _full((), -np.inf)),
             report=Report.empty(mixture),
         )
 

@@ -9,6 +9,7 @@ from scipy import special
 
 import aimm_jax as aimm
 from aimm_jax._methods.population import adapt, method
+from aimm_jax._staging import Held, replace
 from benchmarks import problems
 from tests import skewed
 from tests.checks import KEY, assert_evidence, assert_mean, assert_moments
@@ -25,7 +26,7 @@ def assert_efficient(result):
 
 
 @pytest.mark.parametrize(
-    "name", ["trimodal", "eggbox", "bimodal4", "galaxies", *slow("shells2", "ridge", "bimodal10")]
+    "name", ["trimodal", "eggbox", "bimodal4", *slow("galaxies", "shells2", "ridge", "bimodal10")]
 )
 def test_every_mode_has_its_weight(name):
     problem = problems.get(name)
@@ -61,6 +62,22 @@ def spiked(x):
 
 def test_a_narrow_mode_with_a_tenth_of_the_mass():
     result = aimm.sample(spiked, aimm.Normal(np.zeros(2), 4), key=KEY)
+    assert_evidence(result, 0)
+    assert_mean(result.draws.min(axis=2) > 3.5, 0.1)
+
+
+def test_a_hole_met_among_the_kept_draws_reopens_warm_up(monkeypatch):
+    """Warm-up is shown the broad mode alone until the first freeze."""
+    freezes, explore, seat = [], method.explore, method._seat
+    blind = Held(lambda x: np.log(0.9) + jnp.sum(norm.logpdf(x)))
+
+    def blinkered(target, state):
+        return explore(target if freezes else replace(target, function=blind), state)
+
+    monkeypatch.setattr(method, "explore", blinkered)
+    monkeypatch.setattr(method, "_seat", lambda *state: freezes.append(1) or seat(*state))
+    result = aimm.sample(spiked, aimm.Normal(np.full(2, 4.0), 2), key=KEY, num_draws=25_000)
+    assert len(freezes) > 1
     assert_evidence(result, 0)
     assert_mean(result.draws.min(axis=2) > 3.5, 0.1)
 

@@ -1,0 +1,56 @@
+"""Going back to warm-up when the frozen mixture turns out to have a hole."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._moves.independence import Points
+from ..._numerics import select
+from ..._staging import compiled, peek, replace
+from ..._trees import namespace
+from ..method import Plan
+from .state import WINDOW, State, Witnesses
+
+# A state of weight w holds a chain for about w transitions, which over n kept draws, one in `thin`,
+# adds about 2 (w / thin)² / n to the autocorrelation time. More than this is worth a new warm-up.
+MOST_ADDED_TIME = 0.3
+# A weight under this many times the median is ordinary, however short the run.
+LEAST_WEIGHT = 30.0
+MOST_REOPENINGS = 2
+
+
+def must_reopen(state: State, plan: Plan, budget: int) -> Bool[Array, ""]:
+    schedule, report = state.schedule, state.report
+    heaviest, level, reopened, rounds, thin = peek(
+        (
+            state.heaviest.log_weight,
+            schedule.level,
+            schedule.num_reopened,
+            report.num_rounds,
+            report.least_thin,
+        )
+    )
+    xp = namespace(heaviest)
+    thin = xp.maximum(thin, plan.thin).astype(heaviest.dtype)
+    draws = plan.num_chains * plan.num_transitions / plan.thin
+    limit = xp.maximum(thin * math.sqrt(MOST_ADDED_TIME * draws / 2), LEAST_WEIGHT)
+    has_room = (reopened < MOST_REOPENINGS) & (rounds + 2 * WINDOW < budget)
+    return has_room & (heaviest > level + xp.log(limit))
+
+
+@compiled
+def reopen(state: State) -> State:
+    """Make the heaviest proposal a witness, and settle afresh."""
+    heaviest, witnesses = state.heaviest, state.witnesses
+    point = Points(heaviest.position, heaviest.log_target, heaviest.log_start)
+    witness = Witnesses(point, heaviest.log_target - heaviest.log_weight, jnp.int32(0))
+    repeated = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), witness, witnesses)
+    seat = jnp.arange(len(witnesses.num_tries), dtype=jnp.int32) == state.schedule.num_reopened
+    heaviest = replace(heaviest, log_weight=jnp.full_like(heaviest.log_weight, -jnp.inf))
+    return (
+        replace(state, witnesses=select(seat, repeated, witnesses), heaviest=heaviest)
+        .with_schedule(num_settled=jnp.int32(0), num_reopened=state.schedule.num_reopened + 1)
+        .with_report(is_warm=jnp.array(False))
+    )

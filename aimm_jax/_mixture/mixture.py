@@ -186,12 +186,12 @@ class Mixture(eqx.Module):
         vectors: Float[Array, "n d"],
     ) -> Float[Array, "n d"]:
         """Multiply each vector by the matrix of its own slot."""
-        if self.dimension <= _GATHER_DIMENSION or len(slots) < self.capacity:
+        if self.dimension <= _GATHER_DIMENSION:
             own = take(matrices, slots)
             terms = [own[:, :, j] * vectors[:, j, None] for j in range(self.dimension)]
-            if self.dimension <= _GATHER_DIMENSION:
-                return sum(terms[1:], terms[0])
-            return matmul(own, vectors[..., None])[..., 0]
+            return sum(terms[1:], terms[0])
+        if len(slots) < self.capacity:
+            return matmul(take(matrices, slots), vectors[..., None])[..., 0]
         columns = vectors.T
 
         def add(total: Array, group: Array) -> Array:

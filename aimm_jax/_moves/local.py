@@ -33,7 +33,10 @@ class Blend(eqx.Module):
 
 
 class Trial(eqx.Module):
-    """One proposal of each walker, its log density (rough, for a stride) and its fate."""
+    """One proposal of each walker, its log density (rough, for a stride) and its fate.
+
+    The log weights, at the proposal and at the old state, are log W for all but a stride.
+    """
 
     points: Points
     log_proposal: Float[Array, " n"]

@@ -1,6 +1,7 @@
 """`PopulationAIMM`: its settings, its sizes, and the order of its steps."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -74,26 +75,17 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def _first_mixture(self, target: Target) -> Mixture:
         """An earlier run's heaviest components, or one that matches the start."""
-        start, d = target.start, target.dimension
-        start = peek(start)
+        start, d = peek(target.start), target.dimension
         xp, empty = namespace(start), Mixture.empty(self.capacity, d, _BASE_DF + d)
         if start.mixture is None:
-            factors = xp.diag(start.spread)[None], xp.diag(1 / start.spread)[None]
-            first = (
-                start.centre[None],
-                factors[0],
-                empty.log_weights[:1],
-                ~empty.active[:1],
-                factors[1],
-            )
+            factor, inverse = xp.diag(start.spread), xp.diag(1 / start.spread)
+            one = start.centre, factor, empty.log_weights[0], np.True_, inverse
+            arrays: Any = [x[None] for x in one]
         else:
             heaviest = xp.argsort(-start.mixture.weights)[: self.capacity]
-            first = [x[heaviest] for x in jax.tree.leaves(start.mixture)]
-        return jax.tree.map(
-            lambda x, padding: xp.concatenate([x, padding[len(x) :]]),
-            Mixture(*first, df=empty.df),
-            empty,
-        )
+            arrays = [x[heaviest] for x in jax.tree.leaves(start.mixture)]
+        first = Mixture(*arrays, df=empty.df)
+        return jax.tree.map(lambda x, rest: xp.concatenate([x, rest[len(x) :]]), first, empty)
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         state = explore(target, state)

@@ -1,0 +1,52 @@
+"""The first rounds of warm-up, which draw from Q0 alone to find the support and lone modes."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._moves.independence import Points
+from ..._numerics import count, select, share
+from ..._staging import replace
+from ..._status import Status, flag
+from ..._target import Target
+from .state import State, Witnesses
+
+# The search is the one chance to see a narrow mode far from the others, so it lasts at least this
+# many rounds and draws, unless the start is an earlier run's mixture.
+LEAST_ROUNDS, LEAST_DRAWS = 8, 2**14
+# With too few draws of positive density, it goes on for up to this many rounds.
+MOST_ROUNDS = 64
+# Some densities return a number like this in place of −inf; the search looks for better.
+_HUGE_NEGATIVE = -1e29
+
+
+def _log_weights(witnesses: Witnesses) -> Float[Array, " walkers"]:
+    return witnesses.points.log_target - witnesses.log_proposal
+
+
+def search(target: Target, state: State, before: Points) -> State:
+    """Take stock after the walkers have moved from `before`. Does nothing once the search ends."""
+    schedule, rounds = state.schedule, state.report.num_rounds
+    searching, (n, d) = schedule.searching, before.position.shape
+    hits = state.newcomers.points.log_target > _HUGE_NEGATIVE
+    stays = searching & ~hits & (before.log_target > _HUGE_NEGATIVE)
+    walkers = select(stays, before, state.walkers)
+    found, alive = walkers.log_target > _HUGE_NEGATIVE, walkers.log_target > -jnp.inf
+
+    least = max(LEAST_ROUNDS, LEAST_DRAWS // n) if target.start.mixture is None else 1
+    enough = (count(found) >= min(4 * d + 16, n // 2)) & (rounds >= least)
+    ending = searching & (enough | (rounds >= MOST_ROUNDS))
+    culled = jnp.where(ending & jnp.any(found) & ~found, -jnp.inf, walkers.log_target)
+    heavier = searching & (_log_weights(state.newcomers) > _log_weights(state.witnesses))
+    witnesses = select(heavier, state.newcomers, state.witnesses)
+    state = replace(state, walkers=replace(walkers, log_target=culled), witnesses=witnesses)
+
+    # Q0's mass on the support is the evidence at t = 0.
+    num_found = schedule.num_found + jnp.where(searching, count(hits), 0)
+    hit_rate = num_found.astype(float) / (rounds * n).astype(float)
+    log_support = jnp.log(jnp.where(num_found > 0, hit_rate, share(alive)))
+    status = state.report.status | flag(Status.NO_SUPPORT, ending & ~jnp.any(alive))
+    return state.with_report(status=status).with_schedule(
+        searching=searching & ~(ending & jnp.any(alive)),
+        num_found=num_found,
+        log_evidence=jnp.where(searching, log_support, schedule.log_evidence),
+    )

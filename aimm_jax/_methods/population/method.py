@@ -79,7 +79,7 @@ class PopulationAIMM(AbstractMethod[State]):
         xp, empty = namespace(start), Mixture.empty(self.capacity, d, _BASE_DF + d)
         if start.mixture is None:
             factor, inverse = xp.diag(start.spread), xp.diag(1 / start.spread)
-            one = start.centre, factor, empty.log_weights[0], np.True_, inverse
+            one = start.centre, factor, empty.log_weights[0], np.array(True), inverse
             arrays: Any = [x[None] for x in one]
         else:
             heaviest = xp.argsort(-start.mixture.weights)[: self.capacity]

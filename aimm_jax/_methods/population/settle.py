@@ -28,8 +28,8 @@ STICKY_SHARE, STICKY_WEIGHT = 0.01, 20.0
 # curve away unseen. Up to this dimension, increments follow it well enough.
 LONG_TAIL, TAILS_FOLLOWED = math.exp(-5), 4
 # Each of these adds a transition between kept draws: a witness past each of these multiples of
-# the median W, and an acceptance below this. A transition is then worth under half a draw.
-DOUBTFUL_WEIGHTS, DOUBTFUL_ACCEPTANCE = (4.0, 25.0), 0.76
+# the median W, and an acceptance below this. A transition may then be worth under half a draw.
+DOUBTFUL_WEIGHTS, DOUBTFUL_ACCEPTANCE = (2.5, 25.0), 0.76
 # Local moves reach the tails more slowly than the bulk, so they keep one transition in this many.
 ASSISTED_THIN = 8
 # A witness marks a lost mode if it has this many times the median W, and if its importance weight

@@ -85,11 +85,14 @@ def write(record: Record, block: Block, lanes: Int[Array, ""]) -> Record:
     turn, lane = jnp.divmod(record.num_transitions + steps, lanes)
     keep = counted & ((turn + 1) % record.thin == 0)
     slots = jnp.where(keep, turn // record.thin * lanes + lane, record.kept.accepted.shape[1])
+    evidence = record.evidence.add(block.log_weights, counted[None])
+    if block.held_log_weights is not None:
+        evidence = evidence.compare(block.held_log_weights, counted[None])
     new = Kept(block.position, block.log_target, block.accepted, block.log_weights)
     return replace(
         record,
         kept=jax.tree.map(lambda old, x: old.at[:, slots].set(x, mode="drop"), record.kept, new),
-        evidence=record.evidence.add(block.log_weights, counted[None]),
+        evidence=evidence,
         num_accepted=record.num_accepted + count(block.accepted & counted[None]),
         num_transitions=record.num_transitions + block.length,
     )

@@ -27,6 +27,7 @@ class Status(enum.IntFlag):
     HIGH_RHAT = 1024
     LOW_ESS = 2048
     TARGET_ESS_MISSED = 4096
+    TAILS_UNREACHED = 8192
 
 
 FATAL = int(Status.NO_SUPPORT | Status.INFINITE_DENSITY)
@@ -55,6 +56,9 @@ ADVICE = {
     Status.HEAVY_WEIGHTS: "The importance weights have a heavy tail (Pareto k over 0.7), so the "
     "tails and the evidence's error are unreliable. Try more walkers or components, "
     "reparameterise funnels and curved ridges, or use NUTS if there is only one mode.",
+    Status.TAILS_UNREACHED: "Local moves found mass that the mixture does not reach, so the tails "
+    "may be cut short and the evidence low. Reparameterise funnels and curved ridges, or use NUTS "
+    "if there is only one mode.",
     Status.HIGH_RHAT: "The chains disagree (R-hat over 1.01). Raise `num_draws` or `thin`.",
     Status.LOW_ESS: "There are fewer than 400 effective draws in the bulk or the tails. Raise "
     "`num_draws`, or set `target_ess`.",

@@ -17,6 +17,9 @@ MOST_PARETO_K = 0.7
 HEAVY_WEIGHT = 30
 # A weight w times the mean holds a chain for about w steps: too long if over this share of all.
 STUCK_SHARE = 0.01
+# Local moves alone explore a tail slowly. If it lies 4 sds out, this share of the mass moves a
+# variance by 8%.
+MOST_UNREACHED = 0.005
 # Tempering's evidence may exceed importance sampling's by this, plus a share for each dimension:
 # its walkers also fit their own proposal, which biases it upward as the dimension grows.
 EVIDENCE_SLACK = 1.0
@@ -46,6 +49,7 @@ def judge_weights(
     slack = EVIDENCE_SLACK + EVIDENCE_SLACK_A_DIMENSION * dimension
     return (
         flag(Status.HEAVY_WEIGHTS, heavy & (pareto_k > MOST_PARETO_K))
+        | flag(Status.TAILS_UNREACHED, evidence.unreached > MOST_UNREACHED)
         | flag(Status.STUCK, heavy & (evidence.total < 1 / STUCK_SHARE))
         | flag(Status.EVIDENCE_MISMATCH, tempering - evidence.log_value > slack)
     )

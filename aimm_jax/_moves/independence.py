@@ -122,6 +122,7 @@ class Block(eqx.Module):
     """Consecutive transitions of every chain. Only the first `length` of them count.
 
     `log_weights` are those of the independence proposals, from which the evidence comes.
+    `held_log_weights`, where local moves are made too, are those of the states.
     """
 
     position: Float[Array, "chains steps d"]
@@ -129,6 +130,7 @@ class Block(eqx.Module):
     accepted: Bool[Array, "chains steps"]
     log_weights: Float[Array, "chains steps"]
     length: Int[Array, ""]
+    held_log_weights: Float[Array, "chains steps"] | None = None
 
 
 def independence_block(

@@ -30,6 +30,13 @@ def test_one_heavy_weight_is_flagged():
     assert judge(np.append(MILD, np.log(1000))) == Status.STUCK
 
 
+def test_mass_that_only_local_moves_reach_widens_the_error_and_is_flagged():
+    plain = Evidence.empty().add(MILD, np.True_)
+    evidence = plain.compare(np.where(LEVELS < 0.02, 9.0, 0.0), np.True_)
+    assert evidence.error == pytest.approx(np.hypot(plain.error, 0.02))
+    assert verdict.judge_weights(evidence, pareto_k(MILD), np.nan, 2) == int(Status.TAILS_UNREACHED)
+
+
 def test_only_an_excess_of_the_temperings_evidence_is_flagged():
     assert judge(MILD, tempering=2.0) == Status.EVIDENCE_MISMATCH
     assert judge(MILD, tempering=-20.0) == 0

@@ -42,6 +42,7 @@ def on_blocks(
     position, log_target, log_weight = pick(flat, jnp.argmax(log_weights))
     new = Heaviest(position, log_target, target.start.log_prob(position[None])[0], log_weight)
     heaviest = select(log_weight > chains.heaviest.log_weight, new, chains.heaviest)
+    block = replace(block, held_log_weights=jnp.full_like(block.log_weights, -jnp.inf))
     return Chains(key, points, chains.tally + tally, heaviest, chains.steps), block
 
 
@@ -71,6 +72,7 @@ def in_lanes(
             walkers, trial = blended_step(near_key, target, proposal, walkers, 1.0, blend, wanted)
             more = trial.tally
         kept = walkers.position, walkers.log_target, far.accepted[:, 0], far.log_weights[:, 0]
+        kept = (*kept, proposal.log_weights(walkers))
         return (walkers, tally + spent + more), kept
 
     def by_chain(x: Array) -> Array:
@@ -81,5 +83,8 @@ def in_lanes(
     turns = jnp.arange(len(keys) - 1, dtype=jnp.int32)
     (walkers, tally), kept = jax.lax.scan(sweep, (walkers, chains.tally), (keys[1:], turns))
     points = jax.tree.map(lambda x, like: x.reshape(like.shape), walkers, chains.points)
-    block = Block(*map(by_chain, kept), length=jnp.minimum(limit, chains.steps))
+    position, log_target, accepted, log_weights, held = map(by_chain, kept)
+    block = Block(
+        position, log_target, accepted, log_weights, jnp.minimum(limit, chains.steps), held
+    )
     return replace(chains, key=keys[0], points=points, tally=tally), block

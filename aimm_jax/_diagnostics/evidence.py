@@ -28,9 +28,9 @@ class Evidence(eqx.Module):
     @classmethod
     def empty(cls) -> "Evidence":
         dtype = float_dtype()
-        zero = np.zeros((), dtype)
-        fields: Any = (np.zeros((), np.int32), np.full((), np.finfo(dtype).min), zero, zero)
-        return cls(*fields, fields[0])
+        zero, none = np.zeros((), dtype), np.zeros((), np.int32)
+        fields: Any = (none, np.full((), np.finfo(dtype).min), zero, zero, none)
+        return cls(*fields)
 
     def add(
         self, log_weights: Float[Array, "*batch"], counted: Bool[Array, "*batch"]

@@ -9,6 +9,8 @@ from scipy import special
 
 import aimm_jax as aimm
 from aimm_jax._methods.population import adapt, method
+from aimm_jax._methods.population.state import Witnesses
+from aimm_jax._moves.independence import Points
 from aimm_jax._staging import Held, replace
 from benchmarks import problems
 from tests import skewed
@@ -82,11 +84,22 @@ def test_a_hole_met_among_the_kept_draws_reopens_warm_up(monkeypatch):
     assert_mean(result.draws.min(axis=2) > 3.5, 0.1)
 
 
-def test_a_mode_that_was_seen_and_cannot_be_kept_is_flagged():
-    one_slot = aimm.PopulationAIMM(capacity=1)
-    with pytest.warns(aimm.SamplingWarning):
-        result = aimm.sample(spiked, aimm.Normal(np.full(2, 2.0), 3), key=KEY, method=one_slot)
-    assert not result.ok and result.out_of_slots
+def test_a_mode_that_was_seen_and_cannot_be_kept_is_flagged(monkeypatch):
+    """One witness stands on the peak of the narrow mode, and may be given no component."""
+    start, peak = aimm.Normal(np.zeros(2), 0.5), jnp.full(2, 4.0)
+    seen = Witnesses(Points(peak, spiked(peak), -10.0), -10.0, np.int32(adapt.MOST_URGENT_TRIES))
+
+    def planted(state):
+        witnesses = jax.tree.map(lambda x, one: x.at[0].set(one), state.witnesses, seen)
+        return adapt.adapt(replace(state, witnesses=witnesses))
+
+    def broad(x):
+        return jnp.sum(norm.logpdf(x))
+
+    assert aimm.sample(broad, start, key=KEY).ok
+    monkeypatch.setattr(method, "adapt", planted)
+    with pytest.warns(aimm.SamplingWarning, match="mode may be lost"):
+        assert aimm.sample(broad, start, key=KEY).status == aimm.Status.MODE_LOST
 
 
 @pytest.mark.parametrize("name", slow("banana10", "funnel10"))

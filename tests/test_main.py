@@ -14,7 +14,7 @@ def test_the_demonstration_runs_from_an_installed_copy(tmp_path):
     subprocess.run([sys.executable, "-m", *install], check=True)
     run = [sys.executable, "-W", "error", "-m", "aimm_jax"]
     text = subprocess.run(run, cwd=tmp_path, check=True, capture_output=True, text=True).stdout
-    shares = [float(share) for share in re.findall(r"< x\[\d\] +(\S+)", text) if share != "<"]
+    shares = [float(line.split()[-2]) for line in text.splitlines() if " < x[" in line]
     assert shares == pytest.approx([1 / 6] * 6, abs=ERRORS * (5 / 36 / 10_000) ** 0.5)
     assert float(re.findall(r"log Z = (\S+)", text)[-1]) == pytest.approx(-226.79, abs=0.09)
 

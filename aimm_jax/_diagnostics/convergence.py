@@ -6,7 +6,9 @@ draws are handled in NumPy, which compiles nothing; traced ones in JAX, with sta
 
 import functools
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -30,6 +32,8 @@ TAIL_PROBABILITIES = (0.05, 0.95)
 DIRECT_LAGS = 64
 # Chains that mix well are uncorrelated after about this many, so lags come in such batches.
 LAG_BATCH = 16
+# NumPy sorts without Python's lock, so up to this many coordinates are diagnosed at once.
+MOST_THREADS = 4
 
 
 class Convergence(eqx.Module):
@@ -70,8 +74,13 @@ def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> A
     coordinates = xp.moveaxis(draws, 2, 0)
     if is_traced(draws):
         return jax.lax.map(guarded, coordinates).T
-    with np.errstate(all="ignore"):
-        return np.array([guarded(np.ascontiguousarray(x)) for x in coordinates], draws.dtype).T
+
+    def quietly(x: np.ndarray) -> Any:
+        with np.errstate(all="ignore"):
+            return guarded(np.ascontiguousarray(x))
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+        return np.array(list(pool.map(quietly, coordinates)), draws.dtype).T
 
 
 def _bulk_ess(x: Float[Values, "chain draw"]) -> Float[Values, " 1"]:

@@ -13,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+# Odd, so that multiplying by one loses nothing of a word.
+_BASES = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
+
 
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """The user's key as a Philox key, whose draws compile three times faster than Threefry's."""
@@ -29,6 +32,17 @@ def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
 
 def split(key: PRNGKeyArray, num: int = 2) -> PRNGKeyArray:
     return jax.lax.optimization_barrier(jax.random.split(key, num))
+
+
+def branch(key: PRNGKeyArray, num: int = 2) -> list[PRNGKeyArray]:
+    """Keys for the parts of one move, at no cost to compile. A key carried on needs `split`.
+
+    A counter-based generator gives independent streams for any two keys that differ, however
+    simply. Each word here gains one more digit, in a base of its own, so no two paths meet.
+    """
+    words, impl = jax.random.key_data(key), jax.random.key_impl(key)
+    shifted = words * np.resize(_BASES, words.shape)
+    return [jax.random.wrap_key_data(shifted + np.uint32(i + 1), impl=impl) for i in range(num)]
 
 
 def _draw(sampler: Callable[..., Array], key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:

@@ -15,10 +15,11 @@ from ._diagnostics.evidence import Evidence
 from ._diagnostics.pareto import pareto_k
 from ._methods.method import Report
 from ._model import Labels
+from ._programs import clerical, compiled
 from ._record import Record
 from ._result import Result
 from ._space import Space
-from ._staging import Held, compiled, is_eager, on_cpu, peek, replace
+from ._staging import Held, is_eager, on_cpu, peek, replace
 from ._status import FATAL, SamplingWarning, Status, explain, flag
 from ._target import Target
 from ._trees import namespace
@@ -40,10 +41,11 @@ class _Collected(eqx.Module):
     status: Int[Array, ""]
 
 
-@compiled
-def _collect(target: Target, record: Record, lanes: Int[Array, ""], output: Output) -> _Collected:
+@clerical
+def _arrange(
+    target: Target, record: Record, lanes: Int[Array, ""], output: Output
+) -> tuple[_Collected, Float[Array, "chain draw d"] | None]:
     kept = record.in_order(output.num_draws, lanes)
-    shape = kept.log_target.shape
     draws, log_jacobians = target.space.to_position(kept.position)
     logdensity = kept.log_target - log_jacobians
     flat = _columns(draws)
@@ -51,17 +53,28 @@ def _collect(target: Target, record: Record, lanes: Int[Array, ""], output: Outp
     status = verdict.judge_rounding(
         jnp.min(jnp.abs(logdensity)), flat[0, 0], jnp.std(centred, axis=(0, 1))
     )
-    if output.constrain is not None:
-        constrain, args = (
-            output.constrain.value,
-            () if target.args is None else (target.args.value,),
-        )
-        points = kept.position.reshape(-1, target.dimension)
-        draws = target.map(lambda x: constrain(target.space.to_position(x)[0], *args), points)
-        draws = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), draws)
-        flat = _columns(draws)
     draws = jax.tree.map(target.spread_out, draws)
-    return _Collected(draws, flat, logdensity, kept.accepted, kept.log_weights.ravel(), status)
+    collected = _Collected(draws, flat, logdensity, kept.accepted, kept.log_weights.ravel(), status)
+    return collected, None if output.constrain is None else kept.position
+
+
+@compiled
+def _constrain(
+    target: Target, constrain: Held, position: Float[Array, "chain draw d"]
+) -> tuple[PyTree, Float[Array, "chain draw n"]]:
+    args = () if target.args is None else (target.args.value,)
+    points = position.reshape(-1, target.dimension)
+    draws = target.map(lambda x: constrain.value(target.space.to_position(x)[0], *args), points)
+    draws = jax.tree.map(lambda x: x.reshape(*position.shape[:2], *x.shape[1:]), draws)
+    return jax.tree.map(target.spread_out, draws), _columns(draws)
+
+
+def _collect(target: Target, record: Record, lanes: Int[Array, ""], output: Output) -> _Collected:
+    collected, position = _arrange(target, record, lanes, output)
+    if output.constrain is None or position is None:
+        return collected
+    draws, columns = _constrain(target, output.constrain, position)
+    return replace(collected, draws=draws, columns=columns)
 
 
 def _columns(draws: PyTree) -> Float[Array, "chain draw n"]:
@@ -74,7 +87,7 @@ def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
     if not (is_eager() and on_cpu() and target.sharding is None):
         return function(*arguments)
     with np.errstate(all="ignore"):
-        return jax.device_put(function.__wrapped__(*jax.tree.map(np.asarray, arguments)))
+        return jax.device_put(function.function(*jax.tree.map(np.asarray, arguments)))
 
 
 _bulk_ess = compiled(bulk_ess)

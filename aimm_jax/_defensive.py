@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ._distributions import AbstractStart, Normal, Uniform
 from ._mixture.mixture import Mixture
 from ._numerics import select
-from ._random import log_uniform, normal, split
+from ._programs import compiled
+from ._random import branch, log_uniform, normal
 from ._space import Box, Space
-from ._staging import Held, compiled, replace
+from ._staging import Held, replace
 from ._trees import as_arrays, describe, float_dtype, is_traced, namespace, require
 
 # The share of Q0 that lies in the heavy tail. It lets a run leave a start that misses the target.
@@ -47,7 +48,7 @@ class _Coordinates(_AbstractFlatStart):
 
     def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
         loc, scale, *shape = (p[None] for p in self.parameters)
-        own_key, spare_key = split(key)
+        own_key, spare_key = branch(key)
         draws = loc + scale * self.family.draw(own_key, jnp.zeros((num, space.dimension)), *shape)
         if space.box is None:
             return draws
@@ -129,7 +130,7 @@ class Defensive(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
         d = self.space.dimension
-        own_key, direction_key, uniform_key = split(key, 3)
+        own_key, direction_key, uniform_key = branch(key, 3)
         direction = normal(direction_key, (num, d))
         log_pick, log_level = log_uniform(uniform_key, (2, num))
         growth = -d / _TAIL_INDEX * log_level

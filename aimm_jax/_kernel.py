@@ -18,8 +18,8 @@ from ._mixture.mixture import Mixture
 from ._moves.confined import Placed, log_odds
 from ._moves.independence import Points, evaluate
 from ._numerics import select
+from ._programs import compiled
 from ._random import fast_key, log_uniform, split
-from ._staging import compiled
 from ._target import Target, read_target
 from ._trees import as_arrays, describe
 

@@ -39,6 +39,8 @@ def pick(batch: T, index: Int[Array, ""]) -> T:
     """One row of each leaf. As a sum, a sharded batch sends one row and not all of them."""
 
     def one(x: Array) -> Array:
+        if jax.device_count() == 1:
+            return jax.lax.dynamic_index_in_dim(x, index, keepdims=False)
         chosen = jnp.arange(len(x), dtype=index.dtype) == index
         return jnp.sum(select(chosen, x, jnp.zeros_like(x)), axis=0, dtype=x.dtype)
 

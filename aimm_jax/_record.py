@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ._diagnostics.evidence import Evidence
 from ._moves.independence import Block
 from ._numerics import count
-from ._staging import AbstractBatch, compiled, peek, replace
+from ._programs import clerical
+from ._staging import AbstractBatch, peek, replace
 from ._trees import float_dtype
 
 
@@ -68,7 +69,7 @@ class _Size(eqx.Module):
     value: int = eqx.field(static=True)
 
 
-@compiled
+@clerical
 def _pad(kept: Kept, slots: _Size) -> Kept:
     def pad(x: Array) -> Array:
         widths = [(0, 0), (0, slots.value - x.shape[1]), (0, 0)][: x.ndim]
@@ -77,7 +78,7 @@ def _pad(kept: Kept, slots: _Size) -> Kept:
     return jax.tree.map(pad, kept)
 
 
-@functools.partial(compiled, donate=0)
+@functools.partial(clerical, donate=(0,))
 def write(record: Record, block: Block, lanes: Int[Array, ""]) -> Record:
     """Add a block. Each lane is thinned on its own."""
     steps = jnp.arange(block.accepted.shape[1], dtype=jnp.int32)

@@ -5,10 +5,8 @@ taken is then never compiled, and Ctrl-C, progress and checkpoints fall between 
 or `vmap`, the same code becomes `lax.while_loop`s.
 """
 
-import contextlib
-import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -20,17 +18,8 @@ from jaxtyping import Array, Bool, PyTree
 
 from ._trees import is_traced
 
-P = ParamSpec("P")
+S = TypeVar("S")
 T = TypeVar("T")
-
-# Compilation is most of a first answer. On a CPU the older kernel emitter, less optimisation and
-# barriers that outlive fusion halve it. The library fusions are slow on our thin arrays.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "cse_barrier_expander",
-}
 
 
 def is_eager() -> bool:
@@ -42,33 +31,6 @@ def is_eager() -> bool:
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
-
-
-@functools.cache
-def _known_options() -> dict[str, Any]:
-    """XLA retires options, and refuses one that it does not know."""
-    trivial, known = jax.jit(lambda: None).lower(), {}
-    for name, value in _CPU_OPTIONS.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            trivial.compile({name: value})
-            known[name] = value
-    return known
-
-
-def compiled(function: Callable[P, T], donate: int | tuple[int, ...] = ()) -> Callable[P, T]:
-    """`jax.jit`, with the compiler options that only an outermost `jit` may carry."""
-    nested = jax.jit(function)
-
-    @functools.cache
-    def outermost() -> Callable[P, T]:
-        options = _known_options() if on_cpu() else None
-        return jax.jit(function, compiler_options=options, donate_argnums=donate)
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (outermost() if is_eager() else nested)(*args, **kwargs)
-
-    return call
 
 
 def peek(scalars: T) -> T:
@@ -96,12 +58,19 @@ def when(flag: Bool[Array, ""], step: Callable[[T], T], state: T) -> T:
     return jax.lax.while_loop(lambda c: c[0], lambda c: (np.False_, step(c[1])), first)[1]
 
 
-def either(flag: Bool[Array, ""], if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def either(
+    flag: Bool[Array, ""], if_true: Callable[[S], T], if_false: Callable[[S], T], operand: S
+) -> T:
     """`lax.cond` by way of `when`: under `vmap`, a branch that no element takes does not run."""
     if not is_traced(flag):
-        return if_true() if flag else if_false()
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(if_false))
-    return when(flag, lambda _: if_true(), when(~flag, lambda _: if_false(), blank))
+        return if_true(operand) if flag else if_false(operand)
+
+    def tied(branch: Callable[[S], T]) -> Callable[[T], T]:
+        # XLA would lift work that ignores the loop's carry out of the loop, and always do it.
+        return lambda carry: branch(jax.lax.optimization_barrier((carry, operand))[1])
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(if_false, operand))
+    return when(flag, tied(if_true), when(~flag, tied(if_false), blank))
 
 
 class _Static:

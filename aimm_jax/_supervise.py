@@ -4,6 +4,7 @@ import contextlib
 
 from jaxtyping import PRNGKeyArray
 
+from ._jobs.ahead import compiling
 from ._jobs.checkpoint import Checkpoint
 from ._jobs.devices import Team, place
 from ._jobs.interrupt import stop_if_interrupted
@@ -42,7 +43,9 @@ def supervise(
             bar.show(run)
         return run
 
-    with contextlib.nullcontext() if bar is None else contextlib.closing(bar):
+    # A sharded program depends on where the one before it has left its results.
+    programs = job.method.foresee(job.target, run.state, job.plan) if sharding is None else iter(())
+    with compiling(programs), contextlib.nullcontext() if bar is None else contextlib.closing(bar):
         run = job.finish(run, watch) if target_ess is None else job.reach(target_ess, run, watch)
         if file is not None:
             file.save(run)

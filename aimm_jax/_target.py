@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ._defensive import Defensive, read_start
 from ._numerics import count, pick
+from ._programs import compiled
 from ._space import Space
-from ._staging import Held, compiled, on_cpu, replace
+from ._staging import Held, on_cpu, replace
 from ._trees import describe, float_dtype
 
 # Array elements that one batch of evaluations may hold at a time.
@@ -166,8 +167,15 @@ class Target(eqx.Module):
 
     def _clean(self, values: Array, points: Array, live: Array, made: Any) -> tuple[Array, Tally]:
         infinite = live & (values == jnp.inf)
-        example = pick(points, jnp.argmax(infinite))
-        tally = Tally(jnp.int32(made), count(live & jnp.isnan(values)), count(infinite), example)
+        places = jnp.where(infinite, jnp.arange(len(points), dtype=jnp.int32), 0)
+        # One reduction for all three compiles to one kernel, where three would make ten.
+        num_nan, num_infinite, place = jax.lax.reduce(
+            ((live & jnp.isnan(values)).astype(jnp.int32), infinite.astype(jnp.int32), places),
+            (np.int32(0),) * 3,
+            lambda a, b: (a[0] + b[0], a[1] + b[1], jnp.maximum(a[2], b[2])),
+            (0,),
+        )
+        tally = Tally(jnp.int32(made), num_nan, num_infinite, pick(points, place))
         return self.spread_out(jnp.where(live & (values < jnp.inf), values, -jnp.inf)), tally
 
 

@@ -9,7 +9,8 @@ from scipy import stats
 import aimm_jax as aimm
 from aimm_jax._defensive import read_space, read_start
 from aimm_jax._moves.independence import Points
-from aimm_jax._staging import compiled, replace
+from aimm_jax._programs import compiled
+from aimm_jax._staging import replace
 from tests import skewed
 
 CHAINS, STEPS = 10_000, 8

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._staging import compiled
+from .._programs import compiled
 from .._status import SamplingWarning
 
 Position = dict[str, Array]

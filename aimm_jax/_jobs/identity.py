@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._moves.independence import Points, evaluate
+from .._programs import compiled
 from .._record import Kept
 from .._run import Job, Run
-from .._staging import compiled
 from .._target import Target
 from .._trees import float_dtype
 from .devices import fetch, place

@@ -34,7 +34,7 @@ def stop_if_interrupted() -> None:
         raise KeyboardInterrupt
 
 
-def _settings() -> tuple[Any, ...]:
+def thread_settings() -> tuple[Any, ...]:
     """JAX's context managers, such as `enable_x64`, act on their own thread alone."""
     return jax.config.values, jax.sharding.get_abstract_mesh()
 
@@ -46,12 +46,12 @@ def interruptibly(work: Callable[..., T], *arguments: Any) -> T:
     """
     if threading.current_thread() is not threading.main_thread():
         return work(*arguments)
-    settings, abandoned, outcome = _settings(), threading.Event(), Future[Any]()
+    settings, abandoned, outcome = thread_settings(), threading.Event(), Future[Any]()
 
     def serve() -> None:
         _local.abandoned = abandoned
         try:
-            outcome.set_result(work(*arguments) if _settings() == settings else _ELSEWHERE)
+            outcome.set_result(work(*arguments) if thread_settings() == settings else _ELSEWHERE)
         except BaseException as error:
             outcome.set_exception(error)
 

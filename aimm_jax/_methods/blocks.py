@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._moves.confined import Placed, accept_confined
 from .._moves.independence import Block, Points, Proposal, accept_in_turn, evaluate, follow
-from .._random import split
+from .._random import branch
 from .._staging import on_cpu, when
 from .._target import Tally, Target
 from .increment import Adaptation, Transitions, adapt, epoch_length, triggers
@@ -105,7 +105,7 @@ def next_block(
     if target.host is not None:
         length = jnp.minimum(length, _affordable(settings, target, chains))
 
-    draw_key, accept_key = split(jax.random.fold_in(key, old.num_steps))
+    draw_key, accept_key = branch(jax.random.fold_in(key, old.num_steps))
     # Always true, but it keeps XLA from drawing the proposals again for each use of them.
     position = when(
         length > 0,

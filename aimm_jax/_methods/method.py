@@ -1,12 +1,14 @@
 """What `sample` needs of a method."""
 
 import abc
+from collections.abc import Iterator
 from typing import Any, Generic, Protocol, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.stages import Lowered
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._mixture.mixture import Mixture
@@ -98,8 +100,8 @@ class AbstractMethod(eqx.Module, Generic[S]):
     """A sampler in three phases, over a state of one fixed structure, shapes and dtypes.
 
     `sample` calls these from Python or inside `lax.while_loop`s, so each should be made of a few
-    calls to functions under `_staging.compiled`, and should take well under a second. Settings are
-    static fields or arrays.
+    calls to compiled programs, and should take well under a second. Settings are static fields or
+    arrays.
     """
 
     @abc.abstractmethod
@@ -125,6 +127,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
     @abc.abstractmethod
     def num_floats(self, dimension: int, plan: Plan) -> int:
         """Roughly how many floats a run holds at its peak, the kept draws apart."""
+
+    def foresee(self, target: Target, state: S, plan: Plan) -> Iterator[Lowered]:
+        """The programs that a run will most likely call, so that they can compile side by side."""
+        return iter(())
 
     def most_lanes(self, plan: Plan) -> int:
         return 1

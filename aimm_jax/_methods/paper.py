@@ -10,8 +10,9 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._moves.independence import Block, evaluate
 from .._numerics import count
+from .._programs import compiled
 from .._random import split
-from .._staging import compiled, peek, replace
+from .._staging import peek, replace
 from .._status import Status, flag
 from .._target import Target
 from .blocks import Chains, block_length, next_blocks

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._numerics import log_chi_square, matmul
-from .._random import normal, split, uniform
+from .._random import branch, normal, uniform
 from .._staging import on_cpu, replace
 from .._trees import float_dtype, namespace
 
@@ -162,22 +162,29 @@ class Mixture(eqx.Module):
         if uniforms is None:
             return log_density, jnp.zeros(n, jnp.int32)
 
-        def pick(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
-            left, chosen = carry
+        def masses(slots: Array) -> Array:
             new = heights.at(slots, squared_norms(self.whiten(slots, columns)))
-            masses = heights.ratio(new, top[None])
-            reached = (left[None] >= jnp.cumsum(masses, axis=0) - masses) & (masses > 0)
-            last = jnp.max(jnp.where(reached, slots[:, None], 0), axis=0)
-            return left - jnp.sum(masses, axis=0), jnp.maximum(chosen, last)
+            return heights.ratio(new, top[None])
 
-        return log_density, self.fold(pick, (uniforms * total, jnp.zeros(n, jnp.int32)), n)[1]
+        return log_density, self._reach(masses, uniforms * total)
 
     def choose(self, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:
         """Slots drawn by weight."""
-        ends = jnp.cumsum(self.weights)
-        method = "compare_all" if self.capacity <= 64 else "scan_unrolled"
-        slots = jnp.searchsorted(ends, (1 - uniforms) * ends[-1], method=method)
-        return jnp.minimum(slots, self.capacity - 1).astype(jnp.int32)
+        weights = self.weights
+        return self._reach(lambda slots: take(weights, slots)[:, None], uniforms)
+
+    def _reach(
+        self, masses: Callable[[Array], Float[Array, "group #n"]], levels: Float[Array, " n"]
+    ) -> Int[Array, " n"]:
+        """For each level, the last slot of positive mass before which the masses sum to no more."""
+
+        def step(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
+            (left, chosen), new = carry, masses(slots)
+            reached = (left[None] >= jnp.cumsum(new, axis=0) - new) & (new > 0)
+            last = jnp.max(jnp.where(reached, slots[:, None], 0), axis=0)
+            return left - jnp.sum(new, axis=0), jnp.maximum(chosen, last)
+
+        return self.fold(step, (levels, jnp.zeros(len(levels), jnp.int32)), len(levels))[1]
 
     def apply(
         self,
@@ -214,10 +221,13 @@ class Mixture(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
         """Independent draws. At least one slot must be active."""
-        slot_key, noise_key, radius_key = split(key, 3)
-        noise = normal(noise_key, (num, self.dimension))
-        if self.df is not None:
-            noise *= jnp.exp(-log_chi_square(normal(radius_key, (num, 1)), self.df) / 2)
+        slot_key, noise_key = branch(key)
+        if self.df is None:
+            noise = normal(noise_key, (num, self.dimension))
+        else:
+            normals = normal(noise_key, (num, self.dimension + 1))
+            scales = jnp.exp(-log_chi_square(normals[:, -1], self.df) / 2)
+            noise = normals[:, :-1] * jax.lax.optimization_barrier(scales)[:, None]
         return self.place(self.choose(uniform(slot_key, (num,))), noise)
 
 

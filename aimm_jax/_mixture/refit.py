@@ -56,9 +56,11 @@ def refit(
         without = weights / jnp.maximum(1 - responsibility, _LEAST_COVER)
         terms = weights * responsibility, pull, pull**2, jnp.where(fresh, pull, 0), without
         sums = jnp.stack([jnp.sum(term, axis=1) for term in terms], axis=1)
-        rows = jnp.where(root[:, None] > 0, whitened * root[:, None], 0)
-        first, second = matmul(rows, root[..., None]), matmul(rows, jnp.swapaxes(rows, 1, 2))
-        moments = jnp.concatenate([first, second], axis=2)
+        # Whitened and pulled in, every term is small, so float32 is exact enough and twice as fast.
+        rows = jnp.where(root[:, None] > 0, whitened * root[:, None], 0).astype(jnp.float32)
+        first = matmul(rows, root[..., None].astype(jnp.float32))
+        second = matmul(rows, jnp.swapaxes(rows, 1, 2))
+        moments = jnp.concatenate([first, second], axis=2).astype(columns.dtype)
         return carry[0].at[slots].set(sums), carry[1].at[slots].set(moments)
 
     zeros = jnp.zeros((mixture.capacity, 5)), jnp.zeros((mixture.capacity, d, d + 1))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._mixture.mixture import Mixture, take
 from .._numerics import select
-from .._random import normal, split, uniform
+from .._random import branch, normal, uniform
 from .._target import Tally, Target
 from .independence import Points
 
@@ -33,7 +33,7 @@ def hamiltonian(
 
     The move leaves π(x)·r(k | x) invariant, so r at both ends enters the acceptance ratio.
     """
-    uniform_key, momentum_key = split(key)
+    uniform_key, momentum_key = branch(key)
     slot, jitter, accept = uniform(uniform_key, (3, len(walkers.position)))
     momentum = normal(momentum_key, walkers.position.shape)
     log_mixture, slots = mixture.explain(walkers.position, slot)

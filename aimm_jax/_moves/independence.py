@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._defensive import Defensive
 from .._mixture.mixture import Mixture, take
 from .._numerics import select
-from .._random import log_uniform, split, uniform
+from .._random import branch, log_uniform, uniform
 from .._staging import AbstractBatch
 from .._target import Tally, Target
 
@@ -68,7 +68,7 @@ class Proposal(eqx.Module):
         self, key: PRNGKeyArray, start: Defensive, num: int, most_share: float = 1.0
     ) -> Float[Array, "num d"]:
         """Independent draws. If ω is known to be at most `most_share`, few of Q0 are made."""
-        pick_key, start_key, mixture_key = split(key, 3)
+        pick_key, start_key, mixture_key = branch(key, 3)
         picks = uniform(pick_key, (num,)) < self.start_share
         # Ten standard deviations over the expected need: more are wanted less than once in 1e12.
         stock = math.ceil(num * most_share + 10 * math.sqrt(num * most_share) + 10)
@@ -143,7 +143,7 @@ def independence_block(
     most_share: float = 1.0,
 ) -> tuple[Points, Block, Tally]:
     """Make `length` transitions, at most `steps`, with a proposal that does not change."""
-    draw_key, accept_key = split(key)
+    draw_key, accept_key = branch(key)
     shape = (len(chains.position), steps)
     position = proposal.sample(draw_key, target.start, math.prod(shape), most_share)
     wanted = jnp.arange(steps, dtype=jnp.int32)[None] < length

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._numerics import log_chi_square, select
-from .._random import normal, split, uniform
+from .._random import branch, normal, uniform
 from .._target import Tally, Target
 from .independence import Points, Proposal, evaluate, log_ratio
 
@@ -64,7 +64,7 @@ def blended_step(
     """
     mixture, (n, d) = proposal.mixture, walkers.position.shape
     assert mixture.df is not None
-    uniform_key, normal_key, start_key = split(key, 3)
+    uniform_key, normal_key, start_key = branch(key, 3)
     kind, part, slot, accept, axis = uniform(uniform_key, (5, n))
     normals = normal(normal_key, (n, d + 1))
     is_stride = kind < blend.stride_share

@@ -8,7 +8,7 @@ from aimm_jax._defensive import read_space
 from aimm_jax._methods.blocks import Chains, next_blocks
 from aimm_jax._methods.increment import Adaptation
 from aimm_jax._moves.independence import evaluate
-from aimm_jax._staging import compiled
+from aimm_jax._programs import compiled
 from aimm_jax._target import read_target
 from tests import skewed
 

@@ -1,10 +1,11 @@
-"""The half of a warm-up round that learns: heat, refit, prune and increment.
+"""The half of a warm-up round that learns: refit, prune and increment.
 
 None of it evaluates the target, so one compilation serves every target of a dimension.
 """
 
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -14,11 +15,11 @@ from ..._mixture.mixture import Mixture
 from ..._mixture.refit import Cloud, compact, refit
 from ..._moves.independence import Points, log_ratio
 from ..._numerics import pick, select
+from ..._programs import clerical, numerical
 from ..._random import split, uniform
-from ..._staging import compiled, replace
-from .settle import Cover, settle
-from .state import State
-from .tempering import heat
+from ..._staging import replace
+from .settle import Cover, has_long_tail, settle
+from .state import History, State
 
 # The refit weighs a point by W to this power, which pulls mass toward thin cover.
 EMPHASIS = 0.5
@@ -50,6 +51,14 @@ PRICE = 2.0
 _QUANTILE_SAMPLE = 128
 
 
+class Findings(eqx.Module):
+    """The history's emphasised weights, and log Q at the walkers, witnesses and newcomers."""
+
+    weights: Float[Array, " history"]
+    log_proposals: Float[Array, "3 walkers"]
+    long_tail: Bool[Array, ""]
+
+
 def _num_parameters(dimension: int) -> int:
     return (dimension + 1) * (dimension + 2) // 2
 
@@ -64,21 +73,31 @@ def _quantiles(log_weights: Float[Array, " walkers"]) -> Float[Array, " 2"]:
     return jnp.where(values > -jnp.inf, values, jnp.max(log_weights))
 
 
-@compiled
-def adapt(state: State) -> State:
+@numerical
+def adapt(state: State, history: History) -> tuple[State, Findings]:
+    """Refit the mixture, and see how it covers the walkers and the witnesses."""
+    cloud = history.cloud(state.schedule.history_temperatures, state.schedule.temperature)
+    state, emphasised = _refit(state, history.points, cloud)
+    groups = state.walkers, state.witnesses.points, state.newcomers.points
+    points: Points = jax.tree.map(lambda *x: jnp.concatenate(x), *groups)
+    log_proposals = state.proposal.log_prob(points).reshape(len(groups), -1)
+    return state, Findings(emphasised.weights, log_proposals, has_long_tail(state, cloud))
+
+
+@clerical
+def respond(state: State, history: History, findings: Findings) -> State:
+    """Add components where the refitted mixture is still thin, and end the round."""
     key, uniform_key = split(state.key)
-    uniforms = uniform(uniform_key, (3,))
-    state = heat(replace(state, key=key), uniforms[0])
-    cloud = state.history.cloud(state.schedule.history_temperatures, state.schedule.temperature)
-    state, emphasised = _refit(state, cloud)
-    state, cover = _survey(state)
-    state, rescued = _grow(state, emphasised, cover, uniforms[1:])
-    return settle(state, cloud, cover, rescued)
+    position = history.points.position.reshape(len(findings.weights), -1)
+    cloud = Cloud(position, findings.weights, history.fresh.ravel())
+    state, cover = _survey(replace(state, key=key), findings.log_proposals)
+    state, rescued = _grow(state, cloud, cover, uniform(uniform_key, (2,)))
+    return settle(state, cover, rescued, findings.long_tail)
 
 
-def _refit(state: State, cloud: Cloud) -> tuple[State, Cloud]:
+def _refit(state: State, points: Points, cloud: Cloud) -> tuple[State, Cloud]:
     """One EM step on the history, then drop the components that do not pay their way."""
-    schedule, mixture, points = state.schedule, state.report.mixture, state.history.points
+    schedule, mixture = state.schedule, state.report.mixture
     log_mixture = mixture.log_prob(points.position)
     log_proposal = state.proposal.blend(points.log_start, log_mixture)
     log_weights = log_ratio(points.log_tempered(schedule.temperature), log_proposal)
@@ -111,19 +130,17 @@ def _worthless(
     return judged & (unused | (cheap & (is_least | has_turn)))
 
 
-def _survey(state: State) -> tuple[State, Cover]:
+def _survey(state: State, log_proposals: Float[Array, "3 walkers"]) -> tuple[State, Cover]:
     """Weigh the walkers and the witnesses, and let each newcomer displace a lighter witness."""
-    groups = state.walkers, state.witnesses.points, state.newcomers.points
-    points: Points = jax.tree.map(lambda *x: jnp.stack(x, axis=1), *groups)
-    log_proposal = state.proposal.log_prob(points)
-    walking, old, new = log_ratio(points.log_tempered(state.schedule.temperature), log_proposal).T
+    now, (at_walkers, at_old, at_new) = state.schedule.temperature, log_proposals
+    old, new = state.witnesses.points, state.newcomers.points
+    displaced = log_ratio(new.log_target, at_new) > log_ratio(old.log_target, at_old)
+    witnesses = select(displaced, state.newcomers, state.witnesses)
+    walking = log_ratio(state.walkers.log_tempered(now), at_walkers)
+    waiting = log_ratio(witnesses.points.log_tempered(now), jnp.where(displaced, at_new, at_old))
     level = _quantiles(walking)[0]
-    _, old_at_end, new_at_end = log_ratio(points.log_target, log_proposal).T
-    displaced = new_at_end > old_at_end
-    cover = Cover(
-        log_proposal[:, 0], level, walking - level, jnp.where(displaced, new, old) - level
-    )
-    return replace(state, witnesses=select(displaced, state.newcomers, state.witnesses)), cover
+    cover = Cover(at_walkers, level, walking - level, waiting - level)
+    return replace(state, witnesses=witnesses), cover
 
 
 def _grow(

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._moves.hamiltonian import hamiltonian
-from ..._moves.independence import Proposal
+from ..._moves.independence import Points, Proposal
 from ..._moves.local import Blend, Trial, blended_step
 from ..._numerics import count, select, share
+from ..._programs import clerical, compiled
 from ..._random import split
-from ..._staging import compiled, replace
+from ..._staging import replace
 from ..._target import Target
 from .search import search
 from .state import START_SHARE, History, State, Witnesses
@@ -34,21 +35,24 @@ def _rate(
 
 
 @compiled
-def explore(target: Target, state: State) -> State:
+def explore(target: Target, state: State) -> tuple[Points, Trial]:
     """One step of each walker: an independence step, a local one or a stride."""
     schedule, tuning, searching = state.schedule, state.tuning, state.schedule.searching
-    key, move_key = split(state.key)
     proposal = Proposal(state.report.mixture, jnp.where(searching, 1.0, START_SHARE))
     local_share = MOST_LOCAL_SHARE * jnp.clip(2 * (1 - tuning.acceptance / LOCAL_BELOW), 0, 1)
     blend = Blend(jnp.where(searching, 0, STRIDE_SHARE), local_share, tuning.local_step)
-    walkers, trial = blended_step(
-        move_key, target, proposal, state.walkers, schedule.temperature, blend
-    )
+    return blended_step(state.key, target, proposal, state.walkers, schedule.temperature, blend)
+
+
+@clerical
+def take_stock(state: State, walkers: Points, trial: Trial, resumed: Bool[Array, ""]) -> State:
+    """Enter a step of `explore`. `resumed` says that the start is an earlier run's mixture."""
+    schedule, searching, report = state.schedule, state.schedule.searching, state.report
     tries = jnp.zeros_like(state.witnesses.num_tries)
-    newcomers, report = Witnesses(trial.points, trial.log_proposal, tries), state.report
-    moved = replace(state, key=key, walkers=walkers, newcomers=newcomers)
+    newcomers = Witnesses(trial.points, trial.log_proposal, tries)
+    moved = replace(state, key=split(state.key)[0], walkers=walkers, newcomers=newcomers)
     moved = moved.with_report(tally=report.tally + trial.tally, num_rounds=report.num_rounds + 1)
-    moved = search(target, _tune(moved, trial), state.walkers)
+    moved = search(_tune(moved, trial), state.walkers, resumed)
 
     recycled = trial.is_independent & ~searching & (moved.tuning.acceptance > LOCAL_BELOW)
     recycled &= trial.old_log_weight - schedule.level < math.log(MOST_RECYCLED_WEIGHT)

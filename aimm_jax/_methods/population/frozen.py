@@ -9,8 +9,9 @@ from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Block, Points, Proposal, independence_block
 from ..._moves.local import Blend, blended_step
 from ..._numerics import pick, select
-from ..._random import split
-from ..._staging import compiled, replace
+from ..._programs import compiled
+from ..._random import branch, split
+from ..._staging import replace
 from ..._target import Tally, Target
 from .state import START_SHARE, Heaviest, Tuning
 
@@ -59,7 +60,7 @@ def in_lanes(
 
     def sweep(carry: tuple[Points, Tally], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (walkers, tally), (key, turn) = carry, inputs
-        far_key, near_key = split(key)
+        far_key, near_key = branch(key)
         wanted = turn * lanes < limit
         walkers, far, spent = independence_block(
             far_key, target, proposal, walkers, 1, wanted.astype(jnp.int32), START_SHARE

@@ -1,27 +1,30 @@
 """`PopulationAIMM`: its settings, its sizes, and the order of its steps."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.stages import Lowered
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._mixture.mixture import Mixture, take
 from ..._moves.independence import Block, Points
-from ..._staging import compiled, either, on_cpu, peek, replace, when
+from ..._programs import clerical
+from ..._staging import either, on_cpu, peek, replace, when
 from ..._status import Status
 from ..._target import Target
 from ..._trees import namespace
 from ..method import AbstractMethod, Plan, require_integer
-from .adapt import adapt
-from .explore import assist, explore
+from .adapt import adapt, respond
+from .explore import assist, explore, take_stock
 from .frozen import Chains, in_lanes, on_blocks
 from .reopen import must_reopen, reopen
 from .state import State
-from .tempering import resample
+from .tempering import heat, resample
 
 # Rounds of warm-up, unless `num_warmup` says otherwise.
 _MOST_ROUNDS = 1000
@@ -87,10 +90,22 @@ class PopulationAIMM(AbstractMethod[State]):
         first = Mixture(*arrays, df=empty.df)
         return jax.tree.map(lambda x, rest: xp.concatenate([x, rest[len(x) :]]), first, empty)
 
+    def foresee(self, target: Target, state: State, plan: Plan) -> Iterator[Lowered]:
+        bare = replace(state, history=None)
+        yield (refit := adapt.lower(bare, state.history))
+        yield (step := explore.lower(target, state))
+        chains = self._chains(target, state, plan)
+        yield on_blocks.lower(target, state.proposal, chains, np.int32(0))
+        yield take_stock.lower(state, *step.out_info, np.False_)
+        yield heat.lower(bare)
+        yield respond.lower(bare, state.history, refit.out_info[1])
+        yield _seat.lower(state.walkers, state.chains, state.tuning.assisted)
+
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
-        state = explore(target, state)
+        resumed: Any = np.bool_(target.start.mixture is not None)
+        state = take_stock(state, *explore(target, state), resumed)
         state = when(state.tuning.assisted, lambda s: assist(target, s), state)
-        state = when(~peek(state.schedule.searching), adapt, state)
+        state = when(~peek(state.schedule.searching), _learn, state)
         rounds, is_warm, status = peek(
             (state.report.num_rounds, state.report.is_warm, state.report.status)
         )
@@ -111,16 +126,19 @@ class PopulationAIMM(AbstractMethod[State]):
     def advance(
         self, target: Target, state: State, plan: Plan, limit: Int[Array, ""]
     ) -> tuple[State, Block]:
-        steps = self._block_steps(target, plan)
-        chains = Chains(state.key, state.chains, state.report.tally, state.heaviest, steps)
         chains, block = either(
             state.tuning.assisted,
-            lambda: in_lanes(target, state.proposal, state.tuning, chains, limit),
-            lambda: on_blocks(target, state.proposal, chains, limit),
+            lambda chains: in_lanes(target, state.proposal, state.tuning, chains, limit),
+            lambda chains: on_blocks(target, state.proposal, chains, limit),
+            self._chains(target, state, plan),
         )
         state = replace(state, key=chains.key, chains=chains.points, heaviest=chains.heaviest)
         state = state.with_report(tally=chains.tally)
         return when(must_reopen(state, plan, _budget(plan)), reopen, state), block
+
+    def _chains(self, target: Target, state: State, plan: Plan) -> Chains:
+        steps = self._block_steps(target, plan)
+        return Chains(state.key, state.chains, state.report.tally, state.heaviest, steps)
 
     def _block_steps(self, target: Target, plan: Plan) -> int:
         """Steps of each chain in a block: whole turns of the lanes, with little left over."""
@@ -132,11 +150,19 @@ class PopulationAIMM(AbstractMethod[State]):
         return math.ceil(turns / blocks) * lanes
 
 
+def _learn(state: State) -> State:
+    """The history travels beside the state, since a program would copy it just to return it."""
+    history, bare = state.history, replace(state, history=None)
+    bare = when(peek(bare.schedule.temperature) < 1, heat, bare)
+    bare, findings = adapt(bare, history)
+    return replace(respond(bare, history, findings), history=history)
+
+
 def _budget(plan: Plan) -> int:
     return _MOST_ROUNDS if plan.num_warmup is None else plan.num_warmup
 
 
-@compiled
+@clerical
 def _seat(walkers: Points, seats: Points, assisted: Array) -> tuple[Points, Int[Array, ""]]:
     """Start the chains from living walkers spaced evenly through the population."""
     living = resample((walkers.log_target > -jnp.inf).astype(float), jnp.array(0.5))

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool
 
 from ..._moves.independence import Points
 from ..._numerics import select
-from ..._staging import compiled, peek, replace
+from ..._programs import clerical
+from ..._staging import peek, replace
 from ..._trees import namespace
 from ..method import Plan
 from .state import WINDOW, State, Witnesses
@@ -40,7 +41,7 @@ def must_reopen(state: State, plan: Plan, budget: int) -> Bool[Array, ""]:
     return has_room & (heaviest > level + xp.log(limit))
 
 
-@compiled
+@clerical
 def reopen(state: State) -> State:
     """Make the heaviest proposal a witness, and settle afresh."""
     heaviest, witnesses = state.heaviest, state.witnesses

@@ -1,13 +1,12 @@
 """The first rounds of warm-up, which draw from Q0 alone to find the support and lone modes."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._moves.independence import Points
 from ..._numerics import count, select, share
 from ..._staging import replace
 from ..._status import Status, flag
-from ..._target import Target
 from .state import State, Witnesses
 
 # The search is the one chance to see a narrow mode far from the others, so it lasts at least this
@@ -23,7 +22,7 @@ def _log_weights(witnesses: Witnesses) -> Float[Array, " walkers"]:
     return witnesses.points.log_target - witnesses.log_proposal
 
 
-def search(target: Target, state: State, before: Points) -> State:
+def search(state: State, before: Points, resumed: Bool[Array, ""]) -> State:
     """Take stock after the walkers have moved from `before`. Does nothing once the search ends."""
     schedule, rounds = state.schedule, state.report.num_rounds
     searching, (n, d) = schedule.searching, before.position.shape
@@ -32,8 +31,8 @@ def search(target: Target, state: State, before: Points) -> State:
     walkers = select(stays, before, state.walkers)
     found, alive = walkers.log_target > _HUGE_NEGATIVE, walkers.log_target > -jnp.inf
 
-    least = max(LEAST_ROUNDS, LEAST_DRAWS // n) if target.start.mixture is None else 1
-    enough = (count(found) >= min(4 * d + 16, n // 2)) & (rounds >= least)
+    thorough = resumed | (rounds >= max(LEAST_ROUNDS, LEAST_DRAWS // n))
+    enough = thorough & (count(found) >= min(4 * d + 16, n // 2))
     ending = searching & (enough | (rounds >= MOST_ROUNDS))
     culled = jnp.where(ending & jnp.any(found) & ~found, -jnp.inf, walkers.log_target)
     heavier = searching & (_log_weights(state.newcomers) > _log_weights(state.witnesses))

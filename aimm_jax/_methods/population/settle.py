@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._mixture.refit import Cloud
 from ..._numerics import count, pick, share
+from ..._staging import either
 from ..._status import Status, flag
 from ..method import Course
 from .state import WINDOW, State
@@ -50,7 +51,9 @@ class Cover(eqx.Module):
     witnesses: Float[Array, " walkers"]
 
 
-def settle(state: State, cloud: Cloud, cover: Cover, rescued: Bool[Array, ""]) -> State:
+def settle(
+    state: State, cover: Cover, rescued: Bool[Array, ""], long_tail: Bool[Array, ""]
+) -> State:
     """End a round. `rescued` says whether a witness has just been given a component."""
     schedule, tuning, report = state.schedule, state.tuning, state.report
     recent, drift, gain = _trend(state, cover)
@@ -66,7 +69,7 @@ def settle(state: State, cloud: Cloud, cover: Cover, rescued: Bool[Array, ""]) -
 
     rejecting = (tuning.acceptance < LEAST_ACCEPTANCE) & (levelled | (settled > 2 * WINDOW))
     sticking = levelled & (share(cover.walkers > math.log(STICKY_WEIGHT)) > STICKY_SHARE)
-    struggling = rejecting | sticking | (steady & _has_long_tail(cloud))
+    struggling = rejecting | sticking | (steady & long_tail)
     calling = ~tuning.assisted & (struggling | (schedule.num_stalls >= MOST_STALLS))
     heavy = worst > jnp.log(jnp.array(DOUBTFUL_WEIGHTS))
     doubts = jnp.append(heavy, tuning.acceptance < DOUBTFUL_ACCEPTANCE)
@@ -108,13 +111,18 @@ def _has_lost_a_mode(state: State, cover: Cover) -> Bool[Array, ""]:
     return jnp.any(massive & (cover.witnesses > math.log(LOST_WEIGHT)))
 
 
-def _has_long_tail(cloud: Cloud) -> Bool[Array, ""] | bool:
+def has_long_tail(state: State, cloud: Cloud) -> Bool[Array, ""]:
+    """False, without a look, in a round where the answer would change nothing."""
     if cloud.position.shape[1] <= TAILS_FOLLOWED:
-        return False
-    weights = cloud.weights[:, None]
-    offsets = jnp.where(
-        weights > 0, cloud.position - pick(cloud.position, jnp.argmax(weights))[None], 0
-    )
-    squares = (offsets - jnp.sum(weights * offsets, axis=0, keepdims=True)) ** 2
-    far = squares > 16 * jnp.sum(weights * squares, axis=0, keepdims=True)
-    return jnp.max(jnp.sum(jnp.where(far, weights, 0), axis=0)) > LONG_TAIL
+        return jnp.array(False)
+
+    def look(weights: Float[Array, "n 1"]) -> Array:
+        offsets = jnp.where(
+            weights > 0, cloud.position - pick(cloud.position, jnp.argmax(weights))[None], 0
+        )
+        squares = (offsets - jnp.sum(weights * offsets, axis=0, keepdims=True)) ** 2
+        far = squares > 16 * jnp.sum(weights * squares, axis=0, keepdims=True)
+        return jnp.max(jnp.sum(jnp.where(far, weights, 0), axis=0)) > LONG_TAIL
+
+    matters = (state.schedule.num_settled >= WINDOW) & ~state.tuning.assisted
+    return either(matters, look, lambda _: jnp.array(False), cloud.weights[:, None])

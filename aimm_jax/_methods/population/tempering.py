@@ -8,6 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._mixture.mixture import take
 from ..._numerics import bisect, select
+from ..._programs import clerical
+from ..._random import split, uniform
 from ..._staging import replace
 from .state import Anchors, State
 
@@ -37,10 +39,10 @@ def next_step(energy: Float[Array, " n"], room: Float[Array, ""]) -> Float[Array
     return jnp.minimum(jnp.exp(bisect(is_gentle, least, log_room + 1, 16)), room)
 
 
-def resample(weights: Float[Array, " n"], uniform: Float[Array, ""]) -> Int[Array, " n"]:
+def resample(weights: Float[Array, " n"], offset: Float[Array, ""]) -> Int[Array, " n"]:
     """Systematic resampling. A walker of weight zero is never drawn."""
     ends, n = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0)), len(weights)
-    return jnp.searchsorted(ends, (jnp.arange(1.0, n + 1) - uniform) / n * ends[-1])
+    return jnp.searchsorted(ends, (jnp.arange(1.0, n + 1) - offset) / n * ends[-1])
 
 
 def _correlation(a: Float[Array, "n d"], b: Float[Array, "n d"]) -> Float[Array, ""]:
@@ -49,12 +51,13 @@ def _correlation(a: Float[Array, "n d"], b: Float[Array, "n d"]) -> Float[Array,
     a, b = a - centre, b - centre
     unit = jnp.mean(jnp.abs(b), axis=0, keepdims=True) + float(jnp.finfo(a.dtype).tiny)
     a, b = jnp.tanh(a / (2 * unit)), jnp.tanh(b / (2 * unit))
-    means = jnp.mean(jnp.stack([a, b, a * a, b * b, a * b]), axis=1)
+    means = [jnp.mean(x, axis=0) for x in (a, b, a * a, b * b, a * b)]
     variances = (means[2] - means[0] ** 2) * (means[3] - means[1] ** 2)
     return jnp.max((means[4] - means[0] * means[1]) / jnp.sqrt(variances + 1e-12))
 
 
-def heat(state: State, uniform: Float[Array, ""]) -> State:
+@clerical
+def heat(state: State) -> State:
     """Raise the temperature and resample, if the walkers are ready for it."""
     schedule, walkers = state.schedule, state.walkers
     now = schedule.temperature
@@ -63,7 +66,8 @@ def heat(state: State, uniform: Float[Array, ""]) -> State:
     top = jnp.max(energy)
     step = next_step(energy - top, 1 - now)
     weights = jnp.where(energy > -jnp.inf, jnp.exp(step * (energy - top)), 0)
-    sources = resample(weights, uniform)
+    key, uniform_key = split(state.key)
+    sources = resample(weights, uniform(uniform_key, ()))
     resampled = jax.tree.map(lambda x: take(x, sources), walkers)
     num_alive, lowered = jnp.sum(alive.astype(float)), jnp.where(alive, energy - top, 0)
     gain = step * top + jnp.log(jnp.sum(weights) / num_alive)
@@ -73,7 +77,7 @@ def heat(state: State, uniform: Float[Array, ""]) -> State:
     climbing = step * (mean_energy - schedule.mean_energy) > MOST_CLIMB
     overdue = schedule.num_waited + 1 >= PATIENCE
     stalled = overdue & ~mixed & ~climbing
-    ready = (now < 1) & (overdue | (mixed & ~climbing))
+    ready = overdue | (mixed & ~climbing)
     heated = replace(
         schedule,
         temperature=jnp.where(step >= 1 - now, 1, now + step),
@@ -86,4 +90,4 @@ def heat(state: State, uniform: Float[Array, ""]) -> State:
     walkers, anchors, schedule = select(
         ready, (resampled, Anchors(resampled.position), heated), (walkers, state.anchors, waiting)
     )
-    return replace(state, walkers=walkers, anchors=anchors, schedule=schedule)
+    return replace(state, key=key, walkers=walkers, anchors=anchors, schedule=schedule)

@@ -16,6 +16,8 @@ from benchmarks import problems
 from tests import skewed
 from tests.checks import KEY, assert_evidence, assert_mean, assert_moments
 
+LEARN = method._learn
+
 
 def slow(*names):
     return [pytest.param(name, marks=pytest.mark.slow) for name in names]
@@ -76,6 +78,7 @@ def test_a_hole_met_among_the_kept_draws_reopens_warm_up(monkeypatch):
     def blinkered(target, state):
         return explore(target if freezes else replace(target, function=blind), state)
 
+    monkeypatch.setattr(aimm.PopulationAIMM, "foresee", lambda *_: iter(()))
     monkeypatch.setattr(method, "explore", blinkered)
     monkeypatch.setattr(method, "_seat", lambda *state: freezes.append(1) or seat(*state))
     result = aimm.sample(spiked, aimm.Normal(np.full(2, 4.0), 2), key=KEY, num_draws=25_000)
@@ -91,13 +94,13 @@ def test_a_mode_that_was_seen_and_cannot_be_kept_is_flagged(monkeypatch):
 
     def planted(state):
         witnesses = jax.tree.map(lambda x, one: x.at[0].set(one), state.witnesses, seen)
-        return adapt.adapt(replace(state, witnesses=witnesses))
+        return LEARN(replace(state, witnesses=witnesses))
 
     def broad(x):
         return jnp.sum(norm.logpdf(x))
 
     assert aimm.sample(broad, start, key=KEY).ok
-    monkeypatch.setattr(method, "adapt", planted)
+    monkeypatch.setattr(method, "_learn", planted)
     with pytest.warns(aimm.SamplingWarning, match="mode may be lost"):
         assert aimm.sample(broad, start, key=KEY).status == aimm.Status.MODE_LOST
 
@@ -114,12 +117,12 @@ def test_hard_geometry(name):
 @pytest.mark.parametrize("has_gradient", [True, False])
 def test_lanes_with_local_moves_sample_the_target(monkeypatch, has_gradient):
     def assisted(state):
-        return adapt.adapt(state).with_tuning(assisted=jnp.array(True))
+        return LEARN(state).with_tuning(assisted=jnp.array(True))
 
     def opaque(x):
         return jax.lax.while_loop(jnp.isnan, lambda _: skewed.logdensity(x), jnp.nan * x[0])
 
-    monkeypatch.setattr(method, "adapt", assisted)
+    monkeypatch.setattr(method, "_learn", assisted)
     result = aimm.sample(skewed.logdensity if has_gradient else opaque, skewed.START, key=KEY)
     assert_evidence(result, skewed.LOG_EVIDENCE)
     assert skewed.p_value(result.draws[:, ::5]) > skewed.LEVEL

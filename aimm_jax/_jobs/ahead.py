@@ -1,0 +1,31 @@
+"""Compiling a run's programs side by side, while the next ones are still being traced."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+import jax
+from jax.stages import Lowered
+
+from .interrupt import thread_settings
+
+
+@contextlib.contextmanager
+def compiling(programs: Iterator[Lowered]) -> Iterator[None]:
+    """Compile each program in a thread of its own. JAX makes a call wait for that compilation."""
+    settings, threads = thread_settings(), []
+
+    def compile_(program: Lowered) -> None:
+        # A failure comes again, in the caller's thread, if the program is ever called.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            if thread_settings() == settings:
+                program.compile()
+
+    try:
+        for program in programs:
+            threads.append(threading.Thread(target=compile_, args=(program,), daemon=True))
+            threads[-1].start()
+        yield
+    finally:
+        for thread in threads:
+            thread.join()

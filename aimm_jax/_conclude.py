@@ -144,7 +144,7 @@ def conclude(
     totals = _Totals(
         record.evidence,
         record.num_accepted,
-        report.failures() | peek(report.status),
+        report.failures | peek(report.status),
         report.tempering_log_evidence,
         target.dimension,
     )

@@ -64,24 +64,24 @@ class Job(eqx.Module):
         method, target, plan = self.method, self.target, self.plan
 
         def warming(run: Run) -> Bool[Array, ""]:
-            return ~peek(run.report.is_warm) & (run.report.failures() == 0)
+            return ~peek(run.report.is_warm) & (run.report.failures == 0)
 
         def drawing(run: Any) -> Bool[Array, ""]:
             is_open = run.record.remaining(run.report.num_lanes) > 0
-            return is_open & peek(run.report.is_warm) & (run.report.failures() == 0)
+            return is_open & peek(run.report.is_warm) & (run.report.failures == 0)
 
         def warm(run: Run) -> Run:
-            return watch(Run(method.warm_up(target, run.state, plan), None))
+            return watch(replace(run, state=method.warm_up(target, run.state, plan)))
 
         def draw(run: Any) -> Run:
             lanes = run.report.num_lanes
             state, block = method.advance(target, run.state, plan, run.record.remaining(lanes))
-            return watch(Run(state, write(run.record, block, lanes)))
+            return watch(replace(run, state=state, record=write(run.record, block, lanes)))
 
         def attempt(run: Run) -> Run:
             state = repeat(warming, warm, Run(run.state, None)).state
             state = when(
-                state.report.failures() == 0, lambda s: method.freeze(target, s, plan), state
+                state.report.failures == 0, lambda s: method.freeze(target, s, plan), state
             )
             least = peek(state.report.least_thin)
             thin = namespace(least).maximum(least, self.plan.thin)
@@ -90,7 +90,7 @@ class Job(eqx.Module):
 
         def unfinished(run: Any) -> Bool[Array, ""]:
             untried = peek(run.record.num_transitions) == 0
-            return (untried | ~peek(run.report.is_warm)) & (run.report.failures() == 0)
+            return (untried | ~peek(run.report.is_warm)) & (run.report.failures == 0)
 
         if run.record is None:
             run = Run(run.state, self.new_record(self.output.num_draws))
@@ -108,7 +108,7 @@ class Job(eqx.Module):
         while True:
             run = self.finish(run, watch)
             assert run.record is not None
-            if run.report.failures():
+            if run.report.failures:
                 return run
             num_draws = int(run.record.num_draws)
             output = replace(self.output, num_draws=num_draws)

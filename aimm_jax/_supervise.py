@@ -33,7 +33,7 @@ def supervise(
     def watch(run: Run) -> Run:
         if sharding is not None:
             run = place(run, sharding)
-        failed = run.report.failures()
+        failed = run.report.failures
         stop_if_interrupted()
         if failed and host is not None:
             host.raise_pending()

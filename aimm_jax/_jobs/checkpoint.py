@@ -88,7 +88,7 @@ class Checkpoint:
 
     def save(self, run: Run) -> None:
         """A failed run is not saved: its cause, such as an exception on the host, may pass."""
-        if run.report.failures():
+        if run.report.failures:
             return
         jax.block_until_ready(run)
         with self._pace.chore():

@@ -82,6 +82,7 @@ class Report(eqx.Module):
         tally = Tally.empty(mixture.dimension)
         return cls(mixture, tally, course, zero, zero, no, no, zero, one, one, unknown)
 
+    @property
     def failures(self) -> Int[Array, ""]:
         """The fatal bits of the status; any of them stops the run."""
         status, num_infinite = peek((self.status, self.tally.num_infinite))

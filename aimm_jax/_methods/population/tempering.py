@@ -31,7 +31,7 @@ def next_step(energy: Float[Array, " n"], room: Float[Array, ""]) -> Float[Array
     needed = KEPT_ESS * jnp.sum((energy > -jnp.inf).astype(float))
 
     def is_gentle(log_step: Array) -> Array:
-        weights = jnp.exp(jnp.exp(log_step) * energy)
+        weights = jax.lax.optimization_barrier(jnp.exp(jnp.exp(log_step) * energy))
         return jnp.sum(weights) ** 2 >= needed * jnp.sum(weights**2)
 
     least = jnp.array(math.log(jnp.finfo(energy.dtype).tiny) + 1)
@@ -50,7 +50,8 @@ def _correlation(a: Float[Array, "n d"], b: Float[Array, "n d"]) -> Float[Array,
     centre = jnp.mean(b, axis=0, keepdims=True)
     a, b = a - centre, b - centre
     unit = jnp.mean(jnp.abs(b), axis=0, keepdims=True) + float(jnp.finfo(a.dtype).tiny)
-    a, b = jnp.tanh(a / (2 * unit)), jnp.tanh(b / (2 * unit))
+    # Otherwise XLA computes each tanh again for every mean.
+    a, b = jax.lax.optimization_barrier((jnp.tanh(a / (2 * unit)), jnp.tanh(b / (2 * unit))))
     means = [jnp.mean(x, axis=0) for x in (a, b, a * a, b * b, a * b)]
     variances = (means[2] - means[0] ** 2) * (means[3] - means[1] ** 2)
     return jnp.max((means[4] - means[0] * means[1]) / jnp.sqrt(variances + 1e-12))

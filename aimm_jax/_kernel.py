@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ._defensive import read_space
+from ._intake import read_target
 from ._limits import check_size
 from ._methods.blocks import draw
 from ._methods.increment import Adaptation, Transitions, adapt
@@ -20,7 +21,7 @@ from ._moves.independence import Points, evaluate
 from ._numerics import select
 from ._programs import compiled
 from ._random import fast_key, log_uniform, split
-from ._target import Target, read_target
+from ._target import Target
 from ._trees import as_arrays, describe
 
 

@@ -9,8 +9,10 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ._conclude import Output, announce, conclude
+from ._announce import announce
+from ._conclude import Output, conclude
 from ._defensive import read_space
+from ._intake import read_target
 from ._jobs.devices import hand_back, place, read_mesh, within
 from ._jobs.interrupt import interruptibly
 from ._limits import check_size
@@ -20,9 +22,10 @@ from ._model import Labels, Model
 from ._random import fast_key
 from ._result import Result
 from ._run import Job, Run, round_draws
+from ._seams import move_seams
 from ._staging import Held, is_eager, replace
 from ._supervise import supervise
-from ._target import AbstractHostDensity, Tally, Target, move_seams, read_target
+from ._target import AbstractHostDensity, Tally, Target
 
 _DEFAULT_DRAWS = 5000
 

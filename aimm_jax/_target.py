@@ -1,8 +1,6 @@
 """The user's log density as a function of a batch of flat points."""
 
 import abc
-import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,21 +9,17 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._defensive import Defensive, read_start
+from ._defensive import Defensive
 from ._numerics import count, pick
-from ._programs import compiled
 from ._space import Space
-from ._staging import Held, on_cpu, replace
-from ._trees import describe, float_dtype
+from ._staging import Held, on_cpu
+from ._trees import float_dtype
 
 # Array elements that one batch of evaluations may hold at a time.
 _BATCH_ELEMENTS_CPU = 2**19
 _BATCH_ELEMENTS_ACCELERATOR = 2**27
-# Draws of the start, and arcs of the circle, with which a periodic coordinate's seam is chosen.
-_SEAM_DRAWS = 1024
-_SEAM_ARCS = 16
 
 
 class AbstractHostDensity(abc.ABC):
@@ -68,7 +62,7 @@ class Tally(eqx.Module):
 
 
 @jax.jit
-def _call(function: Held, position: PyTree, args: Held | None) -> Any:
+def call_density(function: Held, position: PyTree, args: Held | None) -> Any:
     """Under its own `jit`, the user's function is traced once however many moves use it."""
     value = function.value(position) if args is None else function.value(position, args.value)
     if not eqx.is_array_like(value) or not jnp.isdtype(
@@ -117,7 +111,7 @@ class Target(eqx.Module):
 
     def _at(self, point: Float[Array, " d"]) -> Float[Array, ""]:
         position, log_jacobian = self.space.to_position(point)
-        return _call(self.function, position, self.args) + log_jacobian
+        return call_density(self.function, position, self.args) + log_jacobian
 
     def spread_out(self, batch: Array) -> Array:
         """Lay a batch's leading axis across the devices, if there are several."""
@@ -181,103 +175,3 @@ class Target(eqx.Module):
 
 def _finite(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
-
-
-def read_target(
-    logdensity: Any, start: Any, space: Space, args: PyTree, key: PRNGKeyArray
-) -> Target:
-    """Check the user's density against a position from `space`, and wrap it."""
-    if not callable(logdensity) and not isinstance(logdensity, AbstractHostDensity):
-        raise TypeError(f"`logdensity` must be a function of the position; got {logdensity!r}.")
-    function = Held(logdensity)
-    if isinstance(logdensity, AbstractHostDensity):
-        held, width = None if args is None else Held(args, _is_number), space.dimension
-    else:
-        held, width = _trace(function, space, args)
-    return Target(function, held, read_start(start, space, key), width)
-
-
-def _is_number(leaf: Any) -> bool:
-    numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
-    return numeric or isinstance(leaf, jax.Array | int | float)
-
-
-def _is_not_integer(leaf: Any) -> bool:
-    return _is_number(leaf) and not isinstance(leaf, int)
-
-
-def _trace(function: Held, space: Space, args: PyTree) -> tuple[Held | None, int]:
-    """`args` as the density can take it, and the size of its largest position-dependent array."""
-    shapes = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in space.shapes)
-    position = space.structure.unflatten(shapes)
-
-    def attempt(traced: Callable[[Any], bool]) -> tuple[Held | None, int]:
-        held = None if args is None else Held(args, traced)
-        program = _call.trace(function, position, held).jaxpr.jaxpr
-        first = len(program.invars) - len(space.shapes) - len(jax.tree.leaves(held))
-        return held, max(_width(program, first, len(space.shapes)), space.dimension)
-
-    try:
-        try:
-            return attempt(_is_number)
-        except (TypeError, IndexError):
-            # Python integers in `args` may be sizes or switches, which cannot be traced.
-            if not any(isinstance(leaf, int) for leaf in jax.tree.leaves(args)):
-                raise
-            return attempt(_is_not_integer)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            "JAX cannot trace `logdensity`. Write it with `jax.numpy` and without Python branches "
-            "on the position, or wrap it: `aimm.black_box(logdensity)`."
-        ) from error
-    except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
-        if "`logdensity` must return" in str(error):
-            raise
-        call = "logdensity(position)" if args is None else "logdensity(position, args)"
-        raise (ValueError if isinstance(error, ValueError) else TypeError)(
-            f"`{call}` failed on a position like those of `start`, with {describe(position)}. "
-            f"Check that `start` has the structure and shapes it expects. It raised {error!r}"
-        ) from error
-
-
-@functools.lru_cache(maxsize=64)
-def _width(program: Any, first: int, number: int) -> int:
-    """The largest array that depends on `number` inputs of a jaxpr, counted from `first`."""
-    return _widest(program, set(program.invars[first : first + number]))
-
-
-def _widest(program: Any, varying: set[Any]) -> int:
-    widest = 1
-    for equation in program.eqns:
-        inputs = [isinstance(v, jax.extend.core.Var) and v in varying for v in equation.invars]
-        if not any(inputs):
-            continue
-        varying.update(equation.outvars)
-        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            aligned = equation.primitive.name == "jit"
-            flags = inputs if aligned else [True] * len(inner.invars)
-            sizes.append(_widest(inner, {v for v, f in zip(inner.invars, flags, strict=True) if f}))
-        widest = max(widest, *sizes, 1)
-    return widest
-
-
-@compiled
-def move_seams(target: Target, key: PRNGKeyArray) -> tuple[Target, Tally]:
-    """Cut each periodic coordinate open on the arc where the density looks lowest."""
-    box = target.space.box
-    assert box is not None
-    points = target.start.sample(key, _SEAM_DRAWS)
-    values, tally = target.evaluate(points)
-    flat, log_slopes = box.constrain(points)
-    values -= jnp.sum(log_slopes, axis=1)
-    period = jnp.where(box.periodic, box.high - box.low, 1)
-    arcs = jnp.floor((flat - box.low[None]) / period[None] * _SEAM_ARCS)
-    members = (arcs[None] == jnp.arange(float(_SEAM_ARCS))[:, None, None]).astype(float)
-    # Ranks stand in for the density, whose scale is unknown.
-    ranks = jnp.mean((values[:, None] > values[None]).astype(float), axis=1)
-    level = jnp.sum(members * ranks[None, :, None], 1) / jnp.maximum(jnp.sum(members, 1), 1)
-    level += (jnp.roll(level, 1, axis=0) + jnp.roll(level, -1, axis=0)) / 2
-    seam = (jnp.argmin(level, axis=0).astype(float) + 0.5) / _SEAM_ARCS * period
-    space = replace(target.space, box=replace(box, seam=jnp.where(box.periodic, seam, 0)))
-    return replace(target, start=replace(target.start, space=space)), tally

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._defensive import read_space
+from .._intake import read_target
 from .._kernel import KernelState, first_state, require_paper_method, transition
 from .._methods.paper import AbstractPaperMethod
 from .._random import fast_key
 from .._staging import replace
-from .._target import Target, read_target
+from .._target import Target
 from .models import from_numpyro
 from .optional import require
 

@@ -5,11 +5,11 @@ import pytest
 
 import aimm_jax as aimm
 from aimm_jax._defensive import read_space
+from aimm_jax._intake import read_target
 from aimm_jax._methods.blocks import Chains, next_blocks
 from aimm_jax._methods.increment import Adaptation
 from aimm_jax._moves.independence import evaluate
 from aimm_jax._programs import compiled
-from aimm_jax._target import read_target
 from tests import skewed
 
 CHAINS, REPLICATES, STEPS = 32, 400, 8

@@ -5,11 +5,11 @@ import pytest
 
 import aimm_jax as aimm
 from aimm_jax._defensive import read_space
+from aimm_jax._intake import read_target
 from aimm_jax._methods.increment import Adaptation, Transitions, adapt
 from aimm_jax._moves.independence import Points
 from aimm_jax._programs import compiled
 from aimm_jax._staging import replace
-from aimm_jax._target import read_target
 from tests import skewed
 
 STATES = skewed.exact_draws(400)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from aimm_jax._defensive import read_space
+from aimm_jax._intake import read_target
 from aimm_jax._mixture.mixture import Mixture
 from aimm_jax._moves import hamiltonian, independence, local
 from aimm_jax._random import fast_key
-from aimm_jax._target import read_target
 from tests import skewed
 from tests.checks import KEY
 

@@ -114,6 +114,6 @@ def return_time(event: Bool[ArrayLike, " step"]) -> float:
     return np.count_nonzero(~inside[:-1]) / entries if entries else math.inf
 
 
-def mean_squared_error(estimates: Float[ArrayLike, " replicate"], truth: float) -> float:
+def mean_squared_error(estimates: Float[ArrayLike, "*replicate"], truth: float) -> float:
     """MSE over replicates, of a mode's weight or of a tail's probability."""
     return float(np.mean((np.asarray(estimates) - truth) ** 2))

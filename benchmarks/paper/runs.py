@@ -64,9 +64,10 @@ def _measure(name: str, draws: Float[np.ndarray, "step d"], weights: Any, seed: 
         "JMP": measures.jump_distance(draws),
     }
     if name == "trimodal":
-        record["MSE"] = (measures.probability(draws[:, 0] > 5) - 0.25) ** 2
+        record["MSE"] = measures.mean_squared_error(measures.probability(draws[:, 0] > 5), 0.25)
     if name.startswith("bimodal"):
-        record["MSE"] = (measures.probability(draws.mean(axis=1) > 4.5, weights) - 0.5) ** 2
+        share = measures.probability(draws.mean(axis=1) > 4.5, weights)
+        record["MSE"] = measures.mean_squared_error(share, 0.5)
         record["P"] = measures.probability(draws[:, 0] < -2, weights)
     if name.startswith("banana"):
         normal = np.random.default_rng(seed).normal(size=(KL_DRAWS, 2))

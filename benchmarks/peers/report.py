@@ -47,6 +47,12 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
+def _memory(record: Record) -> str:
+    """The host's peak, and an accelerator's after it."""
+    peaks = map(_number, (record.peak_megabytes, record.peak_device_megabytes))
+    return " + ".join(filter(None, peaks))
+
+
 def verdict(record: Record) -> str:
     if record.outcome == "timed out":
         return f"over {record.time_limit:g} s"
@@ -83,7 +89,8 @@ def table(records: list[Record]) -> str:
                 STYLES[record.job.sampler][0],
                 verdict(record),
                 lead(ours.get(setting(record)), record),
-                *map(_number, (*times, record.evaluations, record.peak_megabytes)),
+                *map(_number, (*times, record.evaluations)),
+                _memory(record),
                 *("" if math.isnan(error) else f"{error:.3f}" for error in errors),
             )
         )

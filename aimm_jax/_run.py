@@ -21,6 +21,9 @@ from ._trees import namespace
 _BUDGET = 100
 # Each extension aims this far past the target, since the ESS is a noisy estimate.
 _MARGIN = 1.1
+# An unthinned chain needs about this many times the least that might do. Its draws are cheap, and
+# an extension compiles again, so it makes them at once.
+_UNTHINNED = 1.5
 # An ESS from a short run says little about a long one, so one extension is at most this factor.
 _MOST_GROWTH = 8
 
@@ -56,10 +59,11 @@ class Job(eqx.Module):
             self.plan.num_chains, num_draws, self.target.dimension, np.int32(self.plan.thin), lanes
         )
 
-    def finish(self, run: Run, watch: Watch) -> Run:
+    def finish(self, run: Run, watch: Watch, if_unthinned: int | None = None) -> Run:
         """Go on from `run` until its record is full, or it has failed.
 
-        If the method goes back to warm-up, the draws so far are thrown away.
+        If the method goes back to warm-up, the draws so far are thrown away. `if_unthinned`
+        replaces the number of draws if warm-up ends by keeping every transition.
         """
         method, target, plan = self.method, self.target, self.plan
 
@@ -85,7 +89,8 @@ class Job(eqx.Module):
             )
             least = peek(state.report.least_thin)
             thin = namespace(least).maximum(least, self.plan.thin)
-            record = replace(self.new_record(self.output.num_draws), thin=thin)
+            num_draws = if_unthinned if if_unthinned and thin == 1 else self.output.num_draws
+            record = replace(self.new_record(num_draws), thin=thin)
             return repeat(drawing, draw, watch(Run(state, record)))
 
         def unfinished(run: Any) -> Bool[Array, ""]:
@@ -105,8 +110,9 @@ class Job(eqx.Module):
             math.ceil(_BUDGET * target_ess / chains),
             most_draws(self.target.dimension, chains, self.plan.thin),
         )
+        generous = min(round_draws(_UNTHINNED * self.output.num_draws), budget)
         while True:
-            run = self.finish(run, watch)
+            run = self.finish(run, watch, generous if self.target.host is None else None)
             assert run.record is not None
             if run.report.failures:
                 return run

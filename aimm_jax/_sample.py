@@ -160,5 +160,5 @@ def _check_settings(
         raise ValueError("Give `num_draws` or `target_ess`, not both.")
     if not isinstance(target_ess, Real) or not 0 < float(target_ess) < math.inf:
         raise ValueError(f"`target_ess` must be a positive number; got {target_ess!r}.")
-    # A draw of a good chain is worth 0.7 independent ones or more.
-    return round_draws(1.5 * float(target_ess) / num_chains)
+    # No chain does much better than independent draws. Checkpoints record this number.
+    return round_draws(1.2 * float(target_ess) / num_chains)

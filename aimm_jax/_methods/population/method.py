@@ -94,12 +94,12 @@ class PopulationAIMM(AbstractMethod[State]):
         bare = replace(state, history=None)
         yield (refit := adapt.lower(bare, state.history))
         yield (step := explore.lower(target, state))
-        chains = self._chains(target, state, plan)
-        yield on_blocks.lower(target, state.proposal, chains, np.int32(0))
         yield take_stock.lower(state, *step.out_info, np.False_)
         yield heat.lower(bare)
         yield respond.lower(bare, state.history, refit.out_info[1])
         yield _seat.lower(state.walkers, state.chains, state.tuning.assisted)
+        chains = self._chains(target, state, plan)
+        yield on_blocks.lower(target, state.proposal, chains, np.int32(0))
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         resumed: Any = np.bool_(target.start.mixture is not None)

@@ -114,7 +114,9 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
         totals.status
         | collected.status
         | verdict.judge_chains(chains)
-        | verdict.judge_weights(evidence, k, totals.tempering, totals.dimension)
+        | verdict.judge_weights(
+            evidence, k, totals.tempering, totals.dimension, collected.logdensity.size
+        )
         | flag(Status.NO_SUPPORT, xp.all(collected.logdensity == -xp.inf))
         | flag(Status.WARMUP_UNFINISHED, xp.any(collected.logdensity == -xp.inf))
     )

@@ -15,6 +15,9 @@ MOST_PARETO_K = 0.7
 # Pareto k sees only the shape of the tail, and is often large when the weights are nearly equal.
 # It counts once the largest weight is this many times the mean.
 HEAVY_WEIGHT = 30
+# Any run meets heavier weights as it goes on. Past this many draws that limit grows as their square
+# root, which keeps a weight's effect on the ESS fixed; a tail with k over 0.7 grows faster still.
+LONG_RUN = 20_000
 # A weight w times the mean holds a chain for about w steps: too long if over this share of all.
 STUCK_SHARE = 0.01
 # Local moves alone explore a tail slowly. If it lies 4 sds out, this share of the mass moves a
@@ -39,13 +42,17 @@ def judge_chains(convergence: Convergence) -> Int[Array, ""]:
 
 
 def judge_weights(
-    evidence: Evidence, pareto_k: Float[Values, ""], tempering: Float[Array, ""], dimension: int
+    evidence: Evidence,
+    pareto_k: Float[Values, ""],
+    tempering: Float[Array, ""],
+    dimension: int,
+    num_draws: int,
 ) -> Int[Array, ""]:
     """`tempering` is the tempering's log evidence, or NaN.
 
     Only its excess is an alarm. It falls short whenever walkers lag behind a distant target.
     """
-    heavy = evidence.heaviest > HEAVY_WEIGHT
+    heavy = evidence.heaviest > HEAVY_WEIGHT * max(num_draws / LONG_RUN, 1) ** 0.5
     slack = EVIDENCE_SLACK + EVIDENCE_SLACK_A_DIMENSION * dimension
     return (
         flag(Status.HEAVY_WEIGHTS, heavy & (pareto_k > MOST_PARETO_K))

@@ -15,7 +15,9 @@ MILD = stats.norm.ppf(LEVELS, -0.125, 0.5)
 
 def judge(log_weights, tempering=np.nan):
     evidence = Evidence.empty().add(log_weights, np.True_)
-    return Status(int(verdict.judge_weights(evidence, pareto_k(log_weights), tempering, 2)))
+    return Status(
+        int(verdict.judge_weights(evidence, pareto_k(log_weights), tempering, 2, len(log_weights)))
+    )
 
 
 def test_mild_weights_pass():
@@ -26,6 +28,18 @@ def test_a_heavy_tail_is_flagged():
     assert Status.HEAVY_WEIGHTS in judge(-0.9 * np.log(LEVELS))
 
 
+def test_a_longer_run_is_flagged_only_if_its_weights_keep_growing():
+    size = 25 * SIZE
+    levels = (np.arange(size) + 0.5) / size
+    assert Status.HEAVY_WEIGHTS in judge(-0.9 * np.log(levels))
+
+    def rare_tail(levels):
+        return np.log1p(1e-3 * levels**-0.8)
+
+    assert np.exp(rare_tail(levels)).max() > 2 * verdict.HEAVY_WEIGHT
+    assert judge(rare_tail(LEVELS)) == judge(rare_tail(levels)) == 0
+
+
 def test_one_heavy_weight_is_flagged():
     assert judge(np.append(MILD, np.log(1000))) == Status.STUCK
 
@@ -34,7 +48,9 @@ def test_mass_that_only_local_moves_reach_widens_the_error_and_is_flagged():
     plain = Evidence.empty().add(MILD, np.True_)
     evidence = plain.compare(np.where(LEVELS < 0.02, 9.0, 0.0), np.True_)
     assert evidence.error == pytest.approx(np.hypot(plain.error, 0.02))
-    assert verdict.judge_weights(evidence, pareto_k(MILD), np.nan, 2) == int(Status.TAILS_UNREACHED)
+    assert verdict.judge_weights(evidence, pareto_k(MILD), np.nan, 2, SIZE) == int(
+        Status.TAILS_UNREACHED
+    )
 
 
 def test_only_an_excess_of_the_temperings_evidence_is_flagged():

@@ -26,7 +26,7 @@ def increment(
 
     Distance is measured by the component that covers the point best. A mode far narrower than
     the gaps between points has no true neighbours, so the component shrinks until its weighted
-    peak reaches `log_density`: the normalised target at the point, or −inf for no shrinking.
+    peak reaches `log_density`, which is about the normalised target at the point.
     """
     d = mixture.dimension
     offsets = matmul(mixture.inverse_factors, (point[None] - mixture.means)[..., None])

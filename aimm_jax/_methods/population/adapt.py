@@ -35,9 +35,11 @@ GROW_UNTIL = 24
 # Cover is thin where W is this many times Z: the paper's threshold. Components are added
 # if the walkers' mean log excess over it is `LEAST_EXCESS`, or one walker passes `LONE_THRESHOLD`.
 THRESHOLD, LEAST_EXCESS, LONE_THRESHOLD = 2.5, 0.01, 5.0
-# A witness past the first of these gets a component. Past the second it may be alone in a narrow
-# mode; past the third it gets one at any time and any cost.
-WITNESS_THRESHOLD, ALONE_THRESHOLD, URGENT_THRESHOLD = 5.0, 20.0, 100.0
+# A witness past the first of these gets a component; past the second, at any time and any cost.
+WITNESS_THRESHOLD, URGENT_THRESHOLD = 5.0, 100.0
+# A witness may be on the slope of a narrow mode, so every other component that it gets is narrow
+# enough to stand this much higher than the target does there.
+LOG_SUMMIT = 3.0
 # A witness gets at most this many components; an urgent one, more.
 MOST_TRIES, MOST_URGENT_TRIES = 2, 6
 # The history must hold this many effective points for each parameter of the mixture.
@@ -134,11 +136,17 @@ def _survey(state: State, log_proposals: Float[Array, "3 walkers"]) -> tuple[Sta
     """Weigh the walkers and the witnesses, and let each newcomer displace a lighter witness."""
     now, (at_walkers, at_old, at_new) = state.schedule.temperature, log_proposals
     old, new = state.witnesses.points, state.newcomers.points
-    displaced = log_ratio(new.log_target, at_new) > log_ratio(old.log_target, at_old)
-    witnesses = select(displaced, state.newcomers, state.witnesses)
     walking = log_ratio(state.walkers.log_tempered(now), at_walkers)
-    waiting = log_ratio(witnesses.points.log_tempered(now), jnp.where(displaced, at_new, at_old))
     level = _quantiles(walking)[0]
+    old_now, new_now = (
+        log_ratio(old.log_tempered(now), at_old),
+        log_ratio(new.log_tempered(now), at_new),
+    )
+    # A witness on the slope of a small mode may be light at t = 1, but it stays while it is heavy.
+    busy = old_now > jnp.maximum(new_now, level + math.log(WITNESS_THRESHOLD))
+    displaced = ~busy & (log_ratio(new.log_target, at_new) > log_ratio(old.log_target, at_old))
+    witnesses = select(displaced, state.newcomers, state.witnesses)
+    waiting = jnp.where(displaced, new_now, old_now)
     cover = Cover(at_walkers, level, walking - level, waiting - level)
     return replace(state, witnesses=witnesses), cover
 
@@ -167,12 +175,13 @@ def _grow(
     rescued = call > jnp.log(jnp.where(growing, WITNESS_THRESHOLD, URGENT_THRESHOLD))
     witness = pick(witnesses, caller)
     first = select(rescued, witness.points, pick(state.walkers, chosen[0]))
-    places = jnp.stack([first.position, pick(state.walkers.position, chosen[1])])
-    alone = rescued & (call > math.log(ALONE_THRESHOLD)) & (witness.num_tries % 2 == 0)
-    log_peak = first.log_tempered(state.schedule.temperature) - cover.level
+    places = jax.tree.map(lambda *x: jnp.stack(x), first, pick(state.walkers, chosen[1]))
+    excess = jnp.where(rescued & (witness.num_tries % 2 == 0), LOG_SUMMIT, 0)
+    log_peaks = places.log_tempered(state.schedule.temperature) - cover.level
+    log_peaks += jnp.append(excess, 0.0)
 
     def add(i: Array, mixture: Mixture) -> Mixture:
-        return increment(mixture, cloud, places[i], jnp.where(alone & (i == 0), log_peak, -jnp.inf))
+        return increment(mixture, cloud, places.position[i], log_peaks[i])
 
     grown = jax.lax.fori_loop(0, jnp.where(thin & growing, 2, rescued.astype(int)), add, mixture)
     tried = (rescued & (jnp.arange(len(calls)) == caller)).astype(jnp.int32)

@@ -1,0 +1,55 @@
+"""What keeps a small mode alive while the walkers heat."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from aimm_jax._methods.population import adapt
+from aimm_jax._methods.population.settle import Cover
+from aimm_jax._methods.population.state import State, Witnesses
+from aimm_jax._mixture.mixture import Mixture
+from aimm_jax._mixture.refit import Cloud
+from aimm_jax._moves.independence import Points
+from aimm_jax._staging import replace
+from tests.checks import KEY
+
+N = 256
+SPREAD = 5 * np.random.default_rng(0).normal(size=(N, 2))
+
+
+def points(log_target):
+    return Points(jnp.array(SPREAD), jnp.zeros(N) + log_target, jnp.zeros(N))
+
+
+def witnesses(log_target, num_tries=0):
+    return Witnesses(points(log_target), jnp.zeros(N), jnp.full(N, num_tries, jnp.int32))
+
+
+def state_at(temperature, **fields):
+    mixture = Mixture.empty(8, 2, 6).insert(0, jnp.zeros(2), 5 * jnp.eye(2), 0.0)
+    state = jax.tree.map(jnp.asarray, State.initial(KEY, mixture, N, 8, (1, 1)))
+    return replace(state, **fields).with_schedule(temperature=jnp.array(temperature))
+
+
+@pytest.mark.parametrize(("log_proposal", "kept"), [(-5.0, -20.0), (-2.0, 0.0)])
+def test_a_witness_stays_while_it_is_heavy_at_the_present_temperature(log_proposal, kept):
+    """At t = 1 the newcomer is the heavier either way."""
+    state = state_at(0.1, walkers=points(0.0), witnesses=witnesses(-20.0), newcomers=witnesses(0.0))
+    log_proposals = jnp.zeros((3, N)).at[1].set(log_proposal)
+    state, _ = adapt._survey(state, log_proposals)
+    np.testing.assert_array_equal(state.witnesses.points.log_target, kept)
+
+
+@pytest.mark.parametrize(
+    ("call", "num_tries", "excess"), [(-np.inf, 0, 0.0), (3.0, 0, adapt.LOG_SUMMIT), (3.0, 1, 0.0)]
+)
+def test_a_new_component_covers_its_point_though_its_neighbours_are_far(call, num_tries, excess):
+    state = state_at(1.0, walkers=points(-1.0), witnesses=witnesses(-1.0, num_tries))
+    cloud = Cloud(jnp.array(SPREAD), jnp.full(N, 1 / N), jnp.ones(N, bool))
+    cover = Cover(jnp.zeros(N), jnp.zeros(()), jnp.zeros(N).at[7].set(4), jnp.full(N, call))
+    state, rescued = adapt._grow(state, cloud, cover, jnp.full(2, 0.5))
+    assert rescued == (call > 0)
+    peaks = state.report.mixture.log_peaks()[1:3]
+    # Each later component takes 3% of the weight from the earlier ones.
+    np.testing.assert_allclose(peaks, [excess - 1, -1], atol=0.07)

@@ -17,7 +17,7 @@ from .state import WINDOW, State, Witnesses
 # A state of weight w holds a chain for about w transitions, which over n kept draws, one in `thin`,
 # adds about 2 (w / thin)² / n to the autocorrelation time. More than this is worth a new warm-up:
 # such a state tends to lie some sds out, which multiplies the harm by their square.
-MOST_ADDED_TIME = 0.05
+MOST_ADDED_TIME = 0.1
 # A weight under this many times the median is ordinary, however short the run.
 LEAST_WEIGHT = 30.0
 MOST_REOPENINGS = 2

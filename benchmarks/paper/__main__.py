@@ -23,6 +23,8 @@ def main(arguments: list[str] | None = None) -> None:
     add("--replicates", type=int, default=20, help="runs of each row; the paper has 10 to 100")
     add("--row-seconds", type=float, default=math.inf, help="CPU time after which a row stops")
     add("--tables", nargs="+", choices=[table.name for table in TABLES], help="run these alone")
+    samplers = sorted({row.setup.sampler for table in TABLES for row in table.rows})
+    add("--samplers", nargs="+", choices=samplers, default=samplers, help="run these alone")
     add("--output", type=Path, help="the folder to write to, and to resume from")
     options = parser.parse_args(arguments)
     if options.replicates < 0:
@@ -37,6 +39,7 @@ def main(arguments: list[str] | None = None) -> None:
     store = Store(output / ("quick_runs" if options.quick else "runs"))
     tables = [table for table in TABLES if table.name in (options.tables or [table.name])]
     rows = [row for table in tables for row in table.rows if row.quick or not options.quick]
+    rows = [row for row in rows if row.setup.sampler in options.samplers]
     # Replicate by replicate, so that a run which is stopped early has filled every row alike.
     for replicate in range(1 if options.quick else options.replicates):
         for setup in dict.fromkeys(row.setup for row in rows):

@@ -91,7 +91,8 @@ def growth() -> None:
 
 
 def main() -> None:
-    parts = {"transition": transition, "vmap": batched, "growth": growth}
+    # Growth comes first, because a child's peak memory starts from its parent's.
+    parts = {"growth": growth, "transition": transition, "vmap": batched}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

@@ -13,7 +13,7 @@ from ._diagnostics.evidence import Evidence
 from ._moves.independence import Block
 from ._numerics import count
 from ._programs import clerical
-from ._staging import AbstractBatch, peek, replace
+from ._staging import AbstractBatch, AbstractCarried, peek, replace
 from ._trees import float_dtype
 
 
@@ -26,7 +26,7 @@ class Kept(AbstractBatch):
     log_weights: Float[Array, "chains slots"]
 
 
-class Record(eqx.Module):
+class Record(AbstractCarried):
     """Every `thin`-th transition, and sums over all of them. `num_draws` is the present goal."""
 
     kept: Kept

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
@@ -12,7 +11,7 @@ from ._conclude import Output, least_ess
 from ._limits import most_draws
 from ._methods.method import AbstractMethod, Plan, Report
 from ._record import Record, write
-from ._staging import peek, repeat, replace, when
+from ._staging import AbstractCarried, peek, repeat, replace, when
 from ._status import Status
 from ._target import Target
 from ._trees import namespace
@@ -28,7 +27,7 @@ _UNTHINNED = 1.5
 _MOST_GROWTH = 8
 
 
-class Run(eqx.Module):
+class Run(AbstractCarried):
     """All that a run needs in order to go on. `record` is None until warm-up has ended."""
 
     state: Any
@@ -42,7 +41,7 @@ class Run(eqx.Module):
 Watch = Callable[[Run], Run]
 
 
-class Job(eqx.Module):
+class Job(AbstractCarried):
     """What is to be run. A `watch` sees the run after each step, and may place it on devices."""
 
     method: AbstractMethod

@@ -6,7 +6,7 @@ or `vmap`, the same code becomes `lax.while_loop`s.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -91,7 +91,18 @@ class _Static:
         return isinstance(other, _Static) and self._key == other._key
 
 
-class Held(eqx.Module):
+class AbstractCarried(eqx.Module):
+    """A private module that passes between compiled steps, hundreds of times a run.
+
+    Equinox checks every attribute read, in Python, so as to make bound methods pytrees. No method
+    of these crosses `jit`, and the checks would be a tenth of a short run.
+    """
+
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__
+
+
+class Held(AbstractCarried):
     """Any object, fit to cross `jit`: its arrays are traced and the rest keys the cache."""
 
     arrays: tuple[Any, ...]
@@ -109,7 +120,7 @@ class Held(eqx.Module):
         return self.structure.unflatten([x if s is None else s.value for x, s in pairs])
 
 
-class AbstractBatch(eqx.Module):
+class AbstractBatch(AbstractCarried):
     """Marks arrays whose leading axis runs over chains or walkers: a mesh shards that axis."""
 
 

@@ -4,7 +4,7 @@ import contextlib
 
 from jaxtyping import PRNGKeyArray
 
-from ._jobs.ahead import compiling
+from ._jobs.ahead import compiling, is_new
 from ._jobs.checkpoint import Checkpoint
 from ._jobs.devices import Team, place
 from ._jobs.interrupt import stop_if_interrupted
@@ -44,7 +44,8 @@ def supervise(
         return run
 
     # A sharded program depends on where the one before it has left its results.
-    programs = job.method.foresee(job.target, run.state, job.plan) if sharding is None else iter(())
+    ahead = sharding is None and is_new((job.target, run.state, job.plan))
+    programs = job.method.foresee(job.target, run.state, job.plan) if ahead else iter(())
     with compiling(programs), contextlib.nullcontext() if bar is None else contextlib.closing(bar):
         run = job.finish(run, watch) if target_ess is None else job.reach(target_ess, run, watch)
         if file is not None:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ._defensive import Defensive
 from ._numerics import count, pick
 from ._space import Space
-from ._staging import Held, on_cpu
+from ._staging import AbstractCarried, Held, on_cpu
 from ._trees import float_dtype
 
 # Array elements that one batch of evaluations may hold at a time.
@@ -38,7 +38,7 @@ class AbstractHostDensity(abc.ABC):
         """Raise what the user's function raised, if it has."""
 
 
-class Tally(eqx.Module):
+class Tally(AbstractCarried):
     """What the evaluations so far have met."""
 
     num_evaluations: Int[Array, ""]
@@ -77,7 +77,7 @@ def call_density(function: Held, position: PyTree, args: Held | None) -> Any:
     return jnp.asarray(value).astype(float_dtype())
 
 
-class Target(eqx.Module):
+class Target(AbstractCarried):
     """π and Q0 on flat points. `width` is the size of the largest array in one evaluation."""
 
     function: Held

@@ -37,3 +37,15 @@ def test_no_program_of_a_run_is_compiled_twice():
         jax.monitoring.unregister_event_duration_listener(note)
     names = "explore", "take_stock", "heat", "adapt", "respond", "on_blocks"
     assert [counts[f"jit({name})"] for name in names] == [1] * len(names)
+
+
+def test_only_a_run_with_new_shapes_looks_ahead(monkeypatch):
+    looks = []
+    monkeypatch.setattr(aimm.PopulationAIMM, "foresee", lambda *_: looks.append(1) or iter(()))
+
+    def logdensity(x, y):
+        return -jnp.sum((x[0] - y) ** 2) - x[1] ** 2
+
+    for y, expected in ((np.zeros(3), 1), (np.ones(3), 1), (np.ones(4), 2)):
+        aimm.sample(logdensity, np.zeros(2), key=jax.random.key(0), args=y)
+        assert len(looks) == expected

@@ -6,8 +6,23 @@ from collections.abc import Iterator
 
 import jax
 from jax.stages import Lowered
+from jaxtyping import PyTree
 
 from .interrupt import thread_settings
+
+_local = threading.local()
+
+
+@jax.jit
+def _notice(tree: PyTree) -> None:
+    _local.noticed = True
+
+
+def is_new(tree: PyTree) -> bool:
+    """Whether JAX has yet to see this structure and these shapes, or has since forgotten them."""
+    _local.noticed = False
+    _notice.trace(tree)
+    return _local.noticed
 
 
 @contextlib.contextmanager

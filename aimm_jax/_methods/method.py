@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._mixture.mixture import Mixture
 from .._moves.independence import Block
-from .._staging import peek
+from .._staging import AbstractCarried, peek
 from .._status import FATAL, Status, flag
 from .._target import Tally, Target
 from .._trees import float_dtype
@@ -22,7 +22,7 @@ from .._trees import float_dtype
 COURSE_LENGTH = 1024
 
 
-class Plan(eqx.Module):
+class Plan(AbstractCarried):
     """The sizes of a run. `num_transitions` follow warm-up, for each chain, before thinning."""
 
     num_chains: int = eqx.field(static=True)
@@ -50,7 +50,7 @@ class Course(eqx.Module):
         return jax.tree.map(put, self, entry)
 
 
-class Report(eqx.Module):
+class Report(AbstractCarried):
     """The part of a method's state that `sample` reads.
 
     `status` holds the bits of `Status` that the method raises; a fatal one stops the run.

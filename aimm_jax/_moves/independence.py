@@ -6,7 +6,6 @@ and only the comparison of weights runs in sequence.
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -15,7 +14,7 @@ from .._defensive import Defensive
 from .._mixture.mixture import Mixture, take
 from .._numerics import select
 from .._random import branch, log_uniform, uniform
-from .._staging import AbstractBatch
+from .._staging import AbstractBatch, AbstractCarried
 from .._target import Tally, Target
 
 
@@ -45,7 +44,7 @@ def evaluate(
     ), tally
 
 
-class Proposal(eqx.Module):
+class Proposal(AbstractCarried):
     """Q = ω Q0 + (1 − ω)·mixture, where ω is `start_share`: 1 while the mixture is empty."""
 
     mixture: Mixture
@@ -118,7 +117,7 @@ def follow(chains: Points, proposed: Points, held: Int[Array, "chains steps"]) -
     return jax.tree.map(gather, chains, proposed)
 
 
-class Block(eqx.Module):
+class Block(AbstractCarried):
     """Consecutive transitions of every chain. Only the first `length` of them count.
 
     `log_weights` are those of the independence proposals, from which the evidence comes.

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._numerics import log_chi_square, select
 from .._random import branch, normal, uniform
+from .._staging import AbstractCarried
 from .._target import Tally, Target
 from .independence import Points, Proposal, evaluate, log_ratio
 
@@ -32,7 +33,7 @@ class Blend(eqx.Module):
     step_size: Float[Array, ""]
 
 
-class Trial(eqx.Module):
+class Trial(AbstractCarried):
     """One proposal of each walker, its log density (rough, for a stride) and its fate.
 
     The log weights, at the proposal and at the old state, are log W for all but a stride.

@@ -5,7 +5,6 @@ None of it evaluates the target, so one compilation serves every target of a dim
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -17,7 +16,7 @@ from ..._moves.independence import Points, log_ratio
 from ..._numerics import pick, select
 from ..._programs import clerical, numerical
 from ..._random import split, uniform
-from ..._staging import replace
+from ..._staging import AbstractCarried, replace
 from .settle import Cover, has_long_tail, settle
 from .state import History, State
 
@@ -53,7 +52,7 @@ PRICE = 2.0
 _QUANTILE_SAMPLE = 128
 
 
-class Findings(eqx.Module):
+class Findings(AbstractCarried):
     """The history's emphasised weights, and log Q at the walkers, witnesses and newcomers."""
 
     weights: Float[Array, " history"]

@@ -11,12 +11,12 @@ from ..._moves.local import Blend, blended_step
 from ..._numerics import pick, select
 from ..._programs import compiled
 from ..._random import branch, split
-from ..._staging import replace
+from ..._staging import AbstractCarried, replace
 from ..._target import Tally, Target
 from .state import START_SHARE, Heaviest, Tuning
 
 
-class Chains(eqx.Module):
+class Chains(AbstractCarried):
     """What a block reads and writes. Each chain has several lanes; `steps` is the block's size."""
 
     key: PRNGKeyArray

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..._mixture.mixture import Mixture, take
 from ..._moves.independence import Block, Points
@@ -17,7 +17,7 @@ from ..._programs import clerical
 from ..._staging import either, on_cpu, peek, replace, when
 from ..._status import Status
 from ..._target import Target
-from ..._trees import namespace
+from ..._trees import is_traced, namespace
 from ..method import AbstractMethod, Plan, require_integer
 from .adapt import adapt, respond
 from .explore import assist, explore, take_stock
@@ -103,9 +103,14 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         resumed: Any = np.bool_(target.start.mixture is not None)
+        # Read before the round begins, these let its programs queue with no wait between them.
+        searching, temperature = peek((state.schedule.searching, state.schedule.temperature))
+        assisted = peek(state.tuning.assisted)
         state = take_stock(state, *explore(target, state), resumed)
-        state = when(state.tuning.assisted, lambda s: assist(target, s), state)
-        state = when(~peek(state.schedule.searching), _learn, state)
+        state = when(assisted, lambda s: assist(target, s), state)
+        if is_traced(searching) or searching:
+            searching = peek(state.schedule.searching)
+        state = when(~searching, lambda s: _learn(s, temperature < 1), state)
         rounds, is_warm, status = peek(
             (state.report.num_rounds, state.report.is_warm, state.report.status)
         )
@@ -150,10 +155,10 @@ class PopulationAIMM(AbstractMethod[State]):
         return math.ceil(turns / blocks) * lanes
 
 
-def _learn(state: State) -> State:
+def _learn(state: State, heating: Bool[Array, ""]) -> State:
     """The history travels beside the state, since a program would copy it just to return it."""
     history, bare = state.history, replace(state, history=None)
-    bare = when(peek(bare.schedule.temperature) < 1, heat, bare)
+    bare = when(heating, heat, bare)
     bare, findings = adapt(bare, history)
     return replace(respond(bare, history, findings), history=history)
 

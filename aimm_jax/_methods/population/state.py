@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._mixture.mixture import Mixture
 from ..._mixture.refit import Cloud
 from ..._moves.independence import Points, Proposal
-from ..._staging import AbstractBatch, replace
+from ..._staging import AbstractBatch, AbstractCarried, replace
 from ..._trees import float_dtype
 from ..method import Report
 
@@ -72,7 +71,7 @@ class Witnesses(AbstractBatch):
     num_tries: Int[Array, " walkers"]
 
 
-class Heaviest(eqx.Module):
+class Heaviest(AbstractCarried):
     """The proposal with the greatest log W since the mixture was frozen."""
 
     position: Float[Array, " d"]
@@ -87,7 +86,7 @@ class Anchors(AbstractBatch):
     position: Float[Array, "walkers d"]
 
 
-class Schedule(eqx.Module):
+class Schedule(AbstractCarried):
     """Progress along the path Q0^(1−t) π^t.
 
     `num_found` counts the proposals of positive density while `searching` for the support.
@@ -110,7 +109,7 @@ class Schedule(eqx.Module):
     recent: Float[Array, "window 3"]
 
 
-class Tuning(eqx.Module):
+class Tuning(AbstractCarried):
     """`assisted` is set once independence proposals have proved not to be enough."""
 
     acceptance: Float[Array, ""]
@@ -119,7 +118,7 @@ class Tuning(eqx.Module):
     assisted: Bool[Array, ""]
 
 
-class State(eqx.Module):
+class State(AbstractCarried):
     """All that the method carries; the mixture is `report.mixture`.
 
     `newcomers` are this round's proposals, and `ages` the rounds since each component was added.

@@ -92,9 +92,9 @@ def test_a_mode_that_was_seen_and_cannot_be_kept_is_flagged(monkeypatch):
     start, peak = aimm.Normal(np.zeros(2), 0.5), jnp.full(2, 4.0)
     seen = Witnesses(Points(peak, spiked(peak), -10.0), -10.0, np.int32(adapt.MOST_URGENT_TRIES))
 
-    def planted(state):
+    def planted(state, heating):
         witnesses = jax.tree.map(lambda x, one: x.at[0].set(one), state.witnesses, seen)
-        return LEARN(replace(state, witnesses=witnesses))
+        return LEARN(replace(state, witnesses=witnesses), heating)
 
     def broad(x):
         return jnp.sum(norm.logpdf(x))
@@ -116,8 +116,8 @@ def test_hard_geometry(name):
 
 @pytest.mark.parametrize("has_gradient", [True, False])
 def test_lanes_with_local_moves_sample_the_target(monkeypatch, has_gradient):
-    def assisted(state):
-        return LEARN(state).with_tuning(assisted=jnp.array(True))
+    def assisted(state, heating):
+        return LEARN(state, heating).with_tuning(assisted=jnp.array(True))
 
     def opaque(x):
         return jax.lax.while_loop(jnp.isnan, lambda _: skewed.logdensity(x), jnp.nan * x[0])

@@ -71,10 +71,14 @@ def message_of(**options):
         return f"{type(error).__name__}: {error}"
 
 
-def describe(result):
-    small.assert_right(fetch(result))
+def layout(result):
     draws = result.draws["x"]
     return {"shard": draws.addressable_data(0).shape, "shape": draws.shape}
+
+
+def describe(result):
+    small.assert_right(fetch(result))
+    return layout(result)
 
 
 def compilations():
@@ -104,8 +108,13 @@ def four_devices(directory):
 
     path.write_bytes(copies[len(copies) // 2])
     small.assert_identical(small.run(checkpoint=path, **options), result)
-    found["paper"] = describe(small.run(mesh=mesh, method=small.PAPER))
+    sharded = small.run(mesh=mesh, method=small.PAPER)
+    found["paper"] = layout(sharded)
     found["paper's rounds"] = [name for name, _ in live_programs()].count("_round")
+    # So small a window often cuts a tail short, so the standard is the same run on one device.
+    alone = small.run(method=small.PAPER)
+    np.testing.assert_allclose(sharded.draws["x"], alone.draws["x"], atol=1e-4)
+    np.testing.assert_allclose(sharded.log_evidence, alone.log_evidence, atol=1e-6)
     found["chains"] = message_of(num_chains=6, **options)
     found["walkers"] = message_of(mesh=mesh, method=aimm.PopulationAIMM(num_walkers=66))
 

@@ -63,6 +63,8 @@ def test_no_collective_carries_the_history(four):
     assert any(rounds)
     assert not any(map(carries_history, rounds))
     assert carries_history(four["gathered"])
+    # The refit itself does not even gather the walkers' present positions.
+    assert max(dict(four["programs"])["adapt"]) <= WALKERS
 
 
 @pytest.mark.slow

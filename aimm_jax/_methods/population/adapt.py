@@ -80,8 +80,9 @@ def adapt(state: State, history: History) -> tuple[State, Findings]:
     cloud = history.cloud(state.schedule.history_temperatures, state.schedule.temperature)
     state, emphasised = _refit(state, history.points, cloud)
     groups = state.walkers, state.witnesses.points, state.newcomers.points
-    points: Points = jax.tree.map(lambda *x: jnp.concatenate(x), *groups)
-    log_proposals = state.proposal.log_prob(points).reshape(len(groups), -1)
+    # The walkers' axis stays first, or a mesh would gather every point.
+    points: Points = jax.tree.map(lambda *x: jnp.stack(x, axis=1), *groups)
+    log_proposals = state.proposal.log_prob(points).T
     return state, Findings(emphasised.weights, log_proposals, has_long_tail(state, cloud))
 
 

@@ -80,7 +80,7 @@ def banana(store: Store) -> Figure:
         course = picture["num_evaluations"], np.maximum(picture["num_components"], 1)
         growth.loglog(*course, label=label.removeprefix("AIMM, "))
     growth.set(xlabel="evaluations", ylabel="components", title="AIMM's threshold")
-    _legend(growth, loc="lower right", ncols=2)
+    _legend(growth, loc="upper left", labelspacing=0.1, handlelength=1)
     edges = np.linspace(-40, 40, 33)
     middles = (edges[1:] + edges[:-1]) / 2
     for ax, table in zip(marginals, (experiments.BANANA2, experiments.BANANA10), strict=True):

@@ -16,6 +16,15 @@ def num_neighbours(dimension: int) -> int:
     return max(20 * dimension, 150)
 
 
+def _shape_and_scale(
+    covariance: Float[Array, "d d"],
+) -> tuple[Float[Array, "d d"], Float[Array, ""]]:
+    """The Cholesky factor scaled to a determinant of one, and the log of its divisor."""
+    factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+    log_scale = jnp.mean(jnp.log(jnp.diagonal(factor)))
+    return factor * jnp.exp(-log_scale), log_scale
+
+
 def increment(
     mixture: Mixture,
     cloud: Cloud,
@@ -26,7 +35,8 @@ def increment(
 
     Distance is measured by the component that covers the point best. A mode far narrower than
     the gaps between points has no true neighbours, so the component shrinks until its weighted
-    peak reaches `log_density`, which is about the normalised target at the point.
+    peak reaches `log_density`, which is about the normalised target at the point. The more it
+    shrinks, the less it keeps of their shape, which for a row of distant modes is a needle.
     """
     d = mixture.dimension
     offsets = matmul(mixture.inverse_factors, (point[None] - mixture.means)[..., None])
@@ -44,13 +54,13 @@ def increment(
     scatter = matmul(whitened, whitened.T)
     # Sphere-like pseudo-states of the neighbours' own spread give the covariance full rank.
     ridge = jnp.where(size > 1, jnp.trace(scatter) / (d * size), 1)
-    covariance = (scatter + d * ridge * jnp.eye(d)) / (size + d)
-    local = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+    local, log_scale = _shape_and_scale((scatter + d * ridge * jnp.eye(d)) / (size + d))
 
     log_peak = mixture.log_peaks()[best] + jnp.log(NEW_WEIGHT / mixture.weights[best])
-    log_peak -= jnp.sum(jnp.log(jnp.diagonal(local)))
-    shrink = jnp.exp(jnp.minimum(log_peak - log_density, 0) / d)
-    factor = shrink * matmul(take(mixture.cholesky_factors, best), local)
+    log_shrink = jnp.minimum((log_peak - log_density) / d - log_scale, 0)
+    kept = jnp.exp(2 * log_shrink)
+    local, _ = _shape_and_scale(kept * matmul(local, local.T) + (1 - kept) * jnp.eye(d))
+    factor = jnp.exp(log_scale + log_shrink) * matmul(take(mixture.cholesky_factors, best), local)
     log_total = mixture.log_weights[best] - jnp.log(mixture.weights[best])
     log_weight = log_total + jnp.log(NEW_WEIGHT)
     free = ~jnp.all(mixture.active)

@@ -51,6 +51,15 @@ def test_an_increment_for_a_lone_point_shrinks_to_reach_its_density():
     np.testing.assert_allclose(narrow.log_peaks()[2], 5 - np.log1p(NEW_WEIGHT))
 
 
+def test_an_increment_that_shrinks_drops_the_shape_of_a_distant_row_of_points():
+    round_one = mixture_of(([0.0, 0.0], jnp.eye(2), 1.0))
+    row = Cloud(CLOUD.position.at[:, 1].set(0), CLOUD.weights, CLOUD.fresh)
+    grow, point = jax.jit(increment), jnp.array([30.0, 0.0])
+    wide, narrow = grow(round_one, row, point, -np.inf), grow(round_one, row, point, 5.0)
+    assert np.linalg.cond(wide.cholesky_factors[1]) > 10
+    assert np.linalg.cond(narrow.cholesky_factors[1]) < 1.01
+
+
 def test_compacting_keeps_the_density():
     holed = Mixture.empty(4, 2, 10).insert(3, jnp.ones(2), FACTOR, 0.0)
     packed, slots = compact(holed, jnp.arange(4))

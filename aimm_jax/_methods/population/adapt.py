@@ -27,6 +27,9 @@ EMPHASIS = 0.5
 MOST_EMPHASISED, ELITE = 36.0, 0.9
 # Proposals use the fitted weights to this power, so that small modes and tails are not starved.
 FLATTENING = 0.7
+# No fitted weight counts as less than this. A component whose walkers have left would otherwise
+# make too few proposals to learn that it has slipped off its mode.
+LEAST_FITTED_WEIGHT = 0.001
 # After this many settled rounds a component averages its refits, which removes their noise...
 AVERAGE_AFTER = 12
 # ...and after this many, only an urgent witness adds one, so that the rest can mature.
@@ -111,7 +114,8 @@ def _refit(state: State, points: Points, cloud: Cloud) -> tuple[State, Cloud]:
     maturity = jnp.maximum(jnp.minimum(state.ages, schedule.num_settled) - AVERAGE_AFTER, 0)
     mixture, worth = refit(mixture, cloud, log_mixture.ravel(), 2 / (2 + maturity.astype(float)))
     active = mixture.active & ~_worthless(mixture, worth, state.ages, cloud.effective_size())
-    mixture = replace(mixture, active=active, log_weights=FLATTENING * mixture.log_weights)
+    log_weights = FLATTENING * jnp.maximum(mixture.log_weights, math.log(LEAST_FITTED_WEIGHT))
+    mixture = replace(mixture, active=active, log_weights=log_weights)
     mixture, ages = compact(mixture, state.ages + 1)
     state = replace(state, ages=jnp.where(mixture.active, ages, 0))
     return state.with_report(mixture=mixture), cloud

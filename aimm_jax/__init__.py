@@ -1,18 +1,18 @@
 """Adaptive Incremental Mixture MCMC in JAX."""
 
 from . import targets
-from ._compare import compare
-from ._distributions import Normal, StudentT, Uniform
+from ._diagnostics.status import SamplingWarning, Status
 from ._interop.black_box import black_box
 from ._interop.models import from_numpyro, from_pymc
 from ._interop.numpyro_kernel import numpyro_kernel
 from ._kernel import kernel
-from ._methods.paper import AIMM, FastAIMM
+from ._methods.paper.method import AIMM, FastAIMM
+from ._methods.paper.settings import Compact, Unlimited
 from ._methods.population import PopulationAIMM
-from ._methods.settings import Compact, Unlimited
-from ._result import Result
+from ._problem.starts import Normal, StudentT, Uniform
+from ._results.compare import compare
+from ._results.result import Result
 from ._sample import sample
-from ._status import SamplingWarning, Status
 
 __all__ = [
     "AIMM",

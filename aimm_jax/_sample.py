@@ -9,23 +9,23 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ._announce import announce
-from ._conclude import Output, conclude
-from ._defensive import read_space
-from ._intake import read_target
-from ._jobs.devices import hand_back, place, read_mesh, within
-from ._jobs.interrupt import interruptibly
-from ._limits import check_size
+from ._base.random import fast_key
+from ._base.staging import Partitioned, is_eager, replace
 from ._methods.method import AbstractMethod, Plan, require_integer
 from ._methods.population import PopulationAIMM
-from ._model import Labels, Model
-from ._random import fast_key
-from ._result import Result
-from ._run import Job, Run, round_draws
-from ._seams import move_seams
-from ._staging import Held, is_eager, replace
-from ._supervise import supervise
-from ._target import AbstractHostDensity, Tally, Target
+from ._problem.defensive import read_space
+from ._problem.intake import read_target
+from ._problem.model import Labels, Model
+from ._problem.seams import move_seams
+from ._problem.target import AbstractHostDensity, Tally, Target
+from ._results.result import Result
+from ._running.announce import announce
+from ._running.conclude import Output, conclude
+from ._running.devices import hand_back, place, read_mesh, within
+from ._running.interrupt import interruptibly
+from ._running.limits import check_size
+from ._running.run import Job, Run, round_draws
+from ._running.supervise import supervise
 
 _DEFAULT_DRAWS = 5000
 
@@ -89,7 +89,7 @@ def sample(
             model.start if start is None else start,
             model.args,
         )
-        constrain, labels = Held(model.constrain), model.labels
+        constrain, labels = Partitioned(model.constrain), model.labels
     if isinstance(logdensity, AbstractHostDensity) and is_eager():
         logdensity = logdensity.supervised()
     if not is_eager() and (target_ess is not None or checkpoint is not None):

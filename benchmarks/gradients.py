@@ -15,8 +15,8 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 import aimm_jax as aimm
+from aimm_jax._base.staging import replace
 from aimm_jax._mixture.mixture import Mixture, invert
-from aimm_jax._staging import replace
 from aimm_jax.targets import Problem
 
 from . import problems

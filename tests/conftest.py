@@ -21,3 +21,10 @@ def lenient():
     """JAX's default promotion rules, which the neighbouring libraries rely on."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+@pytest.fixture(scope="session")
+def unbroken():
+    from tests.running import small
+
+    return small.run()

@@ -122,7 +122,7 @@ def test_nothing_calls_the_host(program):
 
 
 def test_no_transition_branches_or_loops(program):
-    scans = scans_of(program[0], "accept_in_turn", "accept_confined", "in_lanes")
+    scans = scans_of(program[0], "accept_in_turn", "accept_confined", "in_subchains")
     assert scans
     assert not [name for scan in scans for name in branches(scan)]
 
@@ -130,9 +130,9 @@ def test_no_transition_branches_or_loops(program):
 def test_an_accelerator_gets_larger_batches():
     plan = Plan(num_chains=4, num_warmup=None, num_transitions=10**6)
     with on_accelerator():
-        lanes = aimm.PopulationAIMM().most_lanes(plan)
+        subchains = aimm.PopulationAIMM().most_subchains(plan)
     with mock.patch.object(jax, "default_backend", return_value="cpu"):
-        assert lanes > aimm.PopulationAIMM().most_lanes(plan)
+        assert subchains > aimm.PopulationAIMM().most_subchains(plan)
 
 
 def test_the_checks_reject_a_program_with_each_fault():

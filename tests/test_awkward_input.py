@@ -9,9 +9,9 @@ import pytest
 from jax.scipy import stats
 
 import aimm_jax as aimm
-from aimm_jax._defensive import read_space
-from aimm_jax._intake import read_target
-from aimm_jax._random import fast_key
+from aimm_jax._base.random import fast_key
+from aimm_jax._problem.defensive import read_space
+from aimm_jax._problem.intake import read_target
 from tests.checks import KEY, assert_evidence, assert_mean, assert_moments
 
 LINE = {

@@ -20,7 +20,7 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Array, Float, Int
 
-from .._trees import is_traced, namespace
+from .._base.trees import is_traced, namespace
 
 Values = Array | np.ndarray
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import count
-from .._staging import replace
-from .._trees import float_dtype, namespace
+from .._base.numerics import count
+from .._base.staging import replace
+from .._base.trees import float_dtype, namespace
 
 
 class Evidence(eqx.Module):

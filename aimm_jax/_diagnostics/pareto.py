@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._trees import is_traced, namespace
+from .._base.trees import is_traced, namespace
 
 Values = Array | np.ndarray
 

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._status import Status, flag
-from .._trees import namespace
+from .._base.trees import namespace
 from .convergence import Convergence, Values
 from .evidence import Evidence
+from .status import Status, flag
 
 # The limits that Vehtari et al. (2021, 2024) recommend.
 MOST_RHAT = 1.01

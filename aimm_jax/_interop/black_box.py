@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._staging import Held
-from .._target import AbstractHostDensity
-from .._trees import float_dtype
+from .._base.staging import Partitioned
+from .._base.trees import float_dtype
+from .._problem.target import AbstractHostDensity
 
 # A vectorised function's batch goes to a pool in this many pieces, enough for the workers of one
 # large machine: `map` is all that is known of a pool.
@@ -39,7 +39,7 @@ def black_box(
         raise TypeError(
             f"`pool` must have a `map` method, as a `multiprocessing.Pool` does; got {pool!r}."
         )
-    identity = jax.tree.structure(Held((function, pool), traced=lambda _: False))
+    identity = jax.tree.structure(Partitioned((function, pool), traced=lambda _: False))
     return BlackBox(function, pool, identity, bool(vectorized))
 
 
@@ -67,13 +67,15 @@ class BlackBox(AbstractHostDensity):
         if self in _pending:
             raise _pending.pop(self)
 
-    def evaluate(self, positions: PyTree, args: Held | None, live: Bool[Array, " n"]) -> Array:
+    def evaluate(
+        self, positions: PyTree, args: Partitioned | None, live: Bool[Array, " n"]
+    ) -> Array:
         like = jax.ShapeDtypeStruct(live.shape, float_dtype())
         callback = functools.partial(self._callback, like.dtype)
         return jax.pure_callback(callback, like, positions, args, live, vmap_method="sequential")
 
     def _callback(
-        self, dtype: np.dtype, positions: PyTree, args: Held | None, live: Any
+        self, dtype: np.dtype, positions: PyTree, args: Partitioned | None, live: Any
     ) -> Float[np.ndarray, " n"]:
         values, rows = np.full(len(live), np.inf, dtype), np.flatnonzero(np.asarray(live))
         if self in _pending or not len(rows):

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._model import Model
-from .optional import require
+from .._base.optional import require
+from .._problem.model import Model
 
 
 def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:

@@ -17,10 +17,10 @@ from numpyro.distributions import transforms
 from numpyro.infer.util import log_density
 from numpyro.primitives import Messenger
 
-from .._model import Labels, Model
-from .._staging import Held, replace
-from .._trees import float_dtype, is_traced
-from .optional import require
+from .._base.optional import require
+from .._base.staging import Partitioned, replace
+from .._base.trees import float_dtype, is_traced
+from .._problem.model import Labels, Model
 from .prior import (
     AbstractSites,
     Flags,
@@ -58,7 +58,7 @@ def _read_sites(model: Callable[..., Any], arguments: Any) -> tuple["_Sites", "_
     """
 
     def attempt(traced_kinds: str) -> tuple[_Sites, _Survey]:
-        sites = _Sites(Held((model, _hold(arguments, traced_kinds))))
+        sites = _Sites(Partitioned((model, _hold(arguments, traced_kinds))))
         return sites, _survey(sites)
 
     for kinds in ("biufc", "fc"):
@@ -196,7 +196,7 @@ class _Deterministics(Messenger):
 class _Sites(AbstractSites):
     """`kept` are the sites of a draw. Discrete ones take axes from `enumeration_dim` leftward."""
 
-    call: Held
+    call: Partitioned
     kept: tuple[str, ...] = eqx.field(static=True, default=())
     enumeration_dim: int | None = eqx.field(static=True, default=None)
 

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._defensive import read_space
-from .._intake import read_target
-from .._kernel import KernelState, first_state, require_paper_method, transition
-from .._methods.paper import AbstractPaperMethod
-from .._random import fast_key
-from .._staging import replace
-from .._target import Target
+from .._base.optional import require
+from .._base.random import fast_key
+from .._base.staging import replace
+from .._methods.paper.method import AbstractPaperMethod
+from .._methods.paper.transition import KernelState, first_state, require_paper_method, transition
+from .._problem.defensive import read_space
+from .._problem.intake import read_target
+from .._problem.target import Target
 from .models import from_numpyro
-from .optional import require
 
 
 def numpyro_kernel(model: Callable[..., Any], method: AbstractPaperMethod | None = None) -> Any:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._programs import compiled
-from .._status import SamplingWarning
+from .._base.programs import compiled
+from .._diagnostics.status import SamplingWarning
 
 Position = dict[str, Array]
 # Whether each site that has a sampler is drawn from its prior. Any other gets the stand-in.

@@ -30,7 +30,7 @@ from pytensor.graph import FunctionGraph, ancestors, clone_replace
 from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.tensor.random.type import RandomType
 
-from .._model import Labels, Model
+from .._problem.model import Labels, Model
 from .prior import (
     AbstractSites,
     Flags,

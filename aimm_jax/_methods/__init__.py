@@ -1,0 +1,1 @@
+"""The samplers: the paper's and the default, behind one protocol."""

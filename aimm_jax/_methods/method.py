@@ -11,12 +11,12 @@ import numpy as np
 from jax.stages import Lowered
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._base.staging import AbstractCarried, on_host
+from .._base.trees import float_dtype
+from .._diagnostics.status import FATAL, Status, flag
 from .._mixture.mixture import Mixture
 from .._moves.independence import Block
-from .._staging import AbstractCarried, peek
-from .._status import FATAL, Status, flag
-from .._target import Tally, Target
-from .._trees import float_dtype
+from .._problem.target import Tally, Target
 
 # Rounds of warm-up that are recorded; later rounds share the last entry.
 COURSE_LENGTH = 1024
@@ -54,8 +54,8 @@ class Report(AbstractCarried):
     """The part of a method's state that `sample` reads.
 
     `status` holds the bits of `Status` that the method raises; a fatal one stops the run.
-    `num_lanes` walkers take turns in each chain's blocks: step i belongs to walker i mod
-    `num_lanes`. It is fixed by `freeze`, at 1 or at the method's `most_lanes`.
+    `num_subchains` walkers take turns in each chain's blocks: step i belongs to walker i mod
+    `num_subchains`. It is fixed by `freeze`, at 1 or at the method's `most_subchains`.
     `least_thin` is the fewest transitions that the method wants between kept draws.
     """
 
@@ -67,7 +67,7 @@ class Report(AbstractCarried):
     out_of_slots: Bool[Array, ""]
     is_warm: Bool[Array, ""]
     status: Int[Array, ""]
-    num_lanes: Int[Array, ""]
+    num_subchains: Int[Array, ""]
     least_thin: Int[Array, ""]
     tempering_log_evidence: Float[Array, ""]
 
@@ -85,7 +85,7 @@ class Report(AbstractCarried):
     @property
     def failures(self) -> Int[Array, ""]:
         """The fatal bits of the status; any of them stops the run."""
-        status, num_infinite = peek((self.status, self.tally.num_infinite))
+        status, num_infinite = on_host((self.status, self.tally.num_infinite))
         return status & FATAL | flag(Status.INFINITE_DENSITY, num_infinite > 0)
 
 
@@ -129,11 +129,11 @@ class AbstractMethod(eqx.Module, Generic[S]):
     def num_floats(self, dimension: int, plan: Plan) -> int:
         """Roughly how many floats a run holds at its peak, the kept draws apart."""
 
-    def foresee(self, target: Target, state: S, plan: Plan) -> Iterator[Lowered]:
+    def lower_programs(self, target: Target, state: S, plan: Plan) -> Iterator[Lowered]:
         """The programs that a run will most likely call, so that they can compile side by side."""
         return iter(())
 
-    def most_lanes(self, plan: Plan) -> int:
+    def most_subchains(self, plan: Plan) -> int:
         return 1
 
 

@@ -1,0 +1,1 @@
+"""The padded arrays of components, and how they are fitted."""

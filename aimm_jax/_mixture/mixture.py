@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._numerics import log_chi_square, matmul
-from .._random import branch, normal, uniform
-from .._staging import on_cpu, replace
-from .._trees import float_dtype, namespace
+from .._base.numerics import log_chi_square, matmul
+from .._base.random import branch, normal, uniform
+from .._base.staging import on_cpu, replace
+from .._base.trees import float_dtype, namespace
 
 T = TypeVar("T")
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import bisect, count, matmul
-from .._trees import float_dtype
+from .._base.numerics import bisect, count, matmul
+from .._base.trees import float_dtype
 from .mixture import invert, is_sound
 
 # Halvings of the range of log distances: enough to miss a count by a few states at most.

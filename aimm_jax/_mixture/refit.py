@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import matmul, select
-from .._staging import replace
+from .._base.numerics import matmul, select
+from .._base.staging import replace
 from .mixture import Mixture, invert, is_sound, squared_norms, take
 
 # Without a component, the others would be refitted: Q is taken to fall no lower than this factor.

@@ -1,0 +1,1 @@
+"""Markov moves that leave the target invariant, given a mixture."""

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._numerics import select
-from .._random import log_uniform
+from .._base.numerics import select
+from .._base.random import log_uniform
 from .independence import Points, log_ratio
 
 

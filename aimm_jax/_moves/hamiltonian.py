@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._base.numerics import select
+from .._base.random import branch, normal, uniform
 from .._mixture.mixture import Mixture, take
-from .._numerics import select
-from .._random import branch, normal, uniform
-from .._target import Tally, Target
+from .._problem.target import Tally, Target
 from .independence import Points
 
 NUM_LEAPFROG_STEPS = 8

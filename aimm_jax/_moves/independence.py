@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._defensive import Defensive
+from .._base.numerics import select
+from .._base.random import branch, log_uniform, uniform
+from .._base.staging import AbstractBatch, AbstractCarried
 from .._mixture.mixture import Mixture, take
-from .._numerics import select
-from .._random import branch, log_uniform, uniform
-from .._staging import AbstractBatch, AbstractCarried
-from .._target import Tally, Target
+from .._problem.defensive import Defensive
+from .._problem.target import Tally, Target
 
 
 class Points(AbstractBatch):

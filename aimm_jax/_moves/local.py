@@ -14,10 +14,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._numerics import log_chi_square, select
-from .._random import branch, normal, uniform
-from .._staging import AbstractCarried
-from .._target import Tally, Target
+from .._base.numerics import log_chi_square, select
+from .._base.random import branch, normal, uniform
+from .._base.staging import AbstractCarried
+from .._problem.target import Tally, Target
 from .independence import Points, Proposal, evaluate, log_ratio
 
 # A stride's length is log-uniform between 1 and this many sds. An axis is estimated from some

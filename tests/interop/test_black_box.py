@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import aimm_jax as aimm
+from aimm_jax._base.staging import Partitioned
 from aimm_jax._interop.black_box import _Failure
-from aimm_jax._staging import Held
 
 POSITIONS = {"a": np.arange(6.0), "b": np.arange(12.0).reshape(6, 2)}
 LIVE = np.array([True, False, True, True, False, True])
@@ -44,7 +44,7 @@ def test_only_live_points_are_evaluated_in_float64(vectorized, threads, float32)
         seen.extend(np.ravel(x["a"]))
         return total(x) + args["shift"] * len(args["name"])
 
-    args = Held({"shift": np.array(0.5), "name": "ab"})
+    args = Partitioned({"shift": np.array(0.5), "name": "ab"})
     with ThreadPoolExecutor(2) as pool:
         box = aimm.black_box(function, vectorized, pool if threads else None)
         np.testing.assert_array_equal(evaluate(box, args), total(POSITIONS)[LIVE] + 1)
@@ -108,7 +108,7 @@ def test_each_element_of_a_vmap_has_its_own_args_and_live_points():
     calls = []
     box = aimm.black_box(lambda x, shift: calls.append(x) or total(x) + shift)
     shifts, live = np.array([0.0, 10.0]), np.stack([LIVE, ~LIVE])
-    batched = jax.vmap(lambda shift, live: box.evaluate(POSITIONS, Held(shift), live))
+    batched = jax.vmap(lambda shift, live: box.evaluate(POSITIONS, Partitioned(shift), live))
     values = np.asarray(jax.jit(batched)(shifts, live))
     np.testing.assert_array_equal(values[live], (total(POSITIONS) + shifts[:, None])[live])
     assert len(calls) == live.sum()

@@ -9,7 +9,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import aimm_jax as aimm
-from aimm_jax._staging import Held
+from aimm_jax._base.staging import Partitioned
 from tests.interop.starts import agrees, assert_exact, integrals
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -163,7 +163,7 @@ def test_arrays_whose_values_set_sizes_are_compiled_in():
         sample("y", dist.Normal(mu[group]), obs=y)
 
     def program(group, y):
-        return jax.tree.structure(Held(aimm.from_numpyro(model, np.array(group), y)))
+        return jax.tree.structure(Partitioned(aimm.from_numpyro(model, np.array(group), y)))
 
     assert program([0, 1, 1], Y) == program([0, 1, 1], Y + 1) != program([0, 0, 1], Y)
 

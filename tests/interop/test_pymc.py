@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import aimm_jax as aimm
-from aimm_jax._staging import Held
+from aimm_jax._base.staging import Partitioned
 from tests.interop.starts import assert_exact
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -116,7 +116,7 @@ def test_a_run_keeps_dims_gives_the_evidence_and_reads_new_data():
     for y in (Y, Y + 1):
         pm.set_data({"data": y}, model)
         wrapped = aimm.from_pymc(model)
-        programs.append(jax.tree.structure(Held(wrapped)))
+        programs.append(jax.tree.structure(Partitioned(wrapped)))
         result = aimm.sample(wrapped, key=jax.random.key(0))
         exact = stats.multivariate_normal(np.zeros(3), np.eye(3) + 1).logpdf(y)
         exact += stats.dirichlet_multinomial([1, 2, 3], 10).logpmf([5, 3, 2])

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aimm_jax._mixture.increment import NEW_WEIGHT, increment
+from aimm_jax._methods.population.increment import NEW_WEIGHT, increment
 from aimm_jax._mixture.mixture import Mixture
 from aimm_jax._mixture.refit import Cloud, compact, refit
 from tests.checks import ERRORS, KEY

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from aimm_jax._defensive import read_space
-from aimm_jax._intake import read_target
+from aimm_jax._base.random import fast_key
 from aimm_jax._mixture.mixture import Mixture
 from aimm_jax._moves import hamiltonian, independence, local
-from aimm_jax._random import fast_key
+from aimm_jax._problem.defensive import read_space
+from aimm_jax._problem.intake import read_target
 from tests import skewed
 from tests.checks import KEY
 

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._mixture.increment import increment
+from ..._base.numerics import pick, select
+from ..._base.programs import bookkeeping, numerical
+from ..._base.random import split, uniform
+from ..._base.staging import AbstractCarried, replace
 from ..._mixture.mixture import Mixture
 from ..._mixture.refit import Cloud, compact, refit
 from ..._moves.independence import Points, log_ratio
-from ..._numerics import pick, select
-from ..._programs import clerical, numerical
-from ..._random import split, uniform
-from ..._staging import AbstractCarried, replace
+from .increment import increment
 from .settle import Cover, has_long_tail, settle
-from .state import History, State
+from .state import RecentRounds, State
 
 # The refit weighs a point by W to this power, which pulls mass toward thin cover.
 EMPHASIS = 0.5
@@ -32,17 +32,17 @@ FLATTENING = 0.7
 LEAST_FITTED_WEIGHT = 0.001
 # After this many settled rounds a component averages its refits, which removes their noise...
 AVERAGE_AFTER = 12
-# ...and after this many, only an urgent witness adds one, so that the rest can mature.
+# ...and after this many, only an urgent candidate adds one, so that the rest can mature.
 GROW_UNTIL = 24
 # Cover is thin where W is this many times Z: the paper's threshold. Components are added
 # if the walkers' mean log excess over it is `LEAST_EXCESS`, or one walker passes `LONE_THRESHOLD`.
 THRESHOLD, LEAST_EXCESS, LONE_THRESHOLD = 2.5, 0.01, 5.0
-# A witness past the first of these gets a component; past the second, at any time and any cost.
-WITNESS_THRESHOLD, URGENT_THRESHOLD = 5.0, 100.0
-# A witness may be on the slope of a narrow mode, so every other component that it gets is narrow
+# A candidate past the first of these gets a component; past the second, at any time and any cost.
+CANDIDATE_THRESHOLD, URGENT_THRESHOLD = 5.0, 100.0
+# A candidate may be on the slope of a narrow mode, so every other component that it gets is narrow
 # enough to stand this much higher than the target does there.
 LOG_SUMMIT = 3.0
-# A witness gets at most this many components; an urgent one, more.
+# A candidate gets at most this many components; an urgent one, more.
 MOST_TRIES, MOST_URGENT_TRIES = 2, 6
 # The history must hold this many effective points for each parameter of the mixture.
 POINTS_A_PARAMETER = 3
@@ -56,7 +56,7 @@ _QUANTILE_SAMPLE = 128
 
 
 class Findings(AbstractCarried):
-    """The history's emphasised weights, and log Q at the walkers, witnesses and newcomers."""
+    """The history's emphasised weights, and log Q at the walkers, candidates and proposals."""
 
     weights: Float[Array, " history"]
     log_proposals: Float[Array, "3 walkers"]
@@ -78,19 +78,19 @@ def _quantiles(log_weights: Float[Array, " walkers"]) -> Float[Array, " 2"]:
 
 
 @numerical
-def adapt(state: State, history: History) -> tuple[State, Findings]:
-    """Refit the mixture, and see how it covers the walkers and the witnesses."""
+def adapt(state: State, history: RecentRounds) -> tuple[State, Findings]:
+    """Refit the mixture, and see how it covers the walkers and the candidates."""
     cloud = history.cloud(state.schedule.history_temperatures, state.schedule.temperature)
     state, emphasised = _refit(state, history.points, cloud)
-    groups = state.walkers, state.witnesses.points, state.newcomers.points
+    groups = state.walkers, state.candidates.points, state.latest.points
     # The walkers' axis stays first, or a mesh would gather every point.
     points: Points = jax.tree.map(lambda *x: jnp.stack(x, axis=1), *groups)
     log_proposals = state.proposal.log_prob(points).T
     return state, Findings(emphasised.weights, log_proposals, has_long_tail(state, cloud))
 
 
-@clerical
-def respond(state: State, history: History, findings: Findings) -> State:
+@bookkeeping
+def respond(state: State, history: RecentRounds, findings: Findings) -> State:
     """Add components where the refitted mixture is still thin, and end the round."""
     key, uniform_key = split(state.key)
     position = history.points.position.reshape(len(findings.weights), -1)
@@ -137,22 +137,22 @@ def _worthless(
 
 
 def _survey(state: State, log_proposals: Float[Array, "3 walkers"]) -> tuple[State, Cover]:
-    """Weigh the walkers and the witnesses, and let each newcomer displace a lighter witness."""
+    """Weigh the walkers and the candidates, and let each proposal displace a lighter candidate."""
     now, (at_walkers, at_old, at_new) = state.schedule.temperature, log_proposals
-    old, new = state.witnesses.points, state.newcomers.points
+    old, new = state.candidates.points, state.latest.points
     walking = log_ratio(state.walkers.log_tempered(now), at_walkers)
     level = _quantiles(walking)[0]
     old_now, new_now = (
         log_ratio(old.log_tempered(now), at_old),
         log_ratio(new.log_tempered(now), at_new),
     )
-    # A witness on the slope of a small mode may be light at t = 1, but it stays while it is heavy.
-    busy = old_now > jnp.maximum(new_now, level + math.log(WITNESS_THRESHOLD))
+    # A candidate on the slope of a small mode may be light at t = 1, but it stays while heavy.
+    busy = old_now > jnp.maximum(new_now, level + math.log(CANDIDATE_THRESHOLD))
     displaced = ~busy & (log_ratio(new.log_target, at_new) > log_ratio(old.log_target, at_old))
-    witnesses = select(displaced, state.newcomers, state.witnesses)
+    candidates = select(displaced, state.latest, state.candidates)
     waiting = jnp.where(displaced, new_now, old_now)
     cover = Cover(at_walkers, level, walking - level, waiting - level)
-    return replace(state, witnesses=witnesses), cover
+    return replace(state, candidates=candidates), cover
 
 
 def _grow(
@@ -160,9 +160,9 @@ def _grow(
 ) -> tuple[State, Bool[Array, ""]]:
     """Up to two increments, at walkers drawn by their squared log excess over the threshold.
 
-    The first goes to a witness instead if one calls for it; the flag says whether one did.
+    The first goes to a candidate instead if one calls for it; the flag says whether one did.
     """
-    mixture, witnesses = state.report.mixture, state.witnesses
+    mixture, candidates = state.report.mixture, state.candidates
     parameters = (mixture.num_active + 1).astype(float) * _num_parameters(mixture.dimension)
     growing = cloud.effective_size() > POINTS_A_PARAMETER * parameters
     growing &= state.schedule.num_settled < GROW_UNTIL
@@ -172,15 +172,15 @@ def _grow(
     ends = jnp.cumsum(claims**2)
     chosen = jnp.sum(ends[None] < ((1 - uniforms) * ends[-1])[:, None], axis=1)
 
-    urgent = cover.witnesses > math.log(URGENT_THRESHOLD)
+    urgent = cover.candidates > math.log(URGENT_THRESHOLD)
     allowed = jnp.where(urgent, jnp.int32(MOST_URGENT_TRIES), jnp.int32(MOST_TRIES))
-    calls = jnp.where(witnesses.num_tries < allowed, cover.witnesses, -jnp.inf)
+    calls = jnp.where(candidates.num_tries < allowed, cover.candidates, -jnp.inf)
     caller, call = jnp.argmax(calls), jnp.max(calls)
-    rescued = call > jnp.log(jnp.where(growing, WITNESS_THRESHOLD, URGENT_THRESHOLD))
-    witness = pick(witnesses, caller)
-    first = select(rescued, witness.points, pick(state.walkers, chosen[0]))
+    rescued = call > jnp.log(jnp.where(growing, CANDIDATE_THRESHOLD, URGENT_THRESHOLD))
+    candidate = pick(candidates, caller)
+    first = select(rescued, candidate.points, pick(state.walkers, chosen[0]))
     places = jax.tree.map(lambda *x: jnp.stack(x), first, pick(state.walkers, chosen[1]))
-    excess = jnp.where(rescued & (witness.num_tries % 2 == 0), LOG_SUMMIT, 0)
+    excess = jnp.where(rescued & (candidate.num_tries % 2 == 0), LOG_SUMMIT, 0)
     log_peaks = places.log_tempered(state.schedule.temperature) - cover.level
     log_peaks += jnp.append(excess, 0.0)
 
@@ -189,6 +189,6 @@ def _grow(
 
     grown = jax.lax.fori_loop(0, jnp.where(thin & growing, 2, rescued.astype(int)), add, mixture)
     tried = (rescued & (jnp.arange(len(calls)) == caller)).astype(jnp.int32)
-    state = replace(state, witnesses=replace(witnesses, num_tries=witnesses.num_tries + tried))
+    state = replace(state, candidates=replace(candidates, num_tries=candidates.num_tries + tried))
     num_increments = state.report.num_increments + grown.num_active - mixture.num_active
     return state.with_report(mixture=grown, num_increments=num_increments), rescued

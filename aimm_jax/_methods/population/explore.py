@@ -5,16 +5,16 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._base.numerics import count, select, share
+from ..._base.programs import bookkeeping, compiled
+from ..._base.random import split
+from ..._base.staging import replace
 from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Points, Proposal
 from ..._moves.local import Blend, Trial, blended_step
-from ..._numerics import count, select, share
-from ..._programs import clerical, compiled
-from ..._random import split
-from ..._staging import replace
-from ..._target import Target
+from ..._problem.target import Target
 from .search import search
-from .state import START_SHARE, History, State, Witnesses
+from .state import START_SHARE, Candidates, RecentRounds, State
 
 # Local steps begin below this independence acceptance, and reach this share as it falls to zero.
 LOCAL_BELOW, MOST_LOCAL_SHARE = 0.5, 0.8
@@ -44,13 +44,13 @@ def explore(target: Target, state: State) -> tuple[Points, Trial]:
     return blended_step(state.key, target, proposal, state.walkers, schedule.temperature, blend)
 
 
-@clerical
-def take_stock(state: State, walkers: Points, trial: Trial, resumed: Bool[Array, ""]) -> State:
+@bookkeeping
+def record_moves(state: State, walkers: Points, trial: Trial, resumed: Bool[Array, ""]) -> State:
     """Enter a step of `explore`. `resumed` says that the start is an earlier run's mixture."""
     schedule, searching, report = state.schedule, state.schedule.searching, state.report
-    tries = jnp.zeros_like(state.witnesses.num_tries)
-    newcomers = Witnesses(trial.points, trial.log_proposal, tries)
-    moved = replace(state, key=split(state.key)[0], walkers=walkers, newcomers=newcomers)
+    tries = jnp.zeros_like(state.candidates.num_tries)
+    latest = Candidates(trial.points, trial.log_proposal, tries)
+    moved = replace(state, key=split(state.key)[0], walkers=walkers, latest=latest)
     moved = moved.with_report(tally=report.tally + trial.tally, num_rounds=report.num_rounds + 1)
     moved = search(_tune(moved, trial), state.walkers, resumed)
 
@@ -59,7 +59,7 @@ def take_stock(state: State, walkers: Points, trial: Trial, resumed: Bool[Array,
     log_weights = jnp.where(recycled, trial.log_weight - schedule.level, 0)
     log_weights = jnp.minimum(log_weights, math.log(MOST_RECYCLED_WEIGHT))
     points = select(recycled, trial.points, moved.walkers)
-    return _remember(moved, History(points, log_weights, recycled | trial.accepted))
+    return _remember(moved, RecentRounds(points, log_weights, recycled | trial.accepted))
 
 
 def _tune(state: State, trial: Trial) -> State:
@@ -72,7 +72,7 @@ def _tune(state: State, trial: Trial) -> State:
     )
 
 
-def _remember(state: State, entries: History) -> State:
+def _remember(state: State, entries: RecentRounds) -> State:
     schedule, column = state.schedule, state.column
     temperatures = schedule.history_temperatures.at[column].set(schedule.temperature)
     state = replace(state, history=state.history.write(column, entries))
@@ -80,7 +80,7 @@ def _remember(state: State, entries: History) -> State:
 
 
 @compiled
-def assist(target: Target, state: State) -> State:
+def move_by_gradient(target: Target, state: State) -> State:
     """A Hamiltonian move of each walker, if the target has a gradient."""
     if not target.has_gradient:
         return state
@@ -91,5 +91,5 @@ def assist(target: Target, state: State) -> State:
     )
     step = jnp.minimum(step * jnp.exp(1.5 * (share(accepted) - HAMILTONIAN_ACCEPTANCE)), 1)
     state = replace(state, key=key, walkers=walkers).with_tuning(leapfrog_step=step)
-    state = _remember(state, History(walkers, jnp.zeros(len(accepted)), accepted))
+    state = _remember(state, RecentRounds(walkers, jnp.zeros(len(accepted)), accepted))
     return state.with_report(tally=report.tally + tally)

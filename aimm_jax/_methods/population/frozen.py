@@ -5,19 +5,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from ..._base.numerics import pick, select
+from ..._base.programs import compiled
+from ..._base.random import branch, split
+from ..._base.staging import AbstractCarried, replace
 from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Block, Points, Proposal, independence_block
 from ..._moves.local import Blend, blended_step
-from ..._numerics import pick, select
-from ..._programs import compiled
-from ..._random import branch, split
-from ..._staging import AbstractCarried, replace
-from ..._target import Tally, Target
+from ..._problem.target import Tally, Target
 from .state import START_SHARE, Heaviest, Tuning
 
 
 class Chains(AbstractCarried):
-    """What a block reads and writes. Each chain has several lanes; `steps` is the block's size."""
+    """What a block reads and writes. `points` are by chain and subchain; `steps` is its size."""
 
     key: PRNGKeyArray
     points: Points
@@ -30,13 +30,13 @@ class Chains(AbstractCarried):
 def on_blocks(
     target: Target, proposal: Proposal, chains: Chains, limit: Int[Array, ""]
 ) -> tuple[Chains, Block]:
-    """Independence steps alone, along the first lane of each chain."""
+    """Independence steps alone, along the first subchain of each chain."""
     key, block_key = split(chains.key)
     first, length = jax.tree.map(lambda x: x[:, 0], chains.points), jnp.minimum(limit, chains.steps)
     last, block, tally = independence_block(
         block_key, target, proposal, first, chains.steps, length, START_SHARE
     )
-    points = jax.tree.map(lambda lanes, x: lanes.at[:, 0].set(x), chains.points, last)
+    points = jax.tree.map(lambda subchains, x: subchains.at[:, 0].set(x), chains.points, last)
     # A proposal that outweighs its chain's state is always accepted, so it is in the block.
     log_weights = jnp.where(block.accepted, block.log_weights, -jnp.inf).ravel()
     flat = block.position.reshape(-1, target.dimension), block.log_target.ravel(), log_weights
@@ -48,20 +48,20 @@ def on_blocks(
 
 
 @compiled
-def in_lanes(
+def in_subchains(
     target: Target, proposal: Proposal, tuning: Tuning, chains: Chains, limit: Int[Array, ""]
 ) -> tuple[Chains, Block]:
     """An independence step and a local one in each transition.
 
-    A local step depends on the state, so the batch comes from many lanes moving side by side.
+    A local step depends on the state, so the batch comes from many subchains moving side by side.
     """
-    (num_chains, lanes), has_gradient = chains.points.log_target.shape, target.has_gradient
-    keys = split(chains.key, chains.steps // lanes + 1)
+    (num_chains, subchains), has_gradient = chains.points.log_target.shape, target.has_gradient
+    keys = split(chains.key, chains.steps // subchains + 1)
 
     def sweep(carry: tuple[Points, Tally], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (walkers, tally), (key, turn) = carry, inputs
         far_key, near_key = branch(key)
-        wanted = turn * lanes < limit
+        wanted = turn * subchains < limit
         walkers, far, spent = independence_block(
             far_key, target, proposal, walkers, 1, wanted.astype(jnp.int32), START_SHARE
         )
@@ -77,7 +77,7 @@ def in_lanes(
         return (walkers, tally + spent + more), kept
 
     def by_chain(x: Array) -> Array:
-        by_turn = x.reshape(len(x), num_chains, lanes, *x.shape[2:])
+        by_turn = x.reshape(len(x), num_chains, subchains, *x.shape[2:])
         return jnp.swapaxes(by_turn, 0, 1).reshape(num_chains, chains.steps, *x.shape[2:])
 
     walkers = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), chains.points)

@@ -11,17 +11,17 @@ import numpy as np
 from jax.stages import Lowered
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from ..._base.programs import bookkeeping
+from ..._base.staging import either, on_cpu, on_host, replace, when
+from ..._base.trees import is_traced, namespace
+from ..._diagnostics.status import Status
 from ..._mixture.mixture import Mixture, take
 from ..._moves.independence import Block, Points
-from ..._programs import clerical
-from ..._staging import either, on_cpu, peek, replace, when
-from ..._status import Status
-from ..._target import Target
-from ..._trees import is_traced, namespace
+from ..._problem.target import Target
 from ..method import AbstractMethod, Plan, require_integer
 from .adapt import adapt, respond
-from .explore import assist, explore, take_stock
-from .frozen import Chains, in_lanes, on_blocks
+from .explore import explore, move_by_gradient, record_moves
+from .frozen import Chains, in_subchains, on_blocks
 from .reopen import must_reopen, reopen
 from .state import State
 from .tempering import heat, resample
@@ -32,14 +32,14 @@ _MOST_ROUNDS = 1000
 _BASE_DF = 4
 # Rounds in the history from which the mixture is refitted.
 _HISTORY_ROUNDS = 8
-# Proposals in a block, and lanes over all chains, on a CPU and on an accelerator.
+# Proposals in a block, and subchains over all chains, on a CPU and on an accelerator.
 _BLOCK_POINTS = {True: 2**13, False: 2**17}
-_LANES = {True: 2**7, False: 2**12}
+_SUBCHAINS = {True: 2**7, False: 2**12}
 # A block holds no more array elements than this, or this many calls of a host function, so that
 # a slow target can still be interrupted.
 _BLOCK_ELEMENTS, _BLOCK_HOST_POINTS = 2**28, 2**9
-# A lane makes at least this many transitions, so that its autocorrelation can be seen.
-_LEAST_LANE_LENGTH = 100
+# A subchain makes at least this many transitions, so that its autocorrelation can be seen.
+_LEAST_SUBCHAIN_LENGTH = 100
 
 
 class PopulationAIMM(AbstractMethod[State]):
@@ -62,9 +62,11 @@ class PopulationAIMM(AbstractMethod[State]):
     def _walkers(self, dimension: int) -> int:
         return self.num_walkers or (1024 if dimension <= 4 else 2048 if dimension <= 64 else 4096)
 
-    def most_lanes(self, plan: Plan) -> int:
-        lanes = min(_LANES[on_cpu()] // plan.num_chains, plan.num_transitions // _LEAST_LANE_LENGTH)
-        return max(lanes, 1)
+    def most_subchains(self, plan: Plan) -> int:
+        subchains = min(
+            _SUBCHAINS[on_cpu()] // plan.num_chains, plan.num_transitions // _LEAST_SUBCHAIN_LENGTH
+        )
+        return max(subchains, 1)
 
     def num_floats(self, dimension: int, plan: Plan) -> int:
         states = self._walkers(dimension) * _HISTORY_ROUNDS + plan.num_chains
@@ -73,12 +75,15 @@ class PopulationAIMM(AbstractMethod[State]):
     def init(self, target: Target, key: PRNGKeyArray, plan: Plan) -> State:
         if plan.num_warmup == 0:
             raise ValueError("`num_warmup` must be at least 1 for PopulationAIMM; None is best.")
-        walkers, chains = self._walkers(target.dimension), (plan.num_chains, self.most_lanes(plan))
+        walkers, chains = (
+            self._walkers(target.dimension),
+            (plan.num_chains, self.most_subchains(plan)),
+        )
         return State.initial(key, self._first_mixture(target), walkers, _HISTORY_ROUNDS, chains)
 
     def _first_mixture(self, target: Target) -> Mixture:
         """An earlier run's heaviest components, or one that matches the start."""
-        start, d = peek(target.start), target.dimension
+        start, d = on_host(target.start), target.dimension
         xp, empty = namespace(start), Mixture.empty(self.capacity, d, _BASE_DF + d)
         if start.mixture is None:
             factor, inverse = xp.diag(start.spread), xp.diag(1 / start.spread)
@@ -90,28 +95,28 @@ class PopulationAIMM(AbstractMethod[State]):
         first = Mixture(*arrays, df=empty.df)
         return jax.tree.map(lambda x, rest: xp.concatenate([x, rest[len(x) :]]), first, empty)
 
-    def foresee(self, target: Target, state: State, plan: Plan) -> Iterator[Lowered]:
+    def lower_programs(self, target: Target, state: State, plan: Plan) -> Iterator[Lowered]:
         bare = replace(state, history=None)
         yield (refit := adapt.lower(bare, state.history))
         yield (step := explore.lower(target, state))
-        yield take_stock.lower(state, *step.out_info, np.False_)
+        yield record_moves.lower(state, *step.out_info, np.False_)
         yield heat.lower(bare)
         yield respond.lower(bare, state.history, refit.out_info[1])
-        yield _seat.lower(state.walkers, state.chains, state.tuning.assisted)
+        yield _start_chains.lower(state.walkers, state.chains, state.tuning.needs_local_moves)
         chains = self._chains(target, state, plan)
         yield on_blocks.lower(target, state.proposal, chains, np.int32(0))
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         resumed: Any = np.bool_(target.start.mixture is not None)
         # Read before the round begins, these let its programs queue with no wait between them.
-        searching, temperature = peek((state.schedule.searching, state.schedule.temperature))
-        assisted = peek(state.tuning.assisted)
-        state = take_stock(state, *explore(target, state), resumed)
-        state = when(assisted, lambda s: assist(target, s), state)
+        searching, temperature = on_host((state.schedule.searching, state.schedule.temperature))
+        needs_local_moves = on_host(state.tuning.needs_local_moves)
+        state = record_moves(state, *explore(target, state), resumed)
+        state = when(needs_local_moves, lambda s: move_by_gradient(target, s), state)
         if is_traced(searching) or searching:
-            searching = peek(state.schedule.searching)
+            searching = on_host(state.schedule.searching)
         state = when(~searching, lambda s: _learn(s, temperature < 1), state)
-        rounds, is_warm, status = peek(
+        rounds, is_warm, status = on_host(
             (state.report.num_rounds, state.report.is_warm, state.report.status)
         )
 
@@ -125,15 +130,17 @@ class PopulationAIMM(AbstractMethod[State]):
         return when((rounds >= _budget(plan)) & ~is_warm, give_up, state)
 
     def freeze(self, target: Target, state: State, plan: Plan) -> State:
-        chains, lanes = _seat(state.walkers, state.chains, state.tuning.assisted)
-        return replace(state, chains=chains).with_report(num_lanes=lanes)
+        chains, subchains = _start_chains(
+            state.walkers, state.chains, state.tuning.needs_local_moves
+        )
+        return replace(state, chains=chains).with_report(num_subchains=subchains)
 
     def advance(
         self, target: Target, state: State, plan: Plan, limit: Int[Array, ""]
     ) -> tuple[State, Block]:
         chains, block = either(
-            state.tuning.assisted,
-            lambda chains: in_lanes(target, state.proposal, state.tuning, chains, limit),
+            state.tuning.needs_local_moves,
+            lambda chains: in_subchains(target, state.proposal, state.tuning, chains, limit),
             lambda chains: on_blocks(target, state.proposal, chains, limit),
             self._chains(target, state, plan),
         )
@@ -146,13 +153,13 @@ class PopulationAIMM(AbstractMethod[State]):
         return Chains(state.key, state.chains, state.report.tally, state.heaviest, steps)
 
     def _block_steps(self, target: Target, plan: Plan) -> int:
-        """Steps of each chain in a block: whole turns of the lanes, with little left over."""
+        """Steps of each chain in a block: whole turns of the subchains, with little left over."""
         points = min(_BLOCK_POINTS[on_cpu()], _BLOCK_ELEMENTS // target.width)
         points = points if target.host is None else _BLOCK_HOST_POINTS
-        lanes = self.most_lanes(plan)
-        turns = math.ceil(plan.num_transitions / lanes)
-        blocks = math.ceil(turns / max(points // (plan.num_chains * lanes), 1))
-        return math.ceil(turns / blocks) * lanes
+        subchains = self.most_subchains(plan)
+        turns = math.ceil(plan.num_transitions / subchains)
+        blocks = math.ceil(turns / max(points // (plan.num_chains * subchains), 1))
+        return math.ceil(turns / blocks) * subchains
 
 
 def _learn(state: State, heating: Bool[Array, ""]) -> State:
@@ -167,12 +174,14 @@ def _budget(plan: Plan) -> int:
     return _MOST_ROUNDS if plan.num_warmup is None else plan.num_warmup
 
 
-@clerical
-def _seat(walkers: Points, seats: Points, assisted: Array) -> tuple[Points, Int[Array, ""]]:
+@bookkeeping
+def _start_chains(
+    walkers: Points, seats: Points, needs_local_moves: Array
+) -> tuple[Points, Int[Array, ""]]:
     """Start the chains from living walkers spaced evenly through the population."""
     living = resample((walkers.log_target > -jnp.inf).astype(float), jnp.array(0.5))
     shape = seats.log_target.shape
     places = np.linspace(0, len(living), math.prod(shape), endpoint=False).astype(np.int32)
     chosen = take(living, places.reshape(shape))
-    lanes = jnp.where(assisted, jnp.int32(shape[1]), jnp.int32(1))
-    return jax.tree.map(lambda x: take(x, chosen), walkers), lanes
+    subchains = jnp.where(needs_local_moves, jnp.int32(shape[1]), jnp.int32(1))
+    return jax.tree.map(lambda x: take(x, chosen), walkers), subchains

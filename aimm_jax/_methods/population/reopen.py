@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..._base.numerics import select
+from ..._base.programs import bookkeeping
+from ..._base.staging import on_host, replace
+from ..._base.trees import namespace
 from ..._moves.independence import Points
-from ..._numerics import select
-from ..._programs import clerical
-from ..._staging import peek, replace
-from ..._trees import namespace
 from ..method import Plan
-from .state import WINDOW, State, Witnesses
+from .state import WINDOW, Candidates, State
 
 # A state of weight w holds a chain for about w transitions, which over n kept draws, one in `thin`,
 # adds about 2 (w / thin)² / n to the autocorrelation time. More than this is worth a new warm-up:
@@ -25,7 +25,7 @@ MOST_REOPENINGS = 2
 
 def must_reopen(state: State, plan: Plan, budget: int) -> Bool[Array, ""]:
     schedule, report = state.schedule, state.report
-    heaviest, level, reopened, rounds, thin = peek(
+    heaviest, level, reopened, rounds, thin = on_host(
         (
             state.heaviest.log_weight,
             schedule.level,
@@ -42,17 +42,17 @@ def must_reopen(state: State, plan: Plan, budget: int) -> Bool[Array, ""]:
     return has_room & (heaviest > level + xp.log(limit))
 
 
-@clerical
+@bookkeeping
 def reopen(state: State) -> State:
-    """Make the heaviest proposal a witness, and settle afresh."""
-    heaviest, witnesses = state.heaviest, state.witnesses
+    """Make the heaviest proposal a candidate, and settle afresh."""
+    heaviest, candidates = state.heaviest, state.candidates
     point = Points(heaviest.position, heaviest.log_target, heaviest.log_start)
-    witness = Witnesses(point, heaviest.log_target - heaviest.log_weight, jnp.int32(0))
-    repeated = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), witness, witnesses)
-    seat = jnp.arange(len(witnesses.num_tries), dtype=jnp.int32) == state.schedule.num_reopened
+    candidate = Candidates(point, heaviest.log_target - heaviest.log_weight, jnp.int32(0))
+    repeated = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), candidate, candidates)
+    seat = jnp.arange(len(candidates.num_tries), dtype=jnp.int32) == state.schedule.num_reopened
     heaviest = replace(heaviest, log_weight=jnp.full_like(heaviest.log_weight, -jnp.inf))
     return (
-        replace(state, witnesses=select(seat, repeated, witnesses), heaviest=heaviest)
+        replace(state, candidates=select(seat, repeated, candidates), heaviest=heaviest)
         .with_schedule(num_settled=jnp.int32(0), num_reopened=state.schedule.num_reopened + 1)
         .with_report(is_warm=jnp.array(False))
     )

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._base.numerics import count, select, share
+from ..._base.staging import replace
+from ..._diagnostics.status import Status, flag
 from ..._moves.independence import Points
-from ..._numerics import count, select, share
-from ..._staging import replace
-from ..._status import Status, flag
-from .state import State, Witnesses
+from .state import Candidates, State
 
 # The search is the one chance to see a narrow mode far from the others, so it lasts at least this
 # many rounds and draws, unless the start is an earlier run's mixture.
@@ -18,15 +18,15 @@ MOST_ROUNDS = 64
 _HUGE_NEGATIVE = -1e29
 
 
-def _log_weights(witnesses: Witnesses) -> Float[Array, " walkers"]:
-    return witnesses.points.log_target - witnesses.log_proposal
+def _log_weights(candidates: Candidates) -> Float[Array, " walkers"]:
+    return candidates.points.log_target - candidates.log_proposal
 
 
 def search(state: State, before: Points, resumed: Bool[Array, ""]) -> State:
     """Take stock after the walkers have moved from `before`. Does nothing once the search ends."""
     schedule, rounds = state.schedule, state.report.num_rounds
     searching, (n, d) = schedule.searching, before.position.shape
-    hits = state.newcomers.points.log_target > _HUGE_NEGATIVE
+    hits = state.latest.points.log_target > _HUGE_NEGATIVE
     stays = searching & ~hits & (before.log_target > _HUGE_NEGATIVE)
     walkers = select(stays, before, state.walkers)
     found, alive = walkers.log_target > _HUGE_NEGATIVE, walkers.log_target > -jnp.inf
@@ -35,9 +35,9 @@ def search(state: State, before: Points, resumed: Bool[Array, ""]) -> State:
     enough = thorough & (count(found) >= min(4 * d + 16, n // 2))
     ending = searching & (enough | (rounds >= MOST_ROUNDS))
     culled = jnp.where(ending & jnp.any(found) & ~found, -jnp.inf, walkers.log_target)
-    heavier = searching & (_log_weights(state.newcomers) > _log_weights(state.witnesses))
-    witnesses = select(heavier, state.newcomers, state.witnesses)
-    state = replace(state, walkers=replace(walkers, log_target=culled), witnesses=witnesses)
+    heavier = searching & (_log_weights(state.latest) > _log_weights(state.candidates))
+    candidates = select(heavier, state.latest, state.candidates)
+    state = replace(state, walkers=replace(walkers, log_target=culled), candidates=candidates)
 
     # Q0's mass on the support is the evidence at t = 0.
     num_found = schedule.num_found + jnp.where(searching, count(hits), 0)

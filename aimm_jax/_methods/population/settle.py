@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._base.numerics import count, pick, share
+from ..._base.staging import either
+from ..._diagnostics.status import Status, flag
 from ..._mixture.refit import Cloud
-from ..._numerics import count, pick, share
-from ..._staging import either
-from ..._status import Status, flag
 from ..method import Course
 from .state import WINDOW, State
 
@@ -18,7 +18,7 @@ from .state import WINDOW, State
 MOST_DRIFT, RESTART_DRIFT = 0.1, 0.3
 # The acceptance rate may rise by this much over the same span.
 MOST_GAIN = 0.02
-# Warm-up goes on while a witness has this many times the median W, up to this many settled rounds.
+# Warm-up goes on while a candidate has this many times the median W, for so many settled rounds.
 COVERED, MOST_SETTLED = 5.0, 40
 # Independence proposals are not enough below this acceptance, or after this many stalls of the
 # tempering...
@@ -28,12 +28,12 @@ STICKY_SHARE, STICKY_WEIGHT = 0.01, 20.0
 # Nor are they if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
 # curve away unseen. Up to this dimension, increments follow it well enough.
 LONG_TAIL, TAILS_FOLLOWED = math.exp(-5), 4
-# Each of these adds a transition between kept draws: a witness past each of these multiples of
+# Each of these adds a transition between kept draws: a candidate past each of these multiples of
 # the median W, and an acceptance below this. A transition may then be worth under half a draw.
 DOUBTFUL_WEIGHTS, DOUBTFUL_ACCEPTANCE = (2.5, 25.0), 0.76
 # Local moves reach the tails more slowly than the bulk, so they keep one transition in this many.
-ASSISTED_THIN = 8
-# A witness marks a lost mode if it has this many times the median W, and if its importance weight
+LOCAL_THIN = 8
+# A candidate marks a lost mode if it has this many times the median W, and if its importance weight
 # in the round that drew it gave it this share of the mass.
 LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
 
@@ -42,22 +42,22 @@ class Cover(eqx.Module):
     """How well the mixture covers the tempered target.
 
     `log_proposal` is log Q at the walkers and `level` their median log W, which is about log Z.
-    `walkers` and `witnesses` are log W less that level.
+    `walkers` and `candidates` are log W less that level.
     """
 
     log_proposal: Float[Array, " walkers"]
     level: Float[Array, ""]
     walkers: Float[Array, " walkers"]
-    witnesses: Float[Array, " walkers"]
+    candidates: Float[Array, " walkers"]
 
 
 def settle(
     state: State, cover: Cover, rescued: Bool[Array, ""], long_tail: Bool[Array, ""]
 ) -> State:
-    """End a round. `rescued` says whether a witness has just been given a component."""
+    """End a round. `rescued` says whether a candidate has just been given a component."""
     schedule, tuning, report = state.schedule, state.tuning, state.report
     recent, drift, gain = _trend(state, cover)
-    at_end, worst = schedule.temperature == 1, jnp.max(cover.witnesses)
+    at_end, worst = schedule.temperature == 1, jnp.max(cover.candidates)
     settled = jnp.where(at_end, schedule.num_settled + 1, 0)
     settled = jnp.where(drift > RESTART_DRIFT, jnp.minimum(settled, WINDOW), settled)
     lost = at_end & _has_lost_a_mode(state, cover)
@@ -70,7 +70,7 @@ def settle(
     rejecting = (tuning.acceptance < LEAST_ACCEPTANCE) & (levelled | (settled > 2 * WINDOW))
     sticking = levelled & (share(cover.walkers > math.log(STICKY_WEIGHT)) > STICKY_SHARE)
     struggling = rejecting | sticking | (steady & long_tail)
-    calling = ~tuning.assisted & (struggling | (schedule.num_stalls >= MOST_STALLS))
+    calling = ~tuning.needs_local_moves & (struggling | (schedule.num_stalls >= MOST_STALLS))
     heavy = worst > jnp.log(jnp.array(DOUBTFUL_WEIGHTS))
     doubts = jnp.append(heavy, tuning.acceptance < DOUBTFUL_ACCEPTANCE)
     # Past this, squares overflow.
@@ -82,10 +82,10 @@ def settle(
     )
     settled = jnp.where(calling, 0, settled)
     state = state.with_schedule(recent=recent, level=cover.level, num_settled=settled)
-    return state.with_tuning(assisted=tuning.assisted | calling).with_report(
+    return state.with_tuning(needs_local_moves=tuning.needs_local_moves | calling).with_report(
         course=report.course.write(report.num_rounds - 1, entry),
         is_warm=(levelled & ~calling) | runaway,
-        least_thin=jnp.where(tuning.assisted, ASSISTED_THIN, 1 + count(doubts)),
+        least_thin=jnp.where(tuning.needs_local_moves, LOCAL_THIN, 1 + count(doubts)),
         status=flag(Status.MODE_LOST, lost) | flag(Status.IMPROPER, runaway),
         out_of_slots=jnp.all(mixture.active),
         tempering_log_evidence=jnp.where(at_end, schedule.log_evidence, jnp.nan),
@@ -105,10 +105,10 @@ def _trend(state: State, cover: Cover) -> tuple[Float[Array, "window 3"], Array,
 
 
 def _has_lost_a_mode(state: State, cover: Cover) -> Bool[Array, ""]:
-    witnesses = state.witnesses
-    log_weights = witnesses.points.log_target - witnesses.log_proposal - cover.level
+    candidates = state.candidates
+    log_weights = candidates.points.log_target - candidates.log_proposal - cover.level
     massive = log_weights > math.log(LOST_SHARE * len(log_weights))
-    return jnp.any(massive & (cover.witnesses > math.log(LOST_WEIGHT)))
+    return jnp.any(massive & (cover.candidates > math.log(LOST_WEIGHT)))
 
 
 def has_long_tail(state: State, cloud: Cloud) -> Bool[Array, ""]:
@@ -124,5 +124,5 @@ def has_long_tail(state: State, cloud: Cloud) -> Bool[Array, ""]:
         far = squares > 16 * jnp.sum(weights * squares, axis=0, keepdims=True)
         return jnp.max(jnp.sum(jnp.where(far, weights, 0), axis=0)) > LONG_TAIL
 
-    matters = (state.schedule.num_settled >= WINDOW) & ~state.tuning.assisted
+    matters = (state.schedule.num_settled >= WINDOW) & ~state.tuning.needs_local_moves
     return either(matters, look, lambda _: jnp.array(False), cloud.weights[:, None])

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._base.staging import AbstractBatch, AbstractCarried, replace
+from ..._base.trees import float_dtype
 from ..._mixture.mixture import Mixture
 from ..._mixture.refit import Cloud
 from ..._moves.independence import Points, Proposal
-from ..._staging import AbstractBatch, AbstractCarried, replace
-from ..._trees import float_dtype
 from ..method import Report
 
 # Q0's share of the proposals: it bounds the weights, and keeps looking for missed modes.
@@ -29,7 +29,7 @@ def no_points(shape: tuple[int, ...], dimension: int) -> Points:
     return Points(_full((*shape, dimension), 0), _full(shape, -np.inf), _full(shape, 0))
 
 
-class History(AbstractBatch):
+class RecentRounds(AbstractBatch):
     """A weighted point from each walker in each of the last few rounds, in a ring.
 
     It is the walker's state or, while most are accepted, its proposal: a component in a tail then
@@ -40,7 +40,7 @@ class History(AbstractBatch):
     log_weights: Float[Array, "walkers rounds"]
     fresh: Bool[Array, "walkers rounds"]
 
-    def write(self, column: Int[Array, ""], entries: "History") -> "History":
+    def write(self, column: Int[Array, ""], entries: "RecentRounds") -> "RecentRounds":
         return jax.tree.map(lambda old, x: old.at[:, column].set(x), self, entries)
 
     def cloud(self, temperatures: Float[Array, " rounds"], now: Float[Array, ""]) -> Cloud:
@@ -59,7 +59,7 @@ class History(AbstractBatch):
         return Cloud(position, weights.ravel() / jnp.sum(weights), self.fresh.ravel())
 
 
-class Witnesses(AbstractBatch):
+class Candidates(AbstractBatch):
     """For each walker, the proposal that the mixture now covers worst of all it has made.
 
     A mode that was seen once is remembered here after tempering has moved every walker away.
@@ -80,7 +80,7 @@ class Heaviest(AbstractCarried):
     log_weight: Float[Array, ""]
 
 
-class Anchors(AbstractBatch):
+class Origins(AbstractBatch):
     """Where the walkers stood when last resampled."""
 
     position: Float[Array, "walkers d"]
@@ -110,27 +110,27 @@ class Schedule(AbstractCarried):
 
 
 class Tuning(AbstractCarried):
-    """`assisted` is set once independence proposals have proved not to be enough."""
+    """`needs_local_moves` is set once independence proposals have proved not to be enough."""
 
     acceptance: Float[Array, ""]
     local_step: Float[Array, ""]
     leapfrog_step: Float[Array, ""]
-    assisted: Bool[Array, ""]
+    needs_local_moves: Bool[Array, ""]
 
 
 class State(AbstractCarried):
     """All that the method carries; the mixture is `report.mixture`.
 
-    `newcomers` are this round's proposals, and `ages` the rounds since each component was added.
-    `chains`, by chain and lane, make the kept draws.
+    `latest` are this round's proposals, and `ages` the rounds since each component was added.
+    `chains`, by chain and subchain, make the kept draws.
     """
 
     key: PRNGKeyArray
     walkers: Points
-    anchors: Anchors
-    history: History
-    witnesses: Witnesses
-    newcomers: Witnesses
+    origins: Origins
+    history: RecentRounds
+    candidates: Candidates
+    latest: Candidates
     ages: Int[Array, " slots"]
     schedule: Schedule
     tuning: Tuning
@@ -143,7 +143,7 @@ class State(AbstractCarried):
         cls, key: PRNGKeyArray, mixture: Mixture, walkers: int, rounds: int, chains: tuple[int, int]
     ) -> "State":
         d, zero = mixture.dimension, _full((), 0, np.int32)
-        witnesses = Witnesses(
+        candidates = Candidates(
             no_points((walkers,), d), _full((walkers,), 0), _full((walkers,), 0, np.int32)
         )
         schedule = Schedule(
@@ -163,14 +163,14 @@ class State(AbstractCarried):
         return cls(
             key=key,
             walkers=no_points((walkers,), d),
-            anchors=Anchors(_full((walkers, d), 0)),
-            history=History(
+            origins=Origins(_full((walkers, d), 0)),
+            history=RecentRounds(
                 no_points((walkers, rounds), d),
                 _full((walkers, rounds), 0),
                 _full((walkers, rounds), False, bool),
             ),
-            witnesses=witnesses,
-            newcomers=witnesses,
+            candidates=candidates,
+            latest=candidates,
             ages=_full((mixture.capacity,), 0, np.int32),
             schedule=schedule,
             tuning=Tuning(

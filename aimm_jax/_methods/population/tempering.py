@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._base.numerics import bisect, select
+from ..._base.programs import bookkeeping
+from ..._base.random import split, uniform
+from ..._base.staging import replace
 from ..._mixture.mixture import take
-from ..._numerics import bisect, select
-from ..._programs import clerical
-from ..._random import split, uniform
-from ..._staging import replace
-from .state import Anchors, State
+from .state import Origins, State
 
 # Each step keeps this share of the living walkers' effective size.
 KEPT_ESS = 0.6
@@ -57,7 +57,7 @@ def _correlation(a: Float[Array, "n d"], b: Float[Array, "n d"]) -> Float[Array,
     return jnp.max((means[4] - means[0] * means[1]) / jnp.sqrt(variances + 1e-12))
 
 
-@clerical
+@bookkeeping
 def heat(state: State) -> State:
     """Raise the temperature and resample, if the walkers are ready for it."""
     schedule, walkers = state.schedule, state.walkers
@@ -74,7 +74,7 @@ def heat(state: State) -> State:
     gain = step * top + jnp.log(jnp.sum(weights) / num_alive)
     mean_energy = top + jnp.sum(lowered) / num_alive
 
-    mixed = _correlation(walkers.position, state.anchors.position) < MOST_CORRELATION
+    mixed = _correlation(walkers.position, state.origins.position) < MOST_CORRELATION
     climbing = step * (mean_energy - schedule.mean_energy) > MOST_CLIMB
     overdue = schedule.num_waited + 1 >= PATIENCE
     stalled = overdue & ~mixed & ~climbing
@@ -88,7 +88,7 @@ def heat(state: State) -> State:
         num_stalls=schedule.num_stalls + stalled.astype(jnp.int32),
     )
     waiting = replace(schedule, mean_energy=mean_energy, num_waited=schedule.num_waited + 1)
-    walkers, anchors, schedule = select(
-        ready, (resampled, Anchors(resampled.position), heated), (walkers, state.anchors, waiting)
+    walkers, origins, schedule = select(
+        ready, (resampled, Origins(resampled.position), heated), (walkers, state.origins, waiting)
     )
-    return replace(state, key=key, walkers=walkers, anchors=anchors, schedule=schedule)
+    return replace(state, key=key, walkers=walkers, origins=origins, schedule=schedule)

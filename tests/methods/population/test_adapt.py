@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from aimm_jax._base.staging import replace
 from aimm_jax._methods.population import adapt
 from aimm_jax._methods.population.settle import Cover
-from aimm_jax._methods.population.state import State, Witnesses
+from aimm_jax._methods.population.state import Candidates, State
 from aimm_jax._mixture.mixture import Mixture
 from aimm_jax._mixture.refit import Cloud
 from aimm_jax._moves.independence import Points
-from aimm_jax._staging import replace
 from tests.checks import KEY
 
 N = 256
@@ -22,8 +22,8 @@ def points(log_target):
     return Points(jnp.array(SPREAD), jnp.zeros(N) + log_target, jnp.zeros(N))
 
 
-def witnesses(log_target, num_tries=0):
-    return Witnesses(points(log_target), jnp.zeros(N), jnp.full(N, num_tries, jnp.int32))
+def candidates(log_target, num_tries=0):
+    return Candidates(points(log_target), jnp.zeros(N), jnp.full(N, num_tries, jnp.int32))
 
 
 def state_at(temperature, **fields):
@@ -33,19 +33,19 @@ def state_at(temperature, **fields):
 
 
 @pytest.mark.parametrize(("log_proposal", "kept"), [(-5.0, -20.0), (-2.0, 0.0)])
-def test_a_witness_stays_while_it_is_heavy_at_the_present_temperature(log_proposal, kept):
-    """At t = 1 the newcomer is the heavier either way."""
-    state = state_at(0.1, walkers=points(0.0), witnesses=witnesses(-20.0), newcomers=witnesses(0.0))
+def test_a_candidate_stays_while_it_is_heavy_at_the_present_temperature(log_proposal, kept):
+    """At t = 1 the proposal is the heavier either way."""
+    state = state_at(0.1, walkers=points(0.0), candidates=candidates(-20.0), latest=candidates(0.0))
     log_proposals = jnp.zeros((3, N)).at[1].set(log_proposal)
     state, _ = adapt._survey(state, log_proposals)
-    np.testing.assert_array_equal(state.witnesses.points.log_target, kept)
+    np.testing.assert_array_equal(state.candidates.points.log_target, kept)
 
 
 @pytest.mark.parametrize(
     ("call", "num_tries", "excess"), [(-np.inf, 0, 0.0), (3.0, 0, adapt.LOG_SUMMIT), (3.0, 1, 0.0)]
 )
 def test_a_new_component_covers_its_point_though_its_neighbours_are_far(call, num_tries, excess):
-    state = state_at(1.0, walkers=points(-1.0), witnesses=witnesses(-1.0, num_tries))
+    state = state_at(1.0, walkers=points(-1.0), candidates=candidates(-1.0, num_tries))
     cloud = Cloud(jnp.array(SPREAD), jnp.full(N, 1 / N), jnp.ones(N, bool))
     cover = Cover(jnp.zeros(N), jnp.zeros(()), jnp.zeros(N).at[7].set(4), jnp.full(N, call))
     state, rescued = adapt._grow(state, cloud, cover, jnp.full(2, 0.5))

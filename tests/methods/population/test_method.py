@@ -8,10 +8,10 @@ from jax.scipy.stats import norm
 from scipy import special
 
 import aimm_jax as aimm
+from aimm_jax._base.staging import Partitioned, replace
 from aimm_jax._methods.population import adapt, method
-from aimm_jax._methods.population.state import Witnesses
+from aimm_jax._methods.population.state import Candidates
 from aimm_jax._moves.independence import Points
-from aimm_jax._staging import Held, replace
 from benchmarks import problems
 from tests import skewed
 from tests.checks import KEY, assert_evidence, assert_mean, assert_moments
@@ -72,15 +72,15 @@ def test_a_narrow_mode_with_a_tenth_of_the_mass():
 
 def test_a_hole_met_among_the_kept_draws_reopens_warm_up(monkeypatch):
     """Warm-up is shown the broad mode alone until the first freeze."""
-    freezes, explore, seat = [], method.explore, method._seat
-    blind = Held(lambda x: np.log(0.9) + jnp.sum(norm.logpdf(x)))
+    freezes, explore, seat = [], method.explore, method._start_chains
+    blind = Partitioned(lambda x: np.log(0.9) + jnp.sum(norm.logpdf(x)))
 
     def blinkered(target, state):
         return explore(target if freezes else replace(target, function=blind), state)
 
-    monkeypatch.setattr(aimm.PopulationAIMM, "foresee", lambda *_: iter(()))
+    monkeypatch.setattr(aimm.PopulationAIMM, "lower_programs", lambda *_: iter(()))
     monkeypatch.setattr(method, "explore", blinkered)
-    monkeypatch.setattr(method, "_seat", lambda *state: freezes.append(1) or seat(*state))
+    monkeypatch.setattr(method, "_start_chains", lambda *state: freezes.append(1) or seat(*state))
     result = aimm.sample(spiked, aimm.Normal(np.full(2, 4.0), 2), key=KEY, num_draws=25_000)
     assert len(freezes) > 1
     assert_evidence(result, 0)
@@ -88,13 +88,13 @@ def test_a_hole_met_among_the_kept_draws_reopens_warm_up(monkeypatch):
 
 
 def test_a_mode_that_was_seen_and_cannot_be_kept_is_flagged(monkeypatch):
-    """One witness stands on the peak of the narrow mode, and may be given no component."""
+    """One candidate stands on the peak of the narrow mode, and may be given no component."""
     start, peak = aimm.Normal(np.zeros(2), 0.5), jnp.full(2, 4.0)
-    seen = Witnesses(Points(peak, spiked(peak), -10.0), -10.0, np.int32(adapt.MOST_URGENT_TRIES))
+    seen = Candidates(Points(peak, spiked(peak), -10.0), -10.0, np.int32(adapt.MOST_URGENT_TRIES))
 
     def planted(state, heating):
-        witnesses = jax.tree.map(lambda x, one: x.at[0].set(one), state.witnesses, seen)
-        return LEARN(replace(state, witnesses=witnesses), heating)
+        candidates = jax.tree.map(lambda x, one: x.at[0].set(one), state.candidates, seen)
+        return LEARN(replace(state, candidates=candidates), heating)
 
     def broad(x):
         return jnp.sum(norm.logpdf(x))
@@ -115,14 +115,14 @@ def test_hard_geometry(name):
 
 
 @pytest.mark.parametrize("has_gradient", [True, False])
-def test_lanes_with_local_moves_sample_the_target(monkeypatch, has_gradient):
-    def assisted(state, heating):
-        return LEARN(state, heating).with_tuning(assisted=jnp.array(True))
+def test_subchains_with_local_moves_sample_the_target(monkeypatch, has_gradient):
+    def needs_local_moves(state, heating):
+        return LEARN(state, heating).with_tuning(needs_local_moves=jnp.array(True))
 
     def opaque(x):
         return jax.lax.while_loop(jnp.isnan, lambda _: skewed.logdensity(x), jnp.nan * x[0])
 
-    monkeypatch.setattr(method, "_learn", assisted)
+    monkeypatch.setattr(method, "_learn", needs_local_moves)
     result = aimm.sample(skewed.logdensity if has_gradient else opaque, skewed.START, key=KEY)
     assert_evidence(result, skewed.LOG_EVIDENCE)
     assert skewed.p_value(result.draws[:, ::5]) > skewed.LEVEL

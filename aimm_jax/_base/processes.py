@@ -1,0 +1,80 @@
+"""The processes that hold a mesh: gathering their arrays, and keeping them in step."""
+
+import builtins
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+
+def everywhere(sharding: Any) -> NamedSharding:
+    return NamedSharding(sharding.mesh, PartitionSpec())
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def fetch(tree: PyTree) -> PyTree:
+    """Whole arrays in NumPy, with keys as their words. Every process of a mesh must call it."""
+
+    def one(leaf: Any) -> np.ndarray:
+        leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            leaf = jax.device_put(leaf, everywhere(leaf.sharding))
+        return np.asarray(leaf)
+
+    return jax.tree.map(one, tree)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _first_row(rows: Array, sharding: NamedSharding) -> Array:
+    return jax.lax.with_sharding_constraint(rows[0], everywhere(sharding))
+
+
+class Team:
+    """The processes that hold a mesh's devices. That of the first device leads.
+
+    Only the leader touches files and reads the clock, and the others follow its word: a process
+    that took another turn would leave the rest waiting for ever.
+    """
+
+    def __init__(self, sharding: Any) -> None:
+        self._sharding: Any = sharding
+        self.is_alone: bool = sharding is None or sharding.is_fully_addressable
+        self.leads: bool = (
+            self.is_alone or self._sharding.mesh.devices[0].process_index == jax.process_index()
+        )
+
+    def _broadcast(self, row: np.ndarray) -> np.ndarray:
+        shape = (self._sharding.num_devices, len(row))
+        rows = jax.make_array_from_callback(shape, self._sharding, lambda _: row[None])
+        return np.asarray(_first_row(rows, self._sharding))
+
+    def agree(self, flag: bool) -> bool:
+        """The leader's `flag`."""
+        return flag if self.is_alone else bool(self._broadcast(np.array([flag], np.uint8))[0])
+
+    def delegate(self, task: Callable[[], bytes | None]) -> bytes | None:
+        """Have the leader do `task`. All get its bytes, or raise if it failed."""
+        if self.is_alone:
+            return task()
+        answer, failure = None, None
+        try:
+            answer = task() if self.leads else None
+        except Exception as error:
+            answer, failure = f"{type(error).__name__} {error}".encode(), error
+        if not self.agree(answer is not None):
+            return None
+        size = self._broadcast(np.array([len(answer or b"")], "<u8").view(np.uint8)).view("<u8")
+        content = np.frombuffer(answer or bytes(int(size[0])), np.uint8)
+        answer = self._broadcast(content).tobytes() if size[0] else b""
+        if self.agree(failure is not None):
+            kind, _, message = answer.decode().partition(" ")
+            raise failure or getattr(builtins, kind, RuntimeError)(message)
+        return answer

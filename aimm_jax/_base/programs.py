@@ -1,0 +1,94 @@
+"""Compiled functions, each with as much optimisation as its work repays.
+
+Compilation is most of a first answer, and on a CPU it costs about 15 ms for each kernel however
+little that kernel does. Only an outermost `jit` may carry options, so none apply inside a user's.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+from jax.stages import Lowered
+
+from .staging import is_eager, on_cpu
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# The older kernel emitter, less optimisation and barriers that outlive fusion halve the time to
+# compile. The library fusions are slow on our thin arrays.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
+# A sum in a tree takes three kernels. A user's density may need its precision; our own sums do not.
+_PLAIN_SUMS = {"xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter"}
+# Unoptimised code compiles four times faster and runs four times slower...
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# ...which costs milliseconds while no array has more elements than this.
+_SMALL = 2**18
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """XLA retires options, and refuses one that it does not know."""
+    trivial, known = jax.jit(lambda: None).lower(), {}
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
+
+
+class Program(Generic[P, T]):
+    """`jax.jit` of `function`. The options `if_small` apply only to small arguments."""
+
+    def __init__(
+        self,
+        function: Callable[P, T],
+        options: dict[str, Any],
+        if_small: dict[str, Any],
+        donate: tuple[int, ...] = (),
+    ) -> None:
+        self.function, self._nested, self._minds_size = function, jax.jit(function), bool(if_small)
+
+        @functools.cache
+        def outermost(small: bool) -> Any:
+            wanted = options | if_small if small else options
+            known = _known_options() if on_cpu() else {}
+            chosen = {name: wanted.get(name, value) for name, value in known.items()}
+            return jax.jit(function, compiler_options=chosen or None, donate_argnums=donate)
+
+        self._outermost = outermost
+
+    def _jitted(self, arguments: Any) -> Any:
+        if not is_eager():
+            return self._nested
+        leaves = jax.tree.leaves(arguments) if self._minds_size else ()
+        return self._outermost(all(getattr(x, "size", 1) <= _SMALL for x in leaves))
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self._jitted((args, kwargs))(*args, **kwargs)
+
+    def lower(self, *args: Any) -> Lowered:
+        """Compiling this spares a later call, on arguments of these shapes, its own compilation."""
+        return self._jitted(args).lower(*args)
+
+
+def compiled(function: Callable[P, T]) -> Program[P, T]:
+    """For a function that may call the user's."""
+    return Program(function, {}, {})
+
+
+def numerical(function: Callable[P, T]) -> Program[P, T]:
+    """For heavy arithmetic of our own."""
+    return Program(function, _PLAIN_SUMS, {})
+
+
+def bookkeeping(function: Callable[P, T], donate: tuple[int, ...] = ()) -> Program[P, T]:
+    """For bookkeeping: many small operations, or few calls."""
+    return Program(function, _PLAIN_SUMS, _UNOPTIMISED, donate)

@@ -1,0 +1,131 @@
+"""One program, two ways to run it.
+
+Outside `jit`, loops and branches run in Python between compiled steps. A branch that is never
+taken is then never compiled, and Ctrl-C, progress and checkpoints fall between steps. Inside `jit`
+or `vmap`, the same code becomes `lax.while_loop`s.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from .trees import is_traced
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+def is_eager() -> bool:
+    """Whether no `jit`, `vmap` or other transformation encloses the caller."""
+    with jax.core.eval_context():
+        outermost = jax.extend.core.get_opaque_trace_state()
+    return jax.extend.core.get_opaque_trace_state() == outermost
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def on_host(scalars: T) -> T:
+    """Concrete values in NumPy, where arithmetic on them compiles and dispatches nothing."""
+    return scalars if is_traced(scalars) else jax.tree.map(np.asarray, scalars)
+
+
+def repeat(going: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T) -> T:
+    """`while going(state): state = step(state)`."""
+    if not is_eager():
+        return jax.lax.while_loop(going, step, state)
+    while going(state):
+        state = step(state)
+    return state
+
+
+def when(flag: Bool[Array, ""], step: Callable[[T], T], state: T) -> T:
+    """`step(state) if flag else state`.
+
+    Traced, it is a loop of at most one pass: under `vmap` a `cond` would always run `step`.
+    """
+    if not is_traced(flag):
+        return step(state) if flag else state
+    first: tuple[Any, T] = flag, state
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (np.False_, step(c[1])), first)[1]
+
+
+def either(
+    flag: Bool[Array, ""], if_true: Callable[[S], T], if_false: Callable[[S], T], operand: S
+) -> T:
+    """`lax.cond` by way of `when`: under `vmap`, a branch that no element takes does not run."""
+    if not is_traced(flag):
+        return if_true(operand) if flag else if_false(operand)
+
+    def tied(branch: Callable[[S], T]) -> Callable[[T], T]:
+        # XLA would lift work that ignores the loop's carry out of the loop, and always do it.
+        return lambda carry: branch(jax.lax.optimization_barrier((carry, operand))[1])
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(if_false, operand))
+    return when(flag, tied(if_true), when(~flag, tied(if_false), blank))
+
+
+class _Static:
+    """A value in a cache key: compared by equality if it has a hash, else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._key = (type(value), value)
+        except TypeError:
+            self._key = (type(value), id(value))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self._key == other._key
+
+
+class AbstractCarried(eqx.Module):
+    """A private module that passes between compiled steps, hundreds of times a run.
+
+    Equinox checks every attribute read, in Python, so as to make bound methods pytrees. No method
+    of these crosses `jit`, and the checks would be a tenth of a short run.
+    """
+
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__
+
+
+class Partitioned(AbstractCarried):
+    """Any object, fit to cross `jit`: its arrays are traced and the rest keys the cache."""
+
+    arrays: tuple[Any, ...]
+    rest: tuple[_Static | None, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, tree: PyTree, traced: Callable[[Any], bool] = eqx.is_array) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.arrays = tuple(x if traced(x) else None for x in leaves)
+        self.rest = tuple(None if traced(x) else _Static(x) for x in leaves)
+
+    @property
+    def value(self) -> Any:
+        pairs = zip(self.arrays, self.rest, strict=True)
+        return self.structure.unflatten([x if s is None else s.value for x, s in pairs])
+
+
+class AbstractBatch(AbstractCarried):
+    """Marks arrays whose leading axis runs over chains or walkers: a mesh shards that axis."""
+
+
+def replace(module: T, **fields: Any) -> T:
+    """A copy of a module with some fields changed, without running its checks again."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
+    return cast(T, copy)

@@ -1,0 +1,1 @@
+"""The user's density, bounds and start, as functions of flat points."""

@@ -1,0 +1,255 @@
+"""The paper's defensive distribution Q0: the user's start, on flat points and with a heavy tail."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._base.numerics import select
+from .._base.programs import compiled
+from .._base.random import branch, log_uniform, normal
+from .._base.staging import Partitioned, replace
+from .._base.trees import as_arrays, describe, float_dtype, is_traced, namespace, require
+from .._mixture.mixture import Mixture
+from .space import Box, Space
+from .starts import AbstractStart, Normal, Uniform
+
+# The share of Q0 that lies in the heavy tail. It lets a run leave a start that misses the target.
+_TAIL_SHARE = 0.02
+# P(distance > r) falls as r to minus this power: heavy enough to bound a Student t3's weights.
+_TAIL_INDEX = 2
+# A bare position gets a normal start of this scale, or of a quarter of its size if that is more.
+_BARE_SCALE = 2.0
+# Draws from which a start's centre and spread are estimated, where no formula gives them.
+_PILOT_DRAWS = 256
+
+
+class _AbstractFlatStart(eqx.Module):
+    """A start on flat points. A draw outside the bounds is NaN, and has no density."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]: ...
+
+    @abc.abstractmethod
+    def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]: ...
+
+
+class _Coordinates(_AbstractFlatStart):
+    """One of our own starts. A coordinate drawn outside its bounds is drawn again from a
+    standard logistic on the unbounded scale, so that many bounds cannot starve the start."""
+
+    family: type[AbstractStart] = eqx.field(static=True)
+    parameters: tuple[Float[Array, " d"], ...]
+
+    def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
+        loc, scale, *shape = (p[None] for p in self.parameters)
+        own_key, spare_key = branch(key)
+        draws = loc + scale * self.family.draw(own_key, jnp.zeros((num, space.dimension)), *shape)
+        if space.box is None:
+            return draws
+        points = space.box.unconstrain(draws)
+        return jnp.where(jnp.isfinite(points), points, jax.random.logistic(spare_key, draws.shape))
+
+    def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
+        loc, scale, *shape = (p[None] for p in self.parameters)
+        box = space.box
+        flat, log_slopes = (points, 0.0) if box is None else box.constrain(points)
+        terms = self.family.log_pdf((flat - loc) / scale, *shape) - jnp.log(scale) + log_slopes
+        if box is not None:
+            below = self.family.cdf((box.low[None] - loc) / scale, *shape)
+            above = 1 - self.family.cdf((box.high[None] - loc) / scale, *shape)
+            logistic = -jnp.abs(points) - 2 * jnp.log1p(jnp.exp(-jnp.abs(points)))
+            terms = jnp.logaddexp(terms, jnp.log(below + above) + logistic)
+        return jnp.sum(terms, axis=1)
+
+
+class _Foreign(_AbstractFlatStart):
+    """Any object with `sample(key)` and a normalised `log_prob(position)`."""
+
+    distribution: Partitioned
+
+    def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
+        def one(key: PRNGKeyArray) -> Array:
+            return space.to_point(as_arrays(self.distribution.value.sample(key), "start"))
+
+        # Some of JAX's samplers accept Threefry keys alone.
+        words = jax.random.bits(key, (num, 2), np.uint32)
+        return jax.vmap(one)(jax.random.wrap_key_data(words, impl="threefry2x32"))
+
+    def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
+        distribution = self.distribution.value
+
+        def one(point: Array) -> Array:
+            position, log_jacobian = space.to_position(point)
+            value = jnp.sum(distribution.log_prob(position)).astype(point.dtype) + log_jacobian
+            # NumPyro's densities do not all vanish outside their support.
+            support = getattr(distribution, "support", None)
+            if hasattr(support, "event_dim") and callable(support):
+                value = jnp.where(jnp.all(jnp.asarray(support(position))), value, -jnp.inf)
+            return jnp.where(value < jnp.inf, value, -jnp.inf)
+
+        return jax.vmap(one)(points)
+
+
+class _Fitted(_AbstractFlatStart):
+    """The mixture of an earlier run."""
+
+    mixture: Mixture
+
+    def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
+        return self.mixture.sample(key, num)
+
+    def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
+        return self.mixture.log_prob(points)
+
+
+class Defensive(eqx.Module):
+    """Q0: the start, mixed with a little of a distribution that reaches everywhere.
+
+    That part has density ∝ (1 + r^d)^−(1 + 2/d), where r is the distance from `centre` in units
+    of `spread`·√(d + 2). It is flat where the start lives: a Student t would spike at the centre.
+    """
+
+    start: _AbstractFlatStart
+    space: Space
+    centre: Float[Array, " d"]
+    spread: Float[Array, " d"]
+
+    @property
+    def mixture(self) -> Mixture | None:
+        """The earlier run's mixture, if that is the start."""
+        return self.start.mixture if isinstance(self.start, _Fitted) else None
+
+    def _radii(self) -> Float[Array, "1 d"]:
+        return self.spread[None] * math.sqrt(self.space.dimension + 2)
+
+    def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
+        d = self.space.dimension
+        own_key, direction_key, uniform_key = branch(key, 3)
+        direction = normal(direction_key, (num, d))
+        log_pick, log_level = log_uniform(uniform_key, (2, num))
+        growth = -d / _TAIL_INDEX * log_level
+        radius = jnp.exp((growth + jnp.log(-jnp.expm1(-growth))) / d)
+        stretch = radius / jnp.linalg.norm(direction, axis=1)
+        tail = self.centre[None] + self._radii() * stretch[:, None] * direction
+        own = self.start.sample(own_key, num, self.space)
+        return select(log_pick < math.log(_TAIL_SHARE), tail, own)
+
+    def log_prob(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        d = self.space.dimension
+        log_ball = (
+            d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1) + jnp.sum(jnp.log(self._radii()))
+        )
+        squares = jnp.sum(((points - self.centre[None]) / self._radii()) ** 2, axis=1)
+        falloff = (1 + _TAIL_INDEX / d) * jax.nn.softplus(d / 2 * jnp.log(squares))
+        tail = math.log(_TAIL_SHARE * _TAIL_INDEX / d) - log_ball - falloff
+        return jnp.logaddexp(
+            math.log1p(-_TAIL_SHARE) + self.start.log_prob(points, self.space), tail
+        )
+
+
+def read_space(start: Any, bounds: Any, periodic: PyTree) -> Space:
+    """The space of positions that `start` describes."""
+    if isinstance(start, Mixture):
+        return _inherit_space(start, bounds, periodic)
+    if isinstance(start, AbstractStart):
+        like = start.parameters()[0]
+    elif _is_distribution(start):
+        like = jax.eval_shape(lambda: start.sample(jax.random.key(0)))
+        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(like)):
+            raise TypeError("`start` must be continuous, but its `sample` returns integers.")
+    elif start is None or hasattr(start, "sample") or hasattr(start, "log_prob"):
+        raise TypeError(
+            "`start` must be aimm.Normal, aimm.StudentT, aimm.Uniform, a position, a result's "
+            f"mixture, or have both `sample(key)` and `log_prob(position)`; got {start!r}."
+        )
+    else:
+        like = as_arrays(start, "start")
+    return Space.of(like, bounds, periodic)
+
+
+def _is_distribution(start: Any) -> bool:
+    return hasattr(start, "sample") and hasattr(start, "log_prob")
+
+
+def _inherit_space(mixture: Mixture, bounds: Any, periodic: PyTree) -> Space:
+    space = mixture.space
+    if space is None or mixture.means.ndim != 2:
+        raise ValueError("A mixture given as `start` must be the `mixture` of one result.")
+    require(lambda n: n > 0, mixture.num_active, "A mixture given as `start` needs a component")
+    if bounds is not None or periodic is not None:
+        like = space.unflatten(np.zeros(space.dimension))
+        asked, had = Space.of(like, bounds, periodic).box, space.box
+        if had is None or not (is_traced((asked, had)) or _same_bounds(asked, had)):
+            raise ValueError(
+                "`bounds` and `periodic` must be those of the run that fitted the mixture given "
+                "as `start`. Leave them out to keep them."
+            )
+    return _in_working_precision(space)
+
+
+def _same_bounds(a: Any, b: Box) -> bool:
+    return all(np.allclose(getattr(a, f), getattr(b, f)) for f in ("low", "high", "periodic"))
+
+
+def _in_working_precision(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x.astype(float_dtype()) if eqx.is_inexact_array(x) else x, tree)
+
+
+def read_start(start: Any, space: Space, key: PRNGKeyArray) -> Defensive:
+    """Q0 for any kind of start that `read_space` accepts."""
+    if isinstance(start, Mixture):
+        return _measure(_Fitted(_in_working_precision(replace(start, space=None))), space, key)
+    if not _is_distribution(start):
+        return _around(as_arrays(start, "start"), space)
+    if not isinstance(start, AbstractStart):
+        return _measure(_Foreign(Partitioned(start)), space, key)
+    flat = _Coordinates(type(start), tuple(map(space.flatten, start.parameters())))
+    if space.box is not None:
+        return _measure(flat, space, key)
+    loc, scale = flat.parameters[:2]
+    if isinstance(start, Uniform):
+        loc, scale = loc + scale / 2, scale / math.sqrt(12)
+    return Defensive(flat, space, loc, scale)
+
+
+class _Unbounded(_AbstractFlatStart):
+    """A start that is given on the unbounded scale."""
+
+    start: _Coordinates
+
+    def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
+        return self.start.sample(key, num, replace(space, box=None))
+
+    def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
+        return self.start.log_prob(points, replace(space, box=None))
+
+
+def _around(position: PyTree, space: Space) -> Defensive:
+    require(np.isfinite, position, f"`start`, with {describe(position)}, must be finite")
+    flat = space.flatten(position)
+    if space.box is not None:
+        box = space.box
+        if not is_traced((flat, box)) and np.any((flat < box.low) | (flat > box.high)):
+            raise ValueError(f"`start` must lie within `bounds`; got {position}.")
+        # A coordinate on a wall has no image, so it starts from the middle.
+        flat = jnp.nan_to_num(space.to_point(position), nan=0.0, posinf=0.0, neginf=0.0)
+    xp = namespace(flat)
+    scale = xp.maximum(xp.abs(flat) / 4, _BARE_SCALE)
+    return Defensive(_Unbounded(_Coordinates(Normal, (flat, scale))), space, flat, scale)
+
+
+@compiled
+def _measure(start: _AbstractFlatStart, space: Space, key: PRNGKeyArray) -> Defensive:
+    draws = start.sample(key, _PILOT_DRAWS, space)
+    draws = jnp.where(jnp.isfinite(draws), draws, jnp.nan)
+    centre, spread = jnp.nanmean(draws, axis=0), jnp.nanstd(draws, axis=0)
+    known = jnp.isfinite(spread) & (spread > 0)
+    return Defensive(
+        start, space, jnp.where(known, centre, 0), jnp.where(known, spread, _BARE_SCALE)
+    )

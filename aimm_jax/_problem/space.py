@@ -1,0 +1,172 @@
+"""The map between a user's position, a bounded pytree, and a flat, unbounded point."""
+
+import itertools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._base.trees import broadcast_like, is_traced, namespace, require
+
+
+class Box(eqx.Module):
+    """Bounds on flat coordinates: a logit opens a two-sided one and a log a one-sided one.
+
+    A periodic coordinate is cut open at `low + seam`, which should lie where there is little mass.
+    """
+
+    low: Float[Array, " d"]
+    high: Float[Array, " d"]
+    periodic: Bool[Array, " d"]
+    seam: Float[Array, " d"]
+
+    def _parts(self, like: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
+        """Which sides are bounded, finite stand-ins for the bounds, and each one-sided map's
+        wall and signed unit. The unit puts the origin at point 0, where floats are densest."""
+        low, high = (jnp.broadcast_to(a, like.shape) for a in (self.low, self.high))
+        below, above = jnp.isfinite(low), jnp.isfinite(high)
+        wall = jnp.where(below, low, jnp.where(above, high, 0))
+        unit = jnp.where(below, jnp.maximum(-wall, 1), jnp.minimum(-wall, -1))
+        both = below & above
+        return both, below | above, jnp.where(both, low, 0), jnp.where(both, high, 1), wall, unit
+
+    def _turn(self, x: Array, direction: int) -> Array:
+        _, _, low, high, _, _ = self._parts(x)
+        turned = low + jnp.mod(
+            x - low + direction * jnp.broadcast_to(self.seam, x.shape), high - low
+        )
+        return jnp.where(jnp.broadcast_to(self.periodic, x.shape), turned, x)
+
+    def constrain(self, u: Float[Array, "*batch d"]) -> tuple[Array, Array]:
+        """The bounded coordinates x, strictly inside the box, and each one's log |dx/du|."""
+        both, any_side, low, high, wall, unit = self._parts(u)
+        width = high - low
+        # Each form is accurate in its own range: next to a wall, or in the middle.
+        gap = width * jax.nn.sigmoid(-jnp.abs(u))
+        middle = (low + high) / 2 + width / 2 * jnp.tanh(u / 2)
+        between = jnp.where(u < -1, low + gap, jnp.where(u > 1, high - gap, middle))
+        v = jnp.where(any_side & ~both, u, 0)
+        beyond = jnp.where(v < -1, wall + unit * jnp.exp(v), (wall + unit) + unit * jnp.expm1(v))
+        x = self._turn(jnp.where(both, between, jnp.where(any_side, beyond, u)), 1)
+
+        # A density may be infinite on the wall itself, which rounding would otherwise reach.
+        floor, ceiling = (jnp.broadcast_to(a, u.shape) for a in (self.low, self.high))
+        tiny = float(jnp.finfo(u.dtype).tiny)
+        floor = jnp.maximum(jnp.nextafter(floor, jnp.inf), floor + tiny)
+        ceiling = jnp.minimum(jnp.nextafter(ceiling, -jnp.inf), ceiling - tiny)
+        x = jnp.where(any_side, jnp.clip(x, floor, ceiling), x)
+
+        logistic = jnp.log(width) - jnp.abs(u) - 2 * jnp.log1p(jnp.exp(-jnp.abs(u)))
+        return x, jnp.where(both, logistic, jnp.log(jnp.abs(unit)) + v)
+
+    def unconstrain(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+        """The inverse of `constrain`; not finite for a coordinate outside the box."""
+        both, any_side, low, high, wall, unit = self._parts(x)
+        inside = (x > jnp.broadcast_to(self.low, x.shape)) & (
+            x < jnp.broadcast_to(self.high, x.shape)
+        )
+        x = self._turn(x, -1)
+        centred = (x - (low + high) / 2) / ((high - low) / 2)
+        logit = jnp.log(x - low) - jnp.log(high - x)
+        between = jnp.where(jnp.abs(centred) < 0.5, 2 * jnp.arctanh(centred), logit)
+        ratio = (x - wall) / unit
+        beyond = jnp.where(ratio < 0.5, jnp.log(ratio), jnp.log1p((x - (wall + unit)) / unit))
+        return jnp.where(inside, jnp.where(both, between, jnp.where(any_side, beyond, x)), jnp.nan)
+
+
+class Space(eqx.Module):
+    """The structure and shapes of a position, and its bounds if it has any."""
+
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    box: Box | None = None
+
+    @classmethod
+    def of(cls, like: PyTree, bounds: Any = None, periodic: PyTree = None) -> "Space":
+        leaves, structure = jax.tree.flatten(like)
+        free = cls(structure, tuple(tuple(leaf.shape) for leaf in leaves))
+        if free.dimension == 0:
+            raise ValueError("`start` must describe at least one coordinate; it is empty.")
+        if bounds is None and periodic is None:
+            return free
+        return cls(free.structure, free.shapes, free._read_box(like, bounds, periodic))
+
+    def _read_box(self, like: PyTree, bounds: Any, periodic: PyTree) -> Box:
+        bounds = (None, None) if bounds is None else bounds
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise TypeError(f"`bounds` must be a pair (low, high); got {bounds!r}.")
+
+        def read(tree: PyTree, default: float, name: str) -> Array:
+            return self.flatten(broadcast_like(_fill(tree, like, default), like, name))
+
+        low, high = read(bounds[0], -np.inf, "bounds[0]"), read(bounds[1], np.inf, "bounds[1]")
+        flags = read(periodic, 0.0, "periodic")
+        require(lambda f: (f == 0) | (f == 1), flags, "`periodic` must hold True or False")
+        if not is_traced((low, high, flags)):
+            unbounded = np.isinf(low) | np.isinf(high)
+            for wrong, expectation in (
+                (~(low < high), "`bounds` must have low < high"),
+                ((flags == 1) & unbounded, "`periodic` needs finite `bounds` for the period"),
+            ):
+                for i in np.flatnonzero(wrong):
+                    raise ValueError(f"{expectation}; {self.names()[i]} has ({low[i]}, {high[i]}).")
+        return Box(low, high, flags != 0, namespace(low).zeros_like(low))
+
+    @property
+    def dimension(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def names(self) -> list[str]:
+        """A label for each flat coordinate."""
+        return coordinate_names(self.unflatten(np.zeros(self.dimension)))
+
+    def flatten(self, position: PyTree) -> Float[Array, " d"]:
+        leaves = self.structure.flatten_up_to(position)
+        xp = namespace(leaves)
+        return xp.concatenate([xp.ravel(leaf) for leaf in leaves])
+
+    def unflatten(self, flat: Any) -> PyTree:
+        """Split the last axis into the position's leaves."""
+        ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
+        return self.structure.unflatten(
+            flat[..., a:b].reshape((*flat.shape[:-1], *shape))
+            for (a, b), shape in zip(ends, self.shapes, strict=True)
+        )
+
+    def to_position(self, points: Float[Array, "*batch d"]) -> tuple[PyTree, Array]:
+        """The user's positions, and the log Jacobian determinant of the map at each."""
+        if self.box is None:
+            return self.unflatten(points), jnp.zeros(points.shape[:-1], points.dtype)
+        flat, log_slopes = self.box.constrain(points)
+        return self.unflatten(flat), jnp.sum(log_slopes, axis=-1)
+
+    def to_point(self, position: PyTree) -> Float[Array, " d"]:
+        flat = self.flatten(position)
+        return flat if self.box is None else self.box.unconstrain(jnp.asarray(flat))
+
+
+def _fill(tree: PyTree, like: PyTree, default: float) -> PyTree:
+    """Put `default` in place of each `None`, and of each dict key that `tree` leaves out."""
+    if isinstance(tree, dict) and isinstance(like, dict):
+        return tree | {key: _fill(tree.get(key), like[key], default) for key in like}
+    return jax.tree.map(lambda x: default if x is None else x, tree, is_leaf=lambda x: x is None)
+
+
+def leaf_names(tree: PyTree) -> list[str]:
+    """A name for each leaf: its path, such as `prior.scale`, or `x` for a bare array."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
+    return [f"x{name}" if not name or name[0].isdigit() else name for name in names]
+
+
+def coordinate_names(position: PyTree) -> list[str]:
+    """A name for each coordinate of one position, such as `beta[0]`, in flat order."""
+    return [
+        f"{name}[{', '.join(map(str, index))}]" if index else name
+        for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True)
+        for index in np.ndindex(np.shape(leaf))
+    ]

@@ -1,0 +1,186 @@
+"""A result as a file: its arrays by name, and its structure as JSON.
+
+Loading imports nothing and runs nothing that the file names. It builds only the classes given to
+it, the built-in containers, and the structure of a `like` that the caller supplies.
+"""
+
+import collections
+import dataclasses
+import datetime
+import functools
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef, keystr
+from jaxtyping import PyTree
+
+from .._base.processes import Team, fetch
+from .._base.staging import replace
+from .._base.storage import Format, Location, as_path
+from .._base.trees import is_traced
+from .._methods.method import Course
+from .._mixture.mixture import Mixture
+from .._problem.model import Labels
+from .._problem.space import Box, Space
+
+FORMAT = Format("result", 1)
+
+_PARTS = (Box, Course, Labels, Mixture, Space)
+_SEQUENCES = {"tuple": tuple, "list": list}
+_MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
+_MOMENTS = {"datetime": datetime.datetime, "date": datetime.date, "time": datetime.time}
+
+Json = Any
+
+
+def save(result: Any, location: Location) -> None:
+    path = as_path(location, "path")
+    if is_traced(result):
+        raise ValueError("A result can be saved only outside `jax.jit` and `jax.vmap`.")
+    arrays: dict[str, Any] = {}
+    header = {"result": _write_fields(result, "", arrays)}
+    shardings = (x.sharding for x in arrays.values() if isinstance(x, jax.Array))
+    team = Team(next((s for s in shardings if not s.is_fully_addressable), None))
+    arrays = fetch(arrays)
+    for name, array in arrays.items():
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"`{name}` has the dtype {array.dtype}, which a file cannot hold.")
+    team.delegate(lambda: FORMAT.write(path, header, arrays))
+
+
+def _write_fields(module: Any, prefix: str, arrays: dict[str, Any]) -> Json:
+    return {
+        field.name: _write(getattr(module, field.name), prefix + field.name, arrays)
+        for field in dataclasses.fields(module)
+    }
+
+
+def _write(value: Any, name: str, arrays: dict[str, Any]) -> Json:
+    if type(value) in _PARTS:
+        return {"part": type(value).__name__, "fields": _write_fields(value, f"{name}.", arrays)}
+    if isinstance(value, PyTreeDef):
+        return {"structure": _write_structure(value)}
+    pairs, structure = jax.tree.flatten_with_path(value)
+    leaves = []
+    for path, leaf in pairs:
+        if isinstance(leaf, jax.Array | np.ndarray):
+            arrays[name + keystr(path)] = leaf
+            leaves.append({"array": name + keystr(path)})
+        else:
+            leaves.append(_write_label(leaf))
+    return {"structure": _write_structure(structure), "leaves": leaves}
+
+
+def _write_structure(structure: Any) -> Json:
+    node = structure.node_data()
+    if node is None:
+        return "leaf"
+    (kind, keys), children = node, [_write_structure(child) for child in structure.children()]
+    if kind is type(None):
+        return None
+    if kind in _SEQUENCES.values():
+        return {"node": kind.__name__, "children": children}
+    if kind in _MAPPINGS.values():
+        return {"node": kind.__name__, "keys": list(map(_write_label, keys)), "children": children}
+    if issubclass(kind, tuple) and (fields := list(getattr(kind, "_fields", ()))):
+        return {"node": "namedtuple", "name": kind.__name__, "keys": fields, "children": children}
+    return {"node": "custom", "name": kind.__name__, "children": children}
+
+
+def _write_label(label: Any) -> Json:
+    """A dict's key, or a label on an axis."""
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return {"dtype": label.dtype.name, "ticks": int(label.astype(np.int64))}
+    label = label.item() if isinstance(label, np.generic) else label
+    if label is None or isinstance(label, str | int | float):
+        return label
+    if isinstance(label, tuple):
+        return {"tuple": list(map(_write_label, label))}
+    for name, kind in _MOMENTS.items():
+        if isinstance(label, kind):
+            return {"moment": name, "text": label.isoformat()}
+    message = f"A label of type {type(label).__name__} is saved as its text."
+    warnings.warn(message, stacklevel=1)
+    return str(label)
+
+
+def _read_label(label: Json) -> Any:
+    if not isinstance(label, dict):
+        return label
+    if "ticks" in label:
+        return np.int64(label["ticks"]).astype(label["dtype"])
+    if "tuple" in label:
+        return tuple(map(_read_label, label["tuple"]))
+    return _MOMENTS[label["moment"]].fromisoformat(label["text"])
+
+
+@functools.cache
+def _stand_in(name: str, fields: tuple[str, ...]) -> Any:
+    """One class for all loads, so that their pytrees match."""
+    return collections.namedtuple(name, fields, rename=True)
+
+
+def _skeleton(node: Json) -> PyTree:
+    """A pytree of the saved structure."""
+    if not isinstance(node, dict):
+        return None if node is None else 0
+    kind, children = node["node"], [_skeleton(child) for child in node["children"]]
+    if kind in _SEQUENCES:
+        return _SEQUENCES[kind](children)
+    if kind in _MAPPINGS:
+        return _MAPPINGS[kind](zip(map(_read_label, node["keys"]), children, strict=True))
+    if kind == "namedtuple":
+        return _stand_in(node["name"], tuple(node["keys"]))(*children)
+    raise ValueError(
+        f"The saved position holds a `{node['name']}`, and loading imports no class. Pass any "
+        "position of the same structure: `Result.load(path, like=position)`."
+    )
+
+
+def _on_device(array: np.ndarray) -> Any:
+    """JAX would round float64 to float32 unless it is on, so such an array stays in NumPy."""
+    return jax.device_put(array) if jax.dtypes.result_type(array) == array.dtype else array
+
+
+def load(kind: type, location: Location, like: PyTree) -> Any:
+    path = as_path(location, "path")
+    with path.open("rb") as file:
+        header, arrays = FORMAT.read(file, path)
+    given = jax.tree.structure(like)
+    written = _write_structure(given)
+
+    def read_fields(kind: type, saved: Json) -> Any:
+        values = {name: read(value) for name, value in saved.items()}
+        defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+        values = {name: values.get(name, default) for name, default in defaults.items()}
+        if missing := [name for name, value in values.items() if value is dataclasses.MISSING]:
+            raise KeyError(*missing)
+        return replace(object.__new__(kind), **values)
+
+    def read(value: Json) -> Any:
+        if "part" in value:
+            return read_fields({p.__name__: p for p in _PARTS}[value["part"]], value["fields"])
+        saved = value["structure"]
+        structure = given if saved == written else jax.tree.structure(_skeleton(saved))
+        if "leaves" not in value:
+            return structure
+        return structure.unflatten(map(read_leaf, value["leaves"]))
+
+    def read_leaf(leaf: Json) -> Any:
+        is_array = isinstance(leaf, dict) and "array" in leaf
+        return _on_device(arrays[leaf["array"]]) if is_array else _read_label(leaf)
+
+    try:
+        result = read_fields(kind, header["result"])
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}.") from error
+    if like is not None and given not in (
+        result.mixture.space.structure,
+        jax.tree.structure(result.draws),
+    ):
+        raise ValueError(
+            f"`like` must have the saved structure, {result.mixture.space.structure}; got {given}."
+        )
+    return result

@@ -1,0 +1,63 @@
+"""The corner plot: each pair of parameters, with the mixture's ellipses over the draws."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from ..fields import AbstractResult
+from .ellipses import Ellipses
+from .panels import Column, grid
+
+_MOST_POINTS = 4000
+_BINS = 50
+# This share of the draws at each end lies outside a panel, so that a heavy tail does not fill it.
+_OUTSIDE = 0.001
+
+
+def corner(result: AbstractResult, chosen: list[Column], ax: Any) -> Any:
+    n, ellipses = len(chosen), Ellipses(result)
+    if n == 2 and ax is not None and np.size(ax) == 1:
+        figure, axes = grid(ax, (1, 1), (0, 0))
+        _pair(axes[0, 0], chosen[0], chosen[1], ellipses)
+        axes[0, 0].set(xlabel=chosen[0].label, ylabel=chosen[1].label)
+        return figure
+    side = min(1.5 + 1.5 * n, 12)
+    figure, axes = grid(ax, (n, n), (side, side))
+    for row, place in itertools.product(range(n), repeat=2):
+        axis, x, y = axes[row, place], chosen[place], chosen[row]
+        if place > row:
+            axis.set_axis_off()
+            continue
+        if place == row:
+            _histogram(axis, x)
+        else:
+            _pair(axis, x, y, ellipses)
+        axis.locator_params(nbins=4)
+        axis.tick_params(labelbottom=row == n - 1, labelleft=place == 0)
+        axis.set_xlabel(x.label if row == n - 1 else "")
+        axis.set_ylabel(y.label if place == 0 < row else "")
+    return figure
+
+
+def _limits(column: Column) -> tuple[float, float]:
+    finite = column.draws[np.isfinite(column.draws)]
+    low, high = np.quantile(finite, [_OUTSIDE, 1 - _OUTSIDE]) if finite.size else (0, 0)
+    margin = 0.08 * (high - low) or max(abs(low), 1) / 2
+    return float(low - margin), float(high + margin)
+
+
+def _histogram(axis: Any, column: Column) -> None:
+    limits = _limits(column)
+    axis.stairs(*np.histogram(column.draws, _BINS, limits), fill=True, color="C0", alpha=0.7)
+    axis.set(xlim=limits, yticks=[])
+    axis.spines[["left", "top", "right"]].set_visible(False)
+
+
+def _pair(axis: Any, x: Column, y: Column, ellipses: Ellipses) -> None:
+    step = -(-x.draws.size // _MOST_POINTS)
+    points = (column.draws.ravel()[::step] for column in (x, y))
+    axis.scatter(*points, s=3, color="C0", alpha=0.25, linewidths=0, rasterized=True)
+    for curve, prominence in ellipses.outlines(x.index, y.index):
+        axis.plot(*curve.T, color="C3", linewidth=0.8, alpha=0.15 + 0.75 * prominence)
+    axis.set(xlim=_limits(x), ylim=_limits(y))

@@ -1,0 +1,1 @@
+"""The loops of a run, its conclusion, and its supervision outside `jit`."""

@@ -1,0 +1,53 @@
+"""Telling the caller of a run that failed, or that should not be trusted."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._base.staging import is_eager, replace
+from .._diagnostics.status import FATAL, SamplingWarning, Status, explain
+from .._results.result import Result
+
+
+def announce(result: Result, infinite_at: PyTree, throw: bool) -> Result:
+    """Raise if the run could not be done, and warn if it should not be trusted.
+
+    Traced, both need a host callback, so `throw=False` leaves only the status.
+    """
+
+    def tell(status: Any, infinite_at: PyTree) -> Any:
+        statuses = np.asarray(status).ravel()
+        raised = int(np.bitwise_or.reduce(statuses))
+        message = explain(raised & FATAL or raised)
+        if raised & Status.INFINITE_DENSITY:
+            run = np.unravel_index(np.argmax(statuses & Status.INFINITE_DENSITY), np.shape(status))
+            point = jax.tree.map(lambda x: np.asarray(x)[run].tolist(), infinite_at)
+            message += f" One such position: {point}."
+        if raised & FATAL and throw:
+            raise RuntimeError(message)
+        if raised:
+            runs = (
+                f"{np.count_nonzero(statuses)} of {statuses.size} runs"
+                if statuses.size > 1
+                else "This run"
+            )
+            warnings.warn(
+                f"{runs} should not be trusted.\n{message}", SamplingWarning, stacklevel=4
+            )
+        return status
+
+    if is_eager():
+        tell(result.status, infinite_at)
+    elif throw:
+        like = jax.ShapeDtypeStruct((), np.int32)
+        status = jax.pure_callback(
+            tell, like, result.status, infinite_at, vmap_method="broadcast_all"
+        )
+        # Whichever field the caller goes on to use, the check must run first.
+        passed = jax.tree.map(lambda x: jnp.where(status >= 0, x, jnp.zeros_like(x)), result)
+        result = replace(passed, status=status)
+    return result

@@ -1,0 +1,166 @@
+"""From a finished run to its result: draws in the user's coordinates, diagnostics, the verdict."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._base.programs import bookkeeping, compiled
+from .._base.staging import Partitioned, is_eager, on_cpu, on_host, replace
+from .._base.trees import namespace
+from .._diagnostics import verdict
+from .._diagnostics.convergence import bulk_ess, convergence
+from .._diagnostics.evidence import Evidence
+from .._diagnostics.pareto import pareto_k
+from .._diagnostics.status import FATAL, Status, flag
+from .._methods.method import Report
+from .._problem.model import Labels
+from .._problem.space import Space
+from .._problem.target import Target
+from .._results.result import Result
+from .record import Record
+
+
+class Output(eqx.Module):
+    """How a position becomes a draw, and how many draws of each chain are wanted."""
+
+    constrain: Partitioned | None
+    num_draws: int = eqx.field(static=True)
+
+
+class _Collected(eqx.Module):
+    draws: PyTree
+    columns: Float[Array, "chain draw n"]
+    logdensity: Float[Array, "chain draw"]
+    accepted: Array
+    log_weights: Float[Array, " proposals"]
+    status: Int[Array, ""]
+
+
+@bookkeeping
+def _arrange(
+    target: Target, record: Record, subchains: Int[Array, ""], output: Output
+) -> tuple[_Collected, Float[Array, "chain draw d"] | None]:
+    kept = record.in_order(output.num_draws, subchains)
+    draws, log_jacobians = target.space.to_position(kept.position)
+    logdensity = kept.log_target - log_jacobians
+    flat = _columns(draws)
+    centred = flat - flat[:1, :1]
+    status = verdict.judge_rounding(
+        jnp.min(jnp.abs(logdensity)), flat[0, 0], jnp.std(centred, axis=(0, 1))
+    )
+    draws = jax.tree.map(target.spread_out, draws)
+    collected = _Collected(draws, flat, logdensity, kept.accepted, kept.log_weights.ravel(), status)
+    return collected, None if output.constrain is None else kept.position
+
+
+@compiled
+def _constrain(
+    target: Target, constrain: Partitioned, position: Float[Array, "chain draw d"]
+) -> tuple[PyTree, Float[Array, "chain draw n"]]:
+    args = () if target.args is None else (target.args.value,)
+    points = position.reshape(-1, target.dimension)
+    draws = target.map(lambda x: constrain.value(target.space.to_position(x)[0], *args), points)
+    draws = jax.tree.map(lambda x: x.reshape(*position.shape[:2], *x.shape[1:]), draws)
+    return jax.tree.map(target.spread_out, draws), _columns(draws)
+
+
+def _collect(
+    target: Target, record: Record, subchains: Int[Array, ""], output: Output
+) -> _Collected:
+    collected, position = _arrange(target, record, subchains, output)
+    if output.constrain is None or position is None:
+        return collected
+    draws, columns = _constrain(target, output.constrain, position)
+    return replace(collected, draws=draws, columns=columns)
+
+
+def _columns(draws: PyTree) -> Float[Array, "chain draw n"]:
+    leaves = jax.tree.leaves(draws)
+    return jnp.concatenate([x.reshape(*x.shape[:2], -1).astype(float) for x in leaves], axis=2)
+
+
+def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
+    """Arrays already in the host's memory go to NumPy, which sorts faster and compiles nothing."""
+    if not (is_eager() and on_cpu() and target.sharding is None):
+        return function(*arguments)
+    with np.errstate(all="ignore"):
+        return jax.device_put(function.function(*jax.tree.map(np.asarray, arguments)))
+
+
+_bulk_ess = compiled(bulk_ess)
+
+
+def least_ess(target: Target, record: Record, report: Report, output: Output) -> float:
+    """The smallest bulk ESS so far; NaN if no coordinate has one."""
+    columns = _collect(target, record, report.num_subchains, output).columns
+    return float(np.fmin.reduce(np.asarray(_where_cheapest(_bulk_ess, target, columns))))
+
+
+class _Totals(eqx.Module):
+    evidence: Evidence
+    num_accepted: Int[Array, ""]
+    status: Int[Array, ""]
+    tempering: Float[Array, ""]
+    dimension: int = eqx.field(static=True)
+
+
+@compiled
+def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
+    xp, evidence = namespace(collected), totals.evidence
+    chains, k = convergence(collected.columns), pareto_k(collected.log_weights)
+    status = (
+        totals.status
+        | collected.status
+        | verdict.judge_chains(chains)
+        | verdict.judge_weights(
+            evidence, k, totals.tempering, totals.dimension, collected.logdensity.size
+        )
+        | flag(Status.NO_SUPPORT, xp.all(collected.logdensity == -xp.inf))
+        | flag(Status.WARMUP_UNFINISHED, xp.any(collected.logdensity == -xp.inf))
+    )
+    failed = status & FATAL != 0
+    leaves, structure = jax.tree.flatten(collected.draws)
+    split = Space(structure, tuple(x.shape[2:] for x in leaves)).unflatten
+    dtype = evidence.total.dtype
+    return {
+        "log_evidence": xp.where(failed, np.nan, evidence.log_value),
+        "log_evidence_error": xp.where(failed, np.nan, evidence.error),
+        "ess": split(chains.ess_bulk),
+        "ess_tail": split(chains.ess_tail),
+        "rhat": split(chains.rhat),
+        "mcse_mean": split(chains.mcse_mean),
+        "mcse_sd": split(chains.mcse_sd),
+        "pareto_k": k,
+        "acceptance_rate": totals.num_accepted.astype(dtype) / evidence.num.astype(dtype),
+        "status": xp.where(failed, status & FATAL, status),
+    }
+
+
+def conclude(
+    target: Target, report: Report, record: Record, output: Output, labels: Labels
+) -> Result:
+    collected = _collect(target, record, report.num_subchains, output)
+    totals = _Totals(
+        record.evidence,
+        record.num_accepted,
+        report.failures | on_host(report.status),
+        report.tempering_log_evidence,
+        target.dimension,
+    )
+    return Result(
+        draws=collected.draws,
+        logdensity=collected.logdensity,
+        is_accepted=collected.accepted,
+        num_evaluations=report.tally.num_evaluations,
+        num_nan=report.tally.num_nan,
+        num_increments=report.num_increments,
+        out_of_slots=report.out_of_slots,
+        mixture=replace(report.mixture, space=target.space),
+        warmup=report.course,
+        labels=labels,
+        **_where_cheapest(_diagnose, target, collected, totals),
+    )

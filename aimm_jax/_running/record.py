@@ -1,0 +1,107 @@
+"""The kept draws, written block by block into arrays of fixed size."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base.numerics import count
+from .._base.programs import bookkeeping
+from .._base.staging import AbstractBatch, AbstractCarried, on_host, replace
+from .._base.trees import float_dtype
+from .._diagnostics.evidence import Evidence
+from .._moves.independence import Block
+
+
+class Kept(AbstractBatch):
+    """Each kept transition, with the log weight of its independence proposal."""
+
+    position: Float[Array, "chains slots d"]
+    log_target: Float[Array, "chains slots"]
+    accepted: Bool[Array, "chains slots"]
+    log_weights: Float[Array, "chains slots"]
+
+
+class Record(AbstractCarried):
+    """Every `thin`-th transition, and sums over all of them. `num_draws` is the present goal."""
+
+    kept: Kept
+    evidence: Evidence
+    num_accepted: Int[Array, ""]
+    num_transitions: Int[Array, ""]
+    num_draws: Int[Array, ""]
+    thin: Int[Array, ""]
+
+    @classmethod
+    def empty(
+        cls, chains: int, num_draws: int, dimension: int, thin: Any, subchains: int
+    ) -> "Record":
+        shape, dtype = (chains, 0), float_dtype()
+        scalars: Any = np.zeros(shape, dtype)
+        arrays: Any = (
+            np.zeros((*shape, dimension), dtype),
+            scalars,
+            np.zeros(shape, bool),
+            scalars,
+        )
+        zero: Any = np.zeros((), np.int32)
+        return cls(Kept(*arrays), Evidence.empty(), zero, zero, zero, thin).extend(
+            num_draws, subchains
+        )
+
+    def extend(self, num_draws: int, subchains: int) -> "Record":
+        """Set a higher goal, and make room for it."""
+        kept = _pad(self.kept, _Size(-(-num_draws // subchains) * subchains))
+        return replace(self, kept=kept, num_draws=np.asarray(num_draws, np.int32))
+
+    def remaining(self, subchains: Int[Array, ""]) -> Int[Array, ""]:
+        """Transitions of each chain still to make. Every subchain makes equally many."""
+        goal, made, thin, subchains = on_host(
+            (self.num_draws, self.num_transitions, self.thin, subchains)
+        )
+        return -(-goal // subchains) * subchains * thin - made
+
+    def in_order(self, num_draws: int, subchains: Int[Array, ""]) -> Kept:
+        """The draws, subchain after subchain, so that neighbours show their autocorrelation."""
+        index, length = jnp.arange(num_draws, dtype=jnp.int32), -(-num_draws // subchains)
+        return jax.tree.map(lambda x: x[:, index % length * subchains + index // length], self.kept)
+
+
+class _Size(eqx.Module):
+    value: int = eqx.field(static=True)
+
+
+@bookkeeping
+def _pad(kept: Kept, slots: _Size) -> Kept:
+    def pad(x: Array) -> Array:
+        widths = [(0, 0), (0, slots.value - x.shape[1]), (0, 0)][: x.ndim]
+        return jnp.pad(x, widths, constant_values=False if x.dtype == bool else jnp.nan)
+
+    return jax.tree.map(pad, kept)
+
+
+@functools.partial(bookkeeping, donate=(0,))
+def write(record: Record, block: Block, subchains: Int[Array, ""]) -> Record:
+    """Add a block. Each subchain is thinned on its own."""
+    steps = jnp.arange(block.accepted.shape[1], dtype=jnp.int32)
+    counted = steps < block.length
+    turn, subchain = jnp.divmod(record.num_transitions + steps, subchains)
+    keep = counted & ((turn + 1) % record.thin == 0)
+    slots = jnp.where(
+        keep, turn // record.thin * subchains + subchain, record.kept.accepted.shape[1]
+    )
+    evidence = record.evidence.add(block.log_weights, counted[None])
+    if block.held_log_weights is not None:
+        evidence = evidence.compare(block.held_log_weights, counted[None])
+    new = Kept(block.position, block.log_target, block.accepted, block.log_weights)
+    return replace(
+        record,
+        kept=jax.tree.map(lambda old, x: old.at[:, slots].set(x, mode="drop"), record.kept, new),
+        evidence=evidence,
+        num_accepted=record.num_accepted + count(block.accepted & counted[None]),
+        num_transitions=record.num_transitions + block.length,
+    )

@@ -1,0 +1,18 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from aimm_jax._base.numerics import bisect, log_chi_square
+
+
+@pytest.mark.parametrize("df", [5, 18, 208])
+def test_the_chi_square_quantile_matches_scipy(df):
+    z = np.linspace(-6, 6, 101)
+    exact = np.log(stats.chi2.isf(stats.norm.sf(z), df) / df)
+    np.testing.assert_allclose(log_chi_square(jnp.asarray(z), df), exact, atol=1e-7)
+
+
+def test_bisection_ends_on_the_side_that_holds():
+    root = bisect(lambda x: x * x < 2, jnp.array(0.0), jnp.array(2.0), 20)
+    assert 0 < np.sqrt(2) - root < 2**-19

@@ -1,0 +1,21 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+from aimm_jax._moves.independence import Block
+from aimm_jax._running.record import Record, write
+
+
+@pytest.mark.parametrize(("subchains", "thin"), [(1, 1), (1, 3), (3, 1), (3, 2)])
+def test_each_subchain_is_thinned_and_laid_out_in_order(subchains, thin):
+    record, width = Record.empty(1, 8, 1, np.int32(thin), subchains), np.int32(subchains)
+    while (left := record.remaining(width)) > 0:
+        steps = int(record.num_transitions) + jnp.arange(6.0)[None]
+        block = Block(steps[..., None], steps, steps % 2 == 0, steps, np.int32(min(left, 6)))
+        record = write(record, block, width)
+    steps = np.arange(int(record.num_transitions))
+    expected = steps.reshape(-1, subchains)[thin - 1 :: thin].T.ravel()[:8]
+    np.testing.assert_array_equal(record.in_order(8, width).log_target[0], expected)
+    assert int(record.num_accepted) == np.sum(steps % 2 == 0)
+    assert record.evidence.log_value == pytest.approx(special.logsumexp(steps) - np.log(len(steps)))

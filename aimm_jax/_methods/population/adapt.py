@@ -16,43 +16,30 @@ from ..._base.staging import AbstractCarried, replace
 from ..._mixture.mixture import Mixture
 from ..._mixture.refit import Cloud, compact, refit
 from ..._moves.independence import Points, log_ratio
+from .constants import (
+    AVERAGE_AFTER,
+    CANDIDATE_THRESHOLD,
+    ELITE,
+    EMPHASIS,
+    FLATTENING,
+    GRACE,
+    GROW_UNTIL,
+    LEAST_EXCESS,
+    LEAST_FITTED_WEIGHT,
+    LOG_SUMMIT,
+    LONE_THRESHOLD,
+    MOST_EMPHASISED,
+    MOST_TRIES,
+    MOST_URGENT_TRIES,
+    POINTS_A_PARAMETER,
+    PRICE,
+    QUANTILE_SAMPLE,
+    THRESHOLD,
+    URGENT_THRESHOLD,
+)
 from .increment import increment
 from .settle import Cover, has_long_tail, settle
 from .state import RecentRounds, State
-
-# The refit weighs a point by W to this power, which pulls mass toward thin cover.
-EMPHASIS = 0.5
-# Emphasis stops growing at this many times the median W, or at this quantile if that is higher:
-# walkers that are still climbing toward the target then follow their best tenth.
-MOST_EMPHASISED, ELITE = 36.0, 0.9
-# Proposals use the fitted weights to this power, so that small modes and tails are not starved.
-FLATTENING = 0.7
-# No fitted weight counts as less than this. A component whose walkers have left would otherwise
-# make too few proposals to learn that it has slipped off its mode.
-LEAST_FITTED_WEIGHT = 0.001
-# After this many settled rounds a component averages its refits, which removes their noise...
-AVERAGE_AFTER = 12
-# ...and after this many, only an urgent candidate adds one, so that the rest can mature.
-GROW_UNTIL = 24
-# Cover is thin where W is this many times Z: the paper's threshold. Components are added
-# if the walkers' mean log excess over it is `LEAST_EXCESS`, or one walker passes `LONE_THRESHOLD`.
-THRESHOLD, LEAST_EXCESS, LONE_THRESHOLD = 2.5, 0.01, 5.0
-# A candidate past the first of these gets a component; past the second, at any time and any cost.
-CANDIDATE_THRESHOLD, URGENT_THRESHOLD = 5.0, 100.0
-# A candidate may be on the slope of a narrow mode, so every other component that it gets is narrow
-# enough to stand this much higher than the target does there.
-LOG_SUMMIT = 3.0
-# A candidate gets at most this many components; an urgent one, more.
-MOST_TRIES, MOST_URGENT_TRIES = 2, 6
-# The history must hold this many effective points for each parameter of the mixture.
-POINTS_A_PARAMETER = 3
-# Rounds that a new component has to prove its worth.
-GRACE = 4
-# The worth that a component must have for each parameter over the history's effective size.
-# Fitting noise alone would give it one.
-PRICE = 2.0
-# Walkers from which quantiles of W are taken.
-_QUANTILE_SAMPLE = 128
 
 
 class Findings(AbstractCarried):
@@ -69,7 +56,7 @@ def _num_parameters(dimension: int) -> int:
 
 def _quantiles(log_weights: Float[Array, " walkers"]) -> Float[Array, " 2"]:
     """The median and the `ELITE` quantile of a few finite values; the largest if there is none."""
-    few = log_weights[:: max(len(log_weights) // _QUANTILE_SAMPLE, 1)]
+    few = log_weights[:: max(len(log_weights) // QUANTILE_SAMPLE, 1)]
     finite = few > -jnp.inf
     ranks = jnp.sum(((few[None] < few[:, None]) & finite[None]).astype(float), axis=1)
     below = ranks[None] < jnp.array([[0.5], [ELITE]]) * jnp.sum(finite.astype(float))

@@ -13,18 +13,17 @@ from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Points, Proposal
 from ..._moves.local import Blend, Trial, blended_step
 from ..._problem.target import Target
+from .constants import (
+    HAMILTONIAN_ACCEPTANCE,
+    LOCAL_ACCEPTANCE,
+    LOCAL_BELOW,
+    MOST_LOCAL_SHARE,
+    MOST_RECYCLED_WEIGHT,
+    START_SHARE,
+    STRIDE_SHARE,
+)
 from .search import search
-from .state import START_SHARE, Candidates, RecentRounds, State
-
-# Local steps begin below this independence acceptance, and reach this share as it falls to zero.
-LOCAL_BELOW, MOST_LOCAL_SHARE = 0.5, 0.8
-# Above that acceptance the history takes the proposals, with W up to this many times the median.
-# A walker that is heavier still stays in the history itself, or the refit would never see it.
-MOST_RECYCLED_WEIGHT = 10.0
-# The share of moves that are strides.
-STRIDE_SHARE = 0.1
-# The acceptance rates toward which the step sizes adapt.
-LOCAL_ACCEPTANCE, HAMILTONIAN_ACCEPTANCE = 0.35, 0.65
+from .state import Candidates, RecentRounds, State
 
 
 def _rate(

@@ -13,7 +13,8 @@ from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Block, Points, Proposal, independence_block
 from ..._moves.local import Blend, blended_step
 from ..._problem.target import Tally, Target
-from .state import START_SHARE, Heaviest, Tuning
+from .constants import START_SHARE
+from .state import Heaviest, Tuning
 
 
 class Chains(AbstractCarried):

@@ -6,9 +6,7 @@ from jaxtyping import Array, Float
 from ..._base.numerics import bisect, matmul
 from ..._mixture.mixture import Mixture, squared_norms, take
 from ..._mixture.refit import Cloud
-
-# A new component's share of the mixture: enough for tens of proposals in its first round.
-NEW_WEIGHT = 0.03
+from .constants import NEW_WEIGHT
 
 
 def num_neighbours(dimension: int) -> int:

@@ -20,26 +20,21 @@ from ..._moves.independence import Block, Points
 from ..._problem.target import Target
 from ..method import AbstractMethod, Plan, require_integer
 from .adapt import adapt, respond
+from .constants import (
+    BASE_DF,
+    BLOCK_ELEMENTS,
+    BLOCK_HOST_POINTS,
+    BLOCK_POINTS,
+    HISTORY_ROUNDS,
+    LEAST_SUBCHAIN_LENGTH,
+    MOST_ROUNDS,
+    SUBCHAINS,
+)
 from .explore import explore, move_by_gradient, record_moves
 from .frozen import Chains, in_subchains, on_blocks
 from .reopen import must_reopen, reopen
 from .state import State
 from .tempering import heat, resample
-
-# Rounds of warm-up, unless `num_warmup` says otherwise.
-_MOST_ROUNDS = 1000
-# Components are Student t's with this many degrees of freedom, plus the dimension.
-_BASE_DF = 4
-# Rounds in the history from which the mixture is refitted.
-_HISTORY_ROUNDS = 8
-# Proposals in a block, and subchains over all chains, on a CPU and on an accelerator.
-_BLOCK_POINTS = {True: 2**13, False: 2**17}
-_SUBCHAINS = {True: 2**7, False: 2**12}
-# A block holds no more array elements than this, or this many calls of a host function, so that
-# a slow target can still be interrupted.
-_BLOCK_ELEMENTS, _BLOCK_HOST_POINTS = 2**28, 2**9
-# A subchain makes at least this many transitions, so that its autocorrelation can be seen.
-_LEAST_SUBCHAIN_LENGTH = 100
 
 
 class PopulationAIMM(AbstractMethod[State]):
@@ -64,12 +59,12 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def most_subchains(self, plan: Plan) -> int:
         subchains = min(
-            _SUBCHAINS[on_cpu()] // plan.num_chains, plan.num_transitions // _LEAST_SUBCHAIN_LENGTH
+            SUBCHAINS[on_cpu()] // plan.num_chains, plan.num_transitions // LEAST_SUBCHAIN_LENGTH
         )
         return max(subchains, 1)
 
     def num_floats(self, dimension: int, plan: Plan) -> int:
-        states = self._walkers(dimension) * _HISTORY_ROUNDS + plan.num_chains
+        states = self._walkers(dimension) * HISTORY_ROUNDS + plan.num_chains
         return 8 * (self.capacity * dimension**2 + states * dimension)
 
     def init(self, target: Target, key: PRNGKeyArray, plan: Plan) -> State:
@@ -79,12 +74,12 @@ class PopulationAIMM(AbstractMethod[State]):
             self._walkers(target.dimension),
             (plan.num_chains, self.most_subchains(plan)),
         )
-        return State.initial(key, self._first_mixture(target), walkers, _HISTORY_ROUNDS, chains)
+        return State.initial(key, self._first_mixture(target), walkers, HISTORY_ROUNDS, chains)
 
     def _first_mixture(self, target: Target) -> Mixture:
         """An earlier run's heaviest components, or one that matches the start."""
         start, d = on_host(target.start), target.dimension
-        xp, empty = namespace(start), Mixture.empty(self.capacity, d, _BASE_DF + d)
+        xp, empty = namespace(start), Mixture.empty(self.capacity, d, BASE_DF + d)
         if start.mixture is None:
             factor, inverse = xp.diag(start.spread), xp.diag(1 / start.spread)
             one = start.centre, factor, empty.log_weights[0], np.array(True), inverse
@@ -154,8 +149,8 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def _block_steps(self, target: Target, plan: Plan) -> int:
         """Steps of each chain in a block: whole turns of the subchains, with little left over."""
-        points = min(_BLOCK_POINTS[on_cpu()], _BLOCK_ELEMENTS // target.width)
-        points = points if target.host is None else _BLOCK_HOST_POINTS
+        points = min(BLOCK_POINTS[on_cpu()], BLOCK_ELEMENTS // target.width)
+        points = points if target.host is None else BLOCK_HOST_POINTS
         subchains = self.most_subchains(plan)
         turns = math.ceil(plan.num_transitions / subchains)
         blocks = math.ceil(turns / max(points // (plan.num_chains * subchains), 1))
@@ -171,7 +166,7 @@ def _learn(state: State, heating: Bool[Array, ""]) -> State:
 
 
 def _budget(plan: Plan) -> int:
-    return _MOST_ROUNDS if plan.num_warmup is None else plan.num_warmup
+    return MOST_ROUNDS if plan.num_warmup is None else plan.num_warmup
 
 
 @bookkeeping

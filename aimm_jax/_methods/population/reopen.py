@@ -12,15 +12,8 @@ from ..._base.staging import on_host, replace
 from ..._base.trees import namespace
 from ..._moves.independence import Points
 from ..method import Plan
-from .state import WINDOW, Candidates, State
-
-# A state of weight w holds a chain for about w transitions, which over n kept draws, one in `thin`,
-# adds about 2 (w / thin)² / n to the autocorrelation time. More than this is worth a new warm-up:
-# such a state tends to lie some sds out, which multiplies the harm by their square.
-MOST_ADDED_TIME = 0.1
-# A weight under this many times the median is ordinary, however short the run.
-LEAST_WEIGHT = 30.0
-MOST_REOPENINGS = 2
+from .constants import LEAST_WEIGHT, MOST_ADDED_TIME, MOST_REOPENINGS, WINDOW
+from .state import Candidates, State
 
 
 def must_reopen(state: State, plan: Plan, budget: int) -> Bool[Array, ""]:

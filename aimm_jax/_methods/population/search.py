@@ -7,15 +7,8 @@ from ..._base.numerics import count, select, share
 from ..._base.staging import replace
 from ..._diagnostics.status import Status, flag
 from ..._moves.independence import Points
+from .constants import HUGE_NEGATIVE, LEAST_SEARCH_DRAWS, LEAST_SEARCH_ROUNDS, MOST_SEARCH_ROUNDS
 from .state import Candidates, State
-
-# The search is the one chance to see a narrow mode far from the others, so it lasts at least this
-# many rounds and draws, unless the start is an earlier run's mixture.
-LEAST_ROUNDS, LEAST_DRAWS = 8, 2**14
-# With too few draws of positive density, it goes on for up to this many rounds.
-MOST_ROUNDS = 64
-# Some densities return a number like this in place of −inf; the search looks for better.
-_HUGE_NEGATIVE = -1e29
 
 
 def _log_weights(candidates: Candidates) -> Float[Array, " walkers"]:
@@ -26,14 +19,14 @@ def search(state: State, before: Points, resumed: Bool[Array, ""]) -> State:
     """Take stock after the walkers have moved from `before`. Does nothing once the search ends."""
     schedule, rounds = state.schedule, state.report.num_rounds
     searching, (n, d) = schedule.searching, before.position.shape
-    hits = state.latest.points.log_target > _HUGE_NEGATIVE
-    stays = searching & ~hits & (before.log_target > _HUGE_NEGATIVE)
+    hits = state.latest.points.log_target > HUGE_NEGATIVE
+    stays = searching & ~hits & (before.log_target > HUGE_NEGATIVE)
     walkers = select(stays, before, state.walkers)
-    found, alive = walkers.log_target > _HUGE_NEGATIVE, walkers.log_target > -jnp.inf
+    found, alive = walkers.log_target > HUGE_NEGATIVE, walkers.log_target > -jnp.inf
 
-    thorough = resumed | (rounds >= max(LEAST_ROUNDS, LEAST_DRAWS // n))
+    thorough = resumed | (rounds >= max(LEAST_SEARCH_ROUNDS, LEAST_SEARCH_DRAWS // n))
     enough = thorough & (count(found) >= min(4 * d + 16, n // 2))
-    ending = searching & (enough | (rounds >= MOST_ROUNDS))
+    ending = searching & (enough | (rounds >= MOST_SEARCH_ROUNDS))
     culled = jnp.where(ending & jnp.any(found) & ~found, -jnp.inf, walkers.log_target)
     heavier = searching & (_log_weights(state.latest) > _log_weights(state.candidates))
     candidates = select(heavier, state.latest, state.candidates)

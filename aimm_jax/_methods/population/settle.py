@@ -11,31 +11,26 @@ from ..._base.staging import either
 from ..._diagnostics.status import Status, flag
 from ..._mixture.refit import Cloud
 from ..method import Course
-from .state import WINDOW, State
-
-# Between the halves of the window, the walkers' mean log π and log Q may move by the first of
-# these many sds. Past the second they are on the move, and settling starts over.
-MOST_DRIFT, RESTART_DRIFT = 0.1, 0.3
-# The acceptance rate may rise by this much over the same span.
-MOST_GAIN = 0.02
-# Warm-up goes on while a candidate has this many times the median W, for so many settled rounds.
-COVERED, MOST_SETTLED = 5.0, 40
-# Independence proposals are not enough below this acceptance, or after this many stalls of the
-# tempering...
-LEAST_ACCEPTANCE, MOST_STALLS = 0.5, 2
-# ...or if this share of the walkers have this many times the median W.
-STICKY_SHARE, STICKY_WEIGHT = 0.01, 20.0
-# Nor are they if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
-# curve away unseen. Up to this dimension, increments follow it well enough.
-LONG_TAIL, TAILS_FOLLOWED = math.exp(-5), 4
-# Each of these adds a transition between kept draws: a candidate past each of these multiples of
-# the median W, and an acceptance below this. A transition may then be worth under half a draw.
-DOUBTFUL_WEIGHTS, DOUBTFUL_ACCEPTANCE = (2.5, 25.0), 0.76
-# Local moves reach the tails more slowly than the bulk, so they keep one transition in this many.
-LOCAL_THIN = 8
-# A candidate marks a lost mode if it has this many times the median W, and if its importance weight
-# in the round that drew it gave it this share of the mass.
-LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
+from .constants import (
+    COVERED,
+    DOUBTFUL_ACCEPTANCE,
+    DOUBTFUL_WEIGHTS,
+    LEAST_ACCEPTANCE,
+    LOCAL_THIN,
+    LONG_TAIL,
+    LOST_SHARE,
+    LOST_WEIGHT,
+    MOST_DRIFT,
+    MOST_GAIN,
+    MOST_SETTLED,
+    MOST_STALLS,
+    RESTART_DRIFT,
+    STICKY_SHARE,
+    STICKY_WEIGHT,
+    TAILS_FOLLOWED,
+    WINDOW,
+)
+from .state import State
 
 
 class Cover(eqx.Module):

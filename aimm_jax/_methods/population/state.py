@@ -13,11 +13,7 @@ from ..._mixture.mixture import Mixture
 from ..._mixture.refit import Cloud
 from ..._moves.independence import Points, Proposal
 from ..method import Report
-
-# Q0's share of the proposals: it bounds the weights, and keeps looking for missed modes.
-START_SHARE = 0.02
-# Rounds over which warm-up must have levelled off.
-WINDOW = 8
+from .constants import START_SHARE, WINDOW
 
 
 def _full(shape: tuple[int, ...], value: Any, dtype: Any = None) -> Any:

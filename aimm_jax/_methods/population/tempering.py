@@ -11,16 +11,8 @@ from ..._base.programs import bookkeeping
 from ..._base.random import split, uniform
 from ..._base.staging import replace
 from ..._mixture.mixture import take
+from .constants import KEPT_ESS, MOST_CLIMB, MOST_CORRELATION, PATIENCE
 from .state import Origins, State
-
-# Each step keeps this share of the living walkers' effective size.
-KEPT_ESS = 0.6
-# Heat again once the walkers have forgotten this much of where resampling put them...
-MOST_CORRELATION = 0.5
-# ...and have stopped climbing: the last round raised their mean log weight by less than this...
-MOST_CLIMB = 0.3
-# ...or after this many rounds, which counts as a stall.
-PATIENCE = 10
 
 
 def next_step(energy: Float[Array, " n"], room: Float[Array, ""]) -> Float[Array, ""]:

@@ -1,0 +1,140 @@
+"""The default method's tuning constants, each with its reason.
+
+`python -m benchmarks.ablation` switches off the special rules among them, one at a time.
+"""
+
+import math
+
+# --- Sizes ---
+
+# Rounds of warm-up, unless `num_warmup` says otherwise.
+MOST_ROUNDS = 1000
+# Components are Student t's with this many degrees of freedom, plus the dimension.
+BASE_DF = 4
+# Rounds in the history from which the mixture is refitted.
+HISTORY_ROUNDS = 8
+# Proposals in a block, and subchains over all chains, on a CPU and on an accelerator.
+BLOCK_POINTS = {True: 2**13, False: 2**17}
+SUBCHAINS = {True: 2**7, False: 2**12}
+# A block holds no more array elements than this, or this many calls of a host function, so that
+# a slow target can still be interrupted.
+BLOCK_ELEMENTS, BLOCK_HOST_POINTS = 2**28, 2**9
+# A subchain makes at least this many transitions, so that its autocorrelation can be seen.
+LEAST_SUBCHAIN_LENGTH = 100
+
+# --- The proposal and the window ---
+
+# Q0's share of the proposals: it bounds the weights, and keeps looking for missed modes.
+START_SHARE = 0.02
+# Rounds over which warm-up must have levelled off.
+WINDOW = 8
+
+# --- The search ---
+
+# The search is the one chance to see a narrow mode far from the others, so it lasts at least this
+# many rounds and draws, unless the start is an earlier run's mixture.
+LEAST_SEARCH_ROUNDS, LEAST_SEARCH_DRAWS = 8, 2**14
+# With too few draws of positive density, it goes on for up to this many rounds.
+MOST_SEARCH_ROUNDS = 64
+# Some densities return a number like this in place of −inf; the search looks for better.
+HUGE_NEGATIVE = -1e29
+
+# --- Tempering ---
+
+# Each step keeps this share of the living walkers' effective size.
+KEPT_ESS = 0.6
+# Heat again once the walkers have forgotten this much of where resampling put them...
+MOST_CORRELATION = 0.5
+# ...and have stopped climbing: the last round raised their mean log weight by less than this...
+MOST_CLIMB = 0.3
+# ...or after this many rounds, which counts as a stall.
+PATIENCE = 10
+
+# --- Moves ---
+
+# Local steps begin below this independence acceptance, and reach this share as it falls to zero.
+LOCAL_BELOW, MOST_LOCAL_SHARE = 0.5, 0.8
+# Above that acceptance the history takes the proposals, with W up to this many times the median.
+# A walker that is heavier still stays in the history itself, or the refit would never see it.
+MOST_RECYCLED_WEIGHT = 10.0
+# The share of moves that are strides.
+STRIDE_SHARE = 0.1
+# The acceptance rates toward which the step sizes adapt.
+LOCAL_ACCEPTANCE, HAMILTONIAN_ACCEPTANCE = 0.35, 0.65
+
+# --- Refit and pruning ---
+
+# The refit weighs a point by W to this power, which pulls mass toward thin cover.
+EMPHASIS = 0.5
+# Emphasis stops growing at this many times the median W, or at this quantile if that is higher:
+# walkers that are still climbing toward the target then follow their best tenth.
+MOST_EMPHASISED, ELITE = 36.0, 0.9
+# Proposals use the fitted weights to this power, so that small modes and tails are not starved.
+FLATTENING = 0.7
+# No fitted weight counts as less than this. A component whose walkers have left would otherwise
+# make too few proposals to learn that it has slipped off its mode.
+LEAST_FITTED_WEIGHT = 0.001
+# After this many settled rounds a component averages its refits, which removes their noise...
+AVERAGE_AFTER = 12
+# ...and after this many, only an urgent candidate adds one, so that the rest can mature.
+GROW_UNTIL = 24
+# Cover is thin where W is this many times Z: the paper's threshold. Components are added
+# if the walkers' mean log excess over it is `LEAST_EXCESS`, or one walker passes `LONE_THRESHOLD`.
+THRESHOLD, LEAST_EXCESS, LONE_THRESHOLD = 2.5, 0.01, 5.0
+# A candidate past the first of these gets a component; past the second, at any time and any cost.
+CANDIDATE_THRESHOLD, URGENT_THRESHOLD = 5.0, 100.0
+# A candidate may be on the slope of a narrow mode, so every other component that it gets is narrow
+# enough to stand this much higher than the target does there.
+LOG_SUMMIT = 3.0
+# A candidate gets at most this many components; an urgent one, more.
+MOST_TRIES, MOST_URGENT_TRIES = 2, 6
+# The history must hold this many effective points for each parameter of the mixture.
+POINTS_A_PARAMETER = 3
+# Rounds that a new component has to prove its worth.
+GRACE = 4
+# The worth that a component must have for each parameter over the history's effective size.
+# Fitting noise alone would give it one.
+PRICE = 2.0
+# Walkers from which quantiles of W are taken.
+QUANTILE_SAMPLE = 128
+
+# --- A new component ---
+
+# A new component's share of the mixture: enough for tens of proposals in its first round.
+NEW_WEIGHT = 0.03
+
+# --- The end of warm-up ---
+
+# Between the halves of the window, the walkers' mean log π and log Q may move by the first of
+# these many sds. Past the second they are on the move, and settling starts over.
+MOST_DRIFT, RESTART_DRIFT = 0.1, 0.3
+# The acceptance rate may rise by this much over the same span.
+MOST_GAIN = 0.02
+# Warm-up goes on while a candidate has this many times the median W, for so many settled rounds.
+COVERED, MOST_SETTLED = 5.0, 40
+# Independence proposals are not enough below this acceptance, or after this many stalls of the
+# tempering...
+LEAST_ACCEPTANCE, MOST_STALLS = 0.5, 2
+# ...or if this share of the walkers have this many times the median W.
+STICKY_SHARE, STICKY_WEIGHT = 0.01, 20.0
+# Nor are they if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
+# curve away unseen. Up to this dimension, increments follow it well enough.
+LONG_TAIL, TAILS_FOLLOWED = math.exp(-5), 4
+# Each of these adds a transition between kept draws: a candidate past each of these multiples of
+# the median W, and an acceptance below this. A transition may then be worth under half a draw.
+DOUBTFUL_WEIGHTS, DOUBTFUL_ACCEPTANCE = (2.5, 25.0), 0.76
+# Local moves reach the tails more slowly than the bulk, so they keep one transition in this many.
+LOCAL_THIN = 8
+# A candidate marks a lost mode if it has this many times the median W, and if its importance weight
+# in the round that drew it gave it this share of the mass.
+LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
+
+# --- Going back to warm-up ---
+
+# A state of weight w holds a chain for about w transitions, which over n kept draws, one in `thin`,
+# adds about 2 (w / thin)² / n to the autocorrelation time. More than this is worth a new warm-up:
+# such a state tends to lie some sds out, which multiplies the harm by their square.
+MOST_ADDED_TIME = 0.1
+# A weight under this many times the median is ordinary, however short the run.
+LEAST_WEIGHT = 30.0
+MOST_REOPENINGS = 2

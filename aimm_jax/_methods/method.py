@@ -50,6 +50,19 @@ class Course(eqx.Module):
         return jax.tree.map(put, self, entry)
 
 
+class Search(eqx.Module):
+    """How hard a method looked for modes.
+
+    It made `num_starts` climbs, at a cost of `num_evaluations`. They ended on `num_peaks` distinct
+    peaks that matter, the rarest of which was reached `rarest_hits` times.
+    """
+
+    num_starts: Int[Array, ""]
+    num_peaks: Int[Array, ""]
+    rarest_hits: Int[Array, ""]
+    num_evaluations: Int[Array, ""]
+
+
 class Report(AbstractCarried):
     """The part of a method's state that `sample` reads.
 

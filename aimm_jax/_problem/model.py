@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 
 class Labels(eqx.Module):
@@ -26,6 +26,8 @@ class Model(eqx.Module):
     """A log density with its start and data, and the map from a position to one draw.
 
     `logdensity` and `constrain` both take `(position, args)`, or `position` if `args` is None.
+    `log_likelihood(draw, args)`, if the model has one, gives the pointwise terms of each observed
+    site at one constrained draw. It is passed `args` even when that is None.
     """
 
     logdensity: Callable[..., Any]
@@ -33,3 +35,4 @@ class Model(eqx.Module):
     args: PyTree
     constrain: Callable[..., PyTree]
     labels: Labels
+    log_likelihood: Callable[[PyTree, PyTree], dict[str, Array]] | None = None

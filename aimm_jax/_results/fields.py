@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._diagnostics.status import explain
-from .._methods.method import Course
+from .._methods.method import Course, Search
 from .._mixture.mixture import Mixture
 from .._problem.model import Labels
 
@@ -33,6 +33,8 @@ class AbstractResult(eqx.Module):
     warmup: Course
     status: Int[Array, ""]
     labels: Labels
+    aux: PyTree = None
+    search: Search | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -19,6 +19,8 @@ class Result(AbstractResult):
 
     `draws` has the position's structure, with leading axes chain and draw. `ess` (bulk),
     `ess_tail`, `rhat`, `mcse_mean` and `mcse_sd` have the position's structure and shapes.
+    `aux` holds the density's derived values, with leading axes chain and draw, or is None.
+    `search` says how hard the method looked for modes, or is None if it made no search.
     """
 
     def summary(self, max_rows: int | None = MOST_ROWS) -> str:

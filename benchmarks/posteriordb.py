@@ -1,8 +1,11 @@
-"""Eight posteriors of posteriordb (github.com/stan-dev/posteriordb, BSD-3), written in JAX.
+"""Fifteen posteriors of posteriordb (github.com/stan-dev/posteriordb, BSD-3), written in JAX.
 
 Each model is built from its Stan data and lives on the unconstrained scale, Jacobian included and
 constants dropped. The data and the reference summaries are read from a folder that the caller
 names: one JSON file a posterior, with `data`, and `reference` giving each parameter's mean and sd.
+
+The models from `arma11` on are written as most users write theirs, with `jax.scipy.stats` and the
+exponential of a log scale. Far from the posterior they overflow, and a sampler must bear that.
 """
 
 import dataclasses
@@ -15,6 +18,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import cauchy, norm
 from jaxtyping import Array, ArrayLike, Float
 from scipy import stats
 
@@ -251,6 +255,94 @@ def gaussian_process(data: Data) -> Model:
     return Model(logdensity, constrain, ("rho", "alpha", *_indexed("f", size)), _vague(size + 2))
 
 
+def arma11(data: Data) -> Model:
+    """A position is (mu, phi, theta, log sigma)."""
+
+    def logdensity(x: Array) -> Array:
+        mu, phi, theta, sigma = _exp_last(x)
+
+        def step(last: tuple[Array, Array], y: Array) -> tuple[tuple[Array, Array], Array]:
+            error = y - (mu + phi * last[0] + theta * last[1])
+            return (y, error), error
+
+        _, errors = jax.lax.scan(step, (mu, jnp.zeros_like(mu)), _like(data["y"], x))
+        prior = norm.logpdf(mu, 0, 10) + norm.logpdf(phi, 0, 2) + norm.logpdf(theta, 0, 2)
+        prior += cauchy.logpdf(sigma, 0, 2.5) + x[3]
+        return prior + jnp.sum(norm.logpdf(errors, 0, sigma))
+
+    return Model(logdensity, _exp_last, ("mu", "phi", "theta", "sigma"), _vague(4))
+
+
+def _flat_regression(y: Any, *predictors: Any) -> Model:
+    """Flat priors on all parameters. A position is (intercept, slopes, log sigma)."""
+    design = np.column_stack([np.ones(len(y)), *predictors])
+    size = design.shape[1]
+
+    def logdensity(x: Array) -> Array:
+        mean = _product(_like(design, x), x[:-1])
+        return x[-1] + jnp.sum(norm.logpdf(_like(y, x), mean, jnp.exp(x[-1])))
+
+    return Model(logdensity, _exp_last, (*_indexed("beta", size), "sigma"), _vague(size + 1))
+
+
+def earn_height(data: Data) -> Model:
+    """Earnings in dollars: the intercept is 30,000 of the start's sds away from it."""
+    return _flat_regression(data["earn"], data["height"])
+
+
+def logearn_interaction(data: Data) -> Model:
+    height, male = np.asarray(data["height"]), np.asarray(data["male"])
+    return _flat_regression(np.log(data["earn"]), height, male, height * male)
+
+
+def logmesquite(data: Data) -> Model:
+    sizes = ("diam1", "diam2", "canopy_height", "total_height", "density")
+    return _flat_regression(
+        np.log(data["weight"]), *(np.log(data[name]) for name in sizes), data["group"]
+    )
+
+
+def nes(data: Data) -> Model:
+    ages = (np.equal(data["age_discrete"], group) for group in (2, 3, 4))
+    others = (data[name] for name in ("educ1", "gender", "income"))
+    return _flat_regression(data["partyid7"], data["real_ideo"], data["race_adj"], *ages, *others)
+
+
+def kilpisjarvi(data: Data) -> Model:
+    """A trend in years near 4,000, not centred. A position is (alpha, beta, log sigma)."""
+
+    def logdensity(x: Array) -> Array:
+        alpha, beta, sigma = _exp_last(x)
+        prior = norm.logpdf(alpha, data["pmualpha"], data["psalpha"])
+        prior += norm.logpdf(beta, data["pmubeta"], data["psbeta"]) + x[2]
+        mean = alpha + beta * _like(data["x"], x)
+        return prior + jnp.sum(norm.logpdf(_like(data["y"], x), mean, sigma))
+
+    return Model(logdensity, _exp_last, ("alpha", "beta", "sigma"), _vague(3))
+
+
+def hidden_markov(data: Data) -> Model:
+    """Two states. A position is (each one's logit of going to state 1, log mu1, log(mu2 - mu1))."""
+
+    def constrain(x: Array) -> Array:
+        return jnp.concatenate([jax.nn.sigmoid(x[:2]), jnp.cumsum(jnp.exp(x[2:]))])
+
+    def logdensity(x: Array) -> Array:
+        to_first, mu = jnp.split(constrain(x), 2)
+        log_transition = jnp.log(jnp.stack([to_first, 1 - to_first], axis=1))
+        y = _like(data["y"], x)
+
+        def forward(gamma: Array, y: Array) -> tuple[Array, None]:
+            reached = jax.nn.logsumexp(gamma[:, None] + log_transition, axis=0)
+            return reached + norm.logpdf(y, mu, 1), None
+
+        gamma, _ = jax.lax.scan(forward, norm.logpdf(y[0], mu, 1), y[1:])
+        prior = norm.logpdf(mu[0], 3, 1) + norm.logpdf(mu[1], 10, 1)
+        return prior + jnp.sum(log_transition) + jnp.sum(x[2:]) + jax.nn.logsumexp(gamma)
+
+    return Model(logdensity, constrain, ("theta1[1]", "theta2[1]", *_indexed("mu", 2)), _vague(4))
+
+
 # Our name: the model, and the posterior's name in posteriordb.
 MODELS: dict[str, tuple[Callable[[Data], Model], str]] = {
     "eight_schools": (eight_schools, "eight_schools-eight_schools_noncentered"),
@@ -261,6 +353,13 @@ MODELS: dict[str, tuple[Callable[[Data], Model], str]] = {
     "gauss_mix": (gauss_mix, "low_dim_gauss_mix-low_dim_gauss_mix"),
     "lotka_volterra": (lotka_volterra, "hudson_lynx_hare-lotka_volterra"),
     "gp": (gaussian_process, "gp_pois_regr-gp_pois_regr"),
+    "arma11": (arma11, "arma-arma11"),
+    "earn_height": (earn_height, "earnings-earn_height"),
+    "logearn": (logearn_interaction, "earnings-logearn_interaction"),
+    "mesquite": (logmesquite, "mesquite-logmesquite"),
+    "nes": (nes, "nes2000-nes"),
+    "kilpisjarvi": (kilpisjarvi, "kilpisjarvi_mod-kilpisjarvi"),
+    "hmm": (hidden_markov, "hmm_example-hmm_example"),
 }
 
 

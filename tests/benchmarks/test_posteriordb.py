@@ -1,5 +1,6 @@
 """Each model, on synthetic data, against its Stan program restated in SciPy."""
 
+import itertools
 import json
 
 import jax
@@ -13,6 +14,7 @@ from benchmarks import posteriordb, problems
 rng = np.random.default_rng(0)
 Y, X, POSITIVE = rng.normal(1, 2, 6), rng.normal(size=(6, 2)), rng.uniform(1, 3, (6, 2))
 TIMES, COUNTS = np.array([0.5, 1, 2, 2.5, 3, 4]), rng.poisson(5, 6)
+SIZES, GROUP, AGES = rng.uniform(1, 3, (5, 6)), np.array([0, 1, 1, 0, 1, 0]), [1, 2, 3, 4, 2, 3]
 
 
 def eight_schools(p):
@@ -69,6 +71,50 @@ def gaussian_process(p):
     return prior + poisson.logpmf(COUNTS, np.exp(p[2:])).sum()
 
 
+def arma11(p):
+    errors = [Y[0] - p[0] - p[1] * p[0]]
+    for t in range(1, 6):
+        errors.append(Y[t] - p[0] - p[1] * Y[t - 1] - p[2] * errors[-1])
+    prior = norm.logpdf(p[:3], 0, [10, 2, 2]).sum() + cauchy.logpdf(p[3], 0, 2.5)
+    return prior + norm.logpdf(errors, 0, p[3]).sum()
+
+
+def earn_height(p):
+    return norm.logpdf(SIZES[0], p[0] + p[1] * SIZES[1], p[2]).sum()
+
+
+def logearn(p):
+    mean = p[0] + p[1] * SIZES[1] + p[2] * GROUP + p[3] * SIZES[1] * GROUP
+    return norm.logpdf(np.log(SIZES[0]), mean, p[4]).sum()
+
+
+def mesquite(p):
+    mean = p[0] + p[1:6] @ np.log(SIZES) + p[6] * GROUP
+    return norm.logpdf(np.log(POSITIVE[:, 0]), mean, p[7]).sum()
+
+
+def nes(p):
+    by_age = np.r_[np.nan, 0, p[3:6]][AGES]
+    return norm.logpdf(Y, p[0] + p[1:3] @ SIZES[:2] + by_age + p[6:9] @ SIZES[2:], p[9]).sum()
+
+
+def kilpisjarvi(p):
+    prior = norm.logpdf(p[:2], [9, 0.5], [100, 0.3]).sum()
+    return prior + norm.logpdf(Y, p[0] + p[1] * TIMES, p[2]).sum()
+
+
+def hidden_markov(p):
+    transition = np.array([[p[0], 1 - p[0]], [p[1], 1 - p[1]]])
+    paths = np.array(list(itertools.product([0, 1], repeat=6)))
+    moves = transition[paths[:, :-1], paths[:, 1:]].prod(axis=1)
+    likelihood = moves @ norm.pdf(Y, p[2:][paths]).prod(axis=1)
+    return norm.logpdf(p[2:], [3, 10]).sum() + np.log(likelihood)
+
+
+EARNINGS = {"earn": SIZES[0], "height": SIZES[1], "male": GROUP}
+BUSHES = zip(["diam1", "diam2", "canopy_height", "total_height", "density"], SIZES, strict=True)
+VOTERS = zip(["real_ideo", "race_adj", "educ1", "gender", "income"], SIZES, strict=True)
+TREND_PRIOR = {"pmualpha": 9, "psalpha": 100, "pmubeta": 0.5, "psbeta": 0.3}
 CASES = {
     "eight_schools": (eight_schools, {"y": Y, "sigma": POSITIVE[:, 0]}),
     "kidscore": (kidscore, {"kid_score": Y, "mom_iq": X[:, 0]}),
@@ -78,6 +124,13 @@ CASES = {
     "gauss_mix": (gauss_mix, {"y": Y}),
     "lotka_volterra": (lotka_volterra, {"ts": TIMES, "y_init": [3, 4], "y": POSITIVE}),
     "gp": (gaussian_process, {"x": 4 * TIMES, "k": COUNTS}),
+    "arma11": (arma11, {"y": Y}),
+    "earn_height": (earn_height, EARNINGS),
+    "logearn": (logearn, EARNINGS),
+    "mesquite": (mesquite, dict(BUSHES, weight=POSITIVE[:, 0], group=GROUP)),
+    "nes": (nes, dict(VOTERS, partyid7=Y, age_discrete=AGES)),
+    "kilpisjarvi": (kilpisjarvi, {"x": TIMES, "y": Y, **TREND_PRIOR}),
+    "hmm": (hidden_markov, {"y": Y}),
 }
 
 

@@ -6,7 +6,7 @@ the unconstrained scale stands in. Either way the product over sites is a normal
 
 import abc
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.programs import compiled
 from .._diagnostics.status import SamplingWarning
+from .._problem.agreement import Agreement, compare_with_draws, pilot_keys
 
 Position = dict[str, Array]
 # Whether each site that has a sampler is drawn from its prior. Any other gets the stand-in.
@@ -68,8 +69,7 @@ class Prior(eqx.Module):
 
 @compiled
 def _pilot(prior: Prior, doubtful: Flags) -> Flags:
-    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _PILOT_DRAWS)
-    draws = jax.vmap(prior.sample)(keys)
+    draws = jax.vmap(prior.sample)(pilot_keys(_PILOT_DRAWS))
     log_jacobians = jax.vmap(prior.sites.log_jacobians)(draws)
     return {name: ~_is_vague(draws[name], log_jacobians[name]) for name in doubtful}
 
@@ -92,11 +92,56 @@ def log_stand_in(value: Array) -> Array:
     return jax.scipy.stats.norm.logpdf(value, scale=_STAND_IN_SCALE)
 
 
+def check_sites(
+    draws: Mapping[str, Any],
+    log_densities: Callable[[dict[str, np.ndarray]], Mapping[str, Any]],
+    names: Iterable[str],
+) -> dict[str, Agreement]:
+    """Test the density of each named site, given its parents, against the site's own draws.
+
+    `draws` are joint draws on the unconstrained scale, `agreement.NUM_DRAWS` along a leading axis.
+    `log_densities` maps such a batch to each site's log density, Jacobian included: one value for
+    each draw, or for each element if the site's elements are independent given its parents.
+
+    A site that `differs` cannot be part of a start, and leaves the model without an evidence.
+    `fitted.fit_start(draws)` is a start that is valid whatever the densities are.
+    """
+    batch = {name: np.asarray(values) for name, values in draws.items()}
+
+    def check(name: str) -> Agreement:
+        return compare_with_draws(batch[name], lambda x: log_densities(batch | {name: x})[name])
+
+    return {name: check(name) for name in names}
+
+
+def warn_of_start(reasons: Mapping[str, str], used: str) -> None:
+    """Say which start was `used` for sites whose prior, for these reasons, could not be."""
+    if reasons:
+        causes = "; ".join(f"the prior of {name!r} {why}" for name, why in reasons.items())
+        warn(
+            f"The start is not the prior: {causes}. In its place is {used}. A mode far from there "
+            "may be missed: pass `start` to `sample` to look elsewhere."
+        )
+
+
+def warn_of_evidence(reasons: Mapping[str, str]) -> None:
+    """Disown the evidence. Each reason is a clause that follows the name of its site."""
+    if reasons:
+        causes = "; ".join(f"{name!r} {why}" for name, why in reasons.items())
+        warn(
+            f"`log_evidence` is no marginal likelihood: {causes}. The draws are valid if the "
+            "posterior is proper."
+        )
+
+
 def warn_of_improper(names: list[str]) -> None:
     if names:
-        warnings.warn(
+        warn(
             f"The prior of {', '.join(map(repr, names))} is improper or not normalised, so "
-            "`log_evidence` means nothing. The draws are valid if the posterior is proper.",
-            SamplingWarning,
-            stacklevel=4,
+            "`log_evidence` means nothing. The draws are valid if the posterior is proper."
         )
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, which calls `from_...`, `read_model` and a `warn_of_...` in turn."""
+    warnings.warn(message, SamplingWarning, stacklevel=5)

@@ -1,11 +1,45 @@
 """Every test runs in float64, with strict dtype promotion and no silent rank promotion."""
 
+import functools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    """Share compiled programs among tests, and through the environment with all their processes.
+
+    Tests that count compilations are unaffected: JAX reports one that it reads from disk too.
+    """
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if not folder:
+        folder = tempfile.mkdtemp(prefix="aimm-programs-")
+        config.add_cleanup(functools.partial(shutil.rmtree, folder, ignore_errors=True))
+    for name, value in (
+        ("jax_compilation_cache_dir", folder),
+        ("jax_persistent_cache_min_compile_time_secs", 0),
+    ):
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+
+
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory):
+    """A folder into which the package is installed from its wheel, as a user gets it."""
+    folder, root = tmp_path_factory.mktemp("installed"), Path(__file__).parents[1]
+    install = ["pip", "install", "-q", "--no-deps", "--target", folder, root]
+    subprocess.run([sys.executable, "-m", *install], check=True)
+    return folder
 
 
 @pytest.fixture

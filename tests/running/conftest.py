@@ -7,13 +7,9 @@ import pytest
 
 
 @pytest.fixture(scope="session")
-def launch(tmp_path_factory):
-    """Start a scenario of `worker.py` in a process. All of them share their compiled programs."""
-    environment = os.environ | {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("programs")),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        "JAX_PLATFORMS": "cpu",
-    }
+def launch():
+    """Start a scenario of `worker.py` in a process."""
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
     started = []
 
     def start(*arguments):

@@ -26,7 +26,8 @@ def test_importing_changes_no_setting_and_loads_no_optional_package():
     code = (
         "import sys, jax; before = dict(jax.config.values); import aimm_jax;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
-        "assert not {'numpyro', 'pymc', 'arviz', 'matplotlib', 'blackjax', 'bilby'} & set(sys.modules)"
+        "optional = {'numpyro', 'pymc', 'arviz', 'matplotlib', 'blackjax', 'bilby'};"
+        "assert not optional & set(sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")

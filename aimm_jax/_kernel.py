@@ -6,6 +6,7 @@ import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ._base.random import fast_key
+from ._base.settings import allowing_nans
 from ._methods.method import Plan
 from ._methods.paper.method import AbstractPaperMethod
 from ._methods.paper.transition import (
@@ -69,7 +70,8 @@ def kernel(
         # A fixed key, so that a kernel built again has the same Q0.
         return read_target(logdensity, start, space, args, fast_key(jax.random.key(0)))
 
-    default = read(args)
+    with allowing_nans():
+        default = read(args)
 
     def init(position: PyTree, rng_key: PRNGKeyArray | None = None) -> KernelState:
         return first_state(method, default, position)

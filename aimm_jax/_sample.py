@@ -3,29 +3,35 @@
 import functools
 import math
 import os
+import time
 from numbers import Real
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ._base.random import fast_key
-from ._base.staging import Partitioned, is_eager, replace
+from ._base.settings import allowing_nans
+from ._base.staging import Partitioned, excuse_changes, is_eager, replace
 from ._methods.method import AbstractMethod, Plan, require_integer
 from ._methods.population import PopulationAIMM
 from ._problem.defensive import read_space
 from ._problem.intake import read_target
+from ._problem.ledger import Ledger
 from ._problem.model import Labels, Model
 from ._problem.seams import move_seams
-from ._problem.target import AbstractHostDensity, Tally, Target
+from ._problem.tally import Tally
+from ._problem.target import AbstractHostDensity
 from ._results.result import Result
 from ._running.announce import announce
-from ._running.conclude import Output, conclude
+from ._running.budget import read_limits
+from ._running.conclude import Output, conclude, count_derived
 from ._running.devices import hand_back, place, read_mesh, within
 from ._running.interrupt import interruptibly
 from ._running.limits import check_size
-from ._running.run import Job, Run, round_draws
-from ._running.supervise import supervise
+from ._running.run import Job, Run, Steps, round_draws
+from ._running.supervise import Oversight, supervise
 
 _DEFAULT_DRAWS = 5000
 
@@ -36,11 +42,14 @@ def sample(
     *,
     key: PRNGKeyArray,
     args: PyTree = None,
+    has_aux: bool = False,
     method: AbstractMethod | None = None,
     num_chains: int = 4,
     num_draws: int | None = None,
     num_warmup: int | None = None,
     target_ess: float | None = None,
+    max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     periodic: PyTree = None,
     thin: int = 1,
@@ -59,6 +68,8 @@ def sample(
             `sample(key)` and a normalised `log_prob(position)`, a position, or a fitted mixture.
         key: A JAX key. The same key gives the same draws.
         args: Any pytree of data. New values of the same shapes compile nothing.
+        has_aux: Whether `logdensity` returns `(value, aux)`. Each draw's `aux`, a pytree of
+            numbers, is then kept in `result.aux`.
         method: `PopulationAIMM()` by default; or `AIMM(...)`, `FastAIMM(...)`.
         num_chains: The number of chains.
         num_draws: Draws kept for each chain; 5,000 by default.
@@ -66,8 +77,11 @@ def sample(
             most that each walker may make: warm-up ends sooner once it has converged.
         target_ess: In place of `num_draws`, go on until every coordinate has this bulk ESS, or
             100 times as many draws are kept. Not under `jit` or `vmap`.
+        max_evaluations: Never evaluate the density more often, over all calls that share a
+            `checkpoint`. The best answer so far comes back, with `Status.BUDGET_REACHED`.
+        max_seconds: Likewise, begin no batch of evaluations later than this into the call.
         bounds: `(low, high)`, each like the position or a prefix of it. `None`, an infinity or a
-            missing dict key leaves a side open.
+            missing dict key leaves a side open, and `low == high` holds a coordinate fixed.
         periodic: Flags like the position: which coordinates wrap around their bounds.
         thin: Keep at most one transition in this many. All of them count toward the evidence.
         progress: Whether to show a bar; by default, only in a terminal or a notebook.
@@ -75,8 +89,11 @@ def sample(
         mesh: A `jax.sharding.Mesh` with one axis, over which walkers and chains are sharded.
         throw: Whether a run that cannot be done raises. If not, it only sets `status`.
     """
-    method = PopulationAIMM() if method is None else method
+    began, method = time.monotonic(), PopulationAIMM() if method is None else method
     num_draws = _check_settings(method, num_chains, num_draws, num_warmup, target_ess, thin)
+    limits = read_limits(max_evaluations, max_seconds)
+    if not isinstance(has_aux, bool | np.bool_):
+        raise TypeError(f"`has_aux` must be True or False; got {has_aux!r}.")
     constrain, labels = None, Labels()
     if isinstance(logdensity, Model):
         if args is not None or bounds is not None or periodic is not None:
@@ -90,50 +107,68 @@ def sample(
             model.args,
         )
         constrain, labels = Partitioned(model.constrain), model.labels
-    if isinstance(logdensity, AbstractHostDensity) and is_eager():
-        logdensity = logdensity.supervised()
-    if not is_eager() and (target_ess is not None or checkpoint is not None):
-        name = "checkpoint" if target_ess is None else "target_ess"
-        raise ValueError(f"`{name}` works only outside `jax.jit` and `jax.vmap`.")
+    if not is_eager():
+        _refuse_traced(
+            target_ess=target_ess,
+            checkpoint=checkpoint,
+            max_evaluations=max_evaluations,
+            max_seconds=max_seconds,
+            has_aux=True if has_aux and isinstance(logdensity, AbstractHostDensity) else None,
+        )
 
-    key = fast_key(key)
-    space = read_space(start, bounds, periodic)
-    plan = Plan(int(num_chains), num_warmup, num_draws * thin, thin)
-    check_size(method, plan, space.dimension, num_draws)
-    sharding = read_mesh(mesh, num_chains, (key, start, args))
-    target = replace(read_target(logdensity, start, space, args, key), sharding=sharding)
+    with allowing_nans() as debug_nans:
+        key = fast_key(key)
+        space = read_space(start, bounds, periodic)
+        plan = Plan(int(num_chains), num_warmup, num_draws * thin, thin)
+        sharding = read_mesh(mesh, num_chains, (key, start, args))
+        check_size(method, plan, space.dimension, num_draws, sharding)
+        target = read_target(logdensity, start, space, args, key, bool(has_aux))
+        derived = count_derived(target, constrain)
+        check_size(method, plan, space.dimension, num_draws, sharding, derived)
+        output = Output(constrain, num_draws, sum(derived))
+        moves_seams = periodic is not None and target.start.mixture is None
+        job = Job(method, replace(target, sharding=sharding), plan, output, moves_seams)
+        oversight = Oversight(target_ess, progress, checkpoint, *limits, began, debug_nans)
+        with within(sharding):
+            if is_eager():
+                result, infinite_at = _eager(job, key, labels, oversight)
+            else:
+                result, infinite_at = _traced(*place((job, key), sharding), labels)
+            result = announce(result, infinite_at, throw)
+        return hand_back(result, mesh)
 
-    def run(target: Target, key: PRNGKeyArray) -> tuple[Result, PyTree]:
-        (target, key), spent = place((target, key), sharding), None
-        if periodic is not None and target.start.mixture is None:
-            target, spent = move_seams(target, key)
-        job = Job(method, target, plan, Output(constrain, num_draws))
-        if not is_eager():
-            return _traced(job, key, spent, labels)
-        return _conclude(*supervise(job, key, target_ess, progress, checkpoint), spent, labels)
 
-    # A function on the host sees Ctrl-C for itself, and may insist on the caller's thread.
-    in_place = not is_eager() or target.host is not None
-    with within(sharding):
-        result, infinite_at = run(target, key) if in_place else interruptibly(run, target, key)
-        result = announce(result, infinite_at, throw)
-    return hand_back(result, mesh)
+def _eager(
+    job: Job, key: PRNGKeyArray, labels: Labels, oversight: Oversight
+) -> tuple[Result, PyTree]:
+    ledger = Ledger(job.target.has_aux and job.target.host is not None)
+    try:
+        return interruptibly(lambda: _conclude(*supervise(job, key, oversight, ledger), labels))
+    finally:
+        excuse_changes(job)
 
 
 @jax.jit
-def _traced(
-    job: Job, key: PRNGKeyArray, spent: Tally | None, labels: Labels
-) -> tuple[Result, PyTree]:
+def _traced(job: Job, key: PRNGKeyArray, labels: Labels) -> tuple[Result, PyTree]:
     watch = functools.partial(place, sharding=job.target.sharding)
-    return _conclude(job, job.finish(watch(job.begin(key)), watch), spent, labels)
+    aside = Tally.empty(job.target.dimension)
+    if job.moves_seams:
+        target, aside = move_seams(job.target, key)
+        job = replace(job, target=target)
+    return _conclude(job, job.finish(watch(job.begin(key, aside)), watch, Steps()), labels)
 
 
-def _conclude(job: Job, run: Run, spent: Tally | None, labels: Labels) -> tuple[Result, PyTree]:
+def _refuse_traced(**settings: Any) -> None:
+    for name, value in settings.items():
+        if value is not None:
+            case = " with a `black_box`" if name == "has_aux" else ""
+            raise ValueError(f"`{name}` works{case} only outside `jax.jit` and `jax.vmap`.")
+
+
+def _conclude(job: Job, run: Run, labels: Labels) -> tuple[Result, PyTree]:
     """The result, and a position of infinite density if one was met."""
     assert run.record is not None
-    report, output = run.report, job.output
-    if spent is not None:
-        report = replace(report, tally=report.tally + spent)
+    report, output = replace(run.report, tally=run.report.tally + run.aside), job.output
     infinite_at = None
     if is_eager():
         output = replace(output, num_draws=int(run.record.num_draws))

@@ -141,7 +141,7 @@ def test_bad_input_is_named_before_any_sampling(settings, message):
         aimm.sample(**call)
 
 
-@pytest.mark.parametrize("name", ["target_ess", "checkpoint"])
+@pytest.mark.parametrize("name", ["target_ess", "checkpoint", "max_evaluations", "max_seconds"])
 def test_settings_that_need_the_host_refuse_jit(name):
     with pytest.raises(ValueError, match=f"`{name}` works only outside"):
         jax.jit(lambda k: aimm.sample(skewed.logdensity, skewed.START, key=k, **{name: 1}))(KEY)

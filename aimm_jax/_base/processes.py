@@ -60,6 +60,12 @@ class Team:
         """The leader's `flag`."""
         return flag if self.is_alone else bool(self._broadcast(np.array([flag], np.uint8))[0])
 
+    def share(self, *numbers: int) -> tuple[int, ...]:
+        """The leader's `numbers`."""
+        if self.is_alone:
+            return numbers
+        return tuple(self._broadcast(np.array(numbers, "<i8").view(np.uint8)).view("<i8").tolist())
+
     def delegate(self, task: Callable[[], bytes | None]) -> bytes | None:
         """Have the leader do `task`. All get its bytes, or raise if it failed."""
         if self.is_alone:

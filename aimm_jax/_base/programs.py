@@ -57,9 +57,9 @@ class Program(Generic[P, T]):
         self.function, self._nested, self._minds_size = function, jax.jit(function), bool(if_small)
 
         @functools.cache
-        def outermost(small: bool) -> Any:
+        def outermost(small: bool, for_cpu: bool) -> Any:
             wanted = options | if_small if small else options
-            known = _known_options() if on_cpu() else {}
+            known = _known_options() if for_cpu else {}
             chosen = {name: wanted.get(name, value) for name, value in known.items()}
             return jax.jit(function, compiler_options=chosen or None, donate_argnums=donate)
 
@@ -69,7 +69,7 @@ class Program(Generic[P, T]):
         if not is_eager():
             return self._nested
         leaves = jax.tree.leaves(arguments) if self._minds_size else ()
-        return self._outermost(all(getattr(x, "size", 1) <= _SMALL for x in leaves))
+        return self._outermost(all(getattr(x, "size", 1) <= _SMALL for x in leaves), on_cpu())
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         return self._jitted((args, kwargs))(*args, **kwargs)

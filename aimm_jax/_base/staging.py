@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from .contents import edition, excuse
 from .trees import is_traced
 
 S = TypeVar("S")
@@ -29,8 +30,14 @@ def is_eager() -> bool:
     return jax.extend.core.get_opaque_trace_state() == outermost
 
 
+def platform() -> str:
+    """The kind of device on which a run would be made, which `jax.default_device` may choose."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return platform() == "cpu"
 
 
 def on_host(scalars: T) -> T:
@@ -73,7 +80,7 @@ def either(
     return when(flag, tied(if_true), when(~flag, tied(if_false), blank))
 
 
-class _Static:
+class Static:
     """A value in a cache key: compared by equality if it has a hash, else by identity."""
 
     def __init__(self, value: Any) -> None:
@@ -88,7 +95,7 @@ class _Static:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self._key == other._key
+        return isinstance(other, Static) and self._key == other._key
 
 
 class AbstractCarried(eqx.Module):
@@ -103,21 +110,36 @@ class AbstractCarried(eqx.Module):
 
 
 class Partitioned(AbstractCarried):
-    """Any object, fit to cross `jit`: its arrays are traced and the rest keys the cache."""
+    """Any object, fit to cross `jit`: its arrays are traced and the rest keys the cache.
+
+    The rest does so by what it holds at this moment too, which is its `edition`.
+    """
 
     arrays: tuple[Any, ...]
-    rest: tuple[_Static | None, ...] = eqx.field(static=True)
+    rest: tuple[Static | None, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    edition: bytes = eqx.field(static=True)
 
     def __init__(self, tree: PyTree, traced: Callable[[Any], bool] = eqx.is_array) -> None:
         leaves, self.structure = jax.tree.flatten(tree)
         self.arrays = tuple(x if traced(x) else None for x in leaves)
-        self.rest = tuple(None if traced(x) else _Static(x) for x in leaves)
+        self.rest = tuple(None if traced(x) else Static(x) for x in leaves)
+        self.edition = edition((self.rest, self.structure))
 
     @property
     def value(self) -> Any:
         pairs = zip(self.arrays, self.rest, strict=True)
         return self.structure.unflatten([x if s is None else s.value for x, s in pairs])
+
+
+def excuse_changes(tree: PyTree) -> None:
+    """Call this after using the user's objects: what that did to them is no edit of the user's."""
+
+    def is_held(node: Any) -> bool:
+        return isinstance(node, Partitioned)
+
+    for held in filter(is_held, jax.tree.leaves(tree, is_leaf=is_held)):
+        excuse((held.rest, held.structure), held.edition)
 
 
 class AbstractBatch(AbstractCarried):

@@ -8,6 +8,7 @@ import glob
 import json
 import os
 import secrets
+import stat
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -130,6 +131,15 @@ def _open_nameless(directory: Path) -> int | None:
         return None
 
 
+def _inherit_permissions(old: Path, new: Path | int) -> None:
+    """Before anything is written, so that a private file's contents are never open to others."""
+    # There may be no old file, and some file systems have no groups or modes.
+    with contextlib.suppress(OSError, AttributeError):
+        os.chown(new, -1, old.stat().st_gid)
+    with contextlib.suppress(OSError):
+        os.chmod(new, stat.S_IMODE(old.stat().st_mode))
+
+
 @contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[IO[bytes]]:
     """A new file, which takes the place of `path` once all of it is on the disk."""
@@ -138,6 +148,7 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
         _sweep(path)
         try:
             with open(draft if nameless is None else nameless, "wb") as file:
+                _inherit_permissions(path, draft if nameless is None else nameless)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())

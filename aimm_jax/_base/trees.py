@@ -101,6 +101,23 @@ def broadcast_trees(**trees: PyTree) -> tuple[PyTree, ...]:
     return tuple(broadcast_like(tree, fullest, name) for name, tree in trees.items())
 
 
+def meeting_points(low: PyTree, high: PyTree, like: PyTree) -> PyTree:
+    """Like `like`: the value where `low` equals `high`; NaN elsewhere, or if either is traced.
+
+    They are compared as given, since rounding to float32 can close a narrow interval.
+    """
+
+    def known(leaf: Any) -> Any:
+        return np.full(leaf.shape, np.nan) if is_traced(leaf) else leaf
+
+    dtype = float_dtype()
+    with jax.enable_x64(True):
+        low, high = (broadcast_like(jax.tree.map(known, x), like, "bounds") for x in (low, high))
+    return jax.tree.map(
+        lambda a, b: np.where((a == b) & np.isfinite(a), a, np.nan).astype(dtype), low, high
+    )
+
+
 def require(holds: Callable[[Any], Any], tree: PyTree, expectation: str) -> None:
     """Raise unless `holds` is true of every element. Traced values cannot be checked."""
     for leaf in jax.tree.leaves(tree):

@@ -28,6 +28,7 @@ class Status(enum.IntFlag):
     LOW_ESS = 2048
     TARGET_ESS_MISSED = 4096
     TAILS_UNREACHED = 8192
+    BUDGET_REACHED = 16384
 
 
 FATAL = int(Status.NO_SUPPORT | Status.INFINITE_DENSITY)
@@ -43,6 +44,8 @@ ADVICE = {
     Status.ROUNDING: "Rounding error swamps the log density or the positions. Turn on float64 with "
     '`jax.config.update("jax_enable_x64", True)`; if it is on, subtract a constant from the log '
     "density or centre the parameters.",
+    Status.BUDGET_REACHED: "The run reached `max_evaluations` or `max_seconds`, so this is the "
+    "best answer so far. Raise the budget; with a `checkpoint`, the run goes on from here.",
     Status.WARMUP_UNFINISHED: "Warm-up ran out of budget before it converged. Raise `num_warmup`, "
     "start nearer the target, or check that the target is proper.",
     Status.WINDOW_TURNING: "The window of components is still turning, which biases the draws. "

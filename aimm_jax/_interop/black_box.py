@@ -1,18 +1,27 @@
 """A log density that JAX cannot trace, called on the host."""
 
 import dataclasses
-import functools
+import itertools
+import math
+import multiprocessing
+import multiprocessing.pool
 import pickle
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.staging import Partitioned
-from .._base.trees import float_dtype
+from .._base.contents import Opaque
+from .._base.staging import Partitioned, Static
+from .._base.trees import describe, float_dtype
+from .._problem.derived import BLANK, require_alike
+from .._problem.ledger import Ledger
+from .._problem.returns import read_aux, read_value, split_return
 from .._problem.target import AbstractHostDensity
 
 # A vectorised function's batch goes to a pool in this many pieces, enough for the workers of one
@@ -39,77 +48,123 @@ def black_box(
         raise TypeError(
             f"`pool` must have a `map` method, as a `multiprocessing.Pool` does; got {pool!r}."
         )
-    identity = jax.tree.structure(Partitioned((function, pool), traced=lambda _: False))
-    return BlackBox(function, pool, identity, bool(vectorized))
-
-
-# An exception that crosses XLA loses its type, so a supervised run leaves it here. Equal boxes
-# share compiled programs, and so they must share this too.
-_pending: dict["BlackBox", BaseException] = {}
+    return BlackBox(function, pool, (Static(function), Static(pool)), bool(vectorized))
 
 
 @dataclasses.dataclass(frozen=True)
-class BlackBox(AbstractHostDensity):
-    """`identity` stands for the function and the pool, which need not have a hash."""
+class BlackBox(AbstractHostDensity, Opaque):
+    """`identity` stands for the function and the pool, which need not have a hash.
+
+    Each call reads the function's data afresh, so an edit of those needs no new program.
+    """
 
     function: Callable[..., Any] = dataclasses.field(compare=False)
     pool: Any = dataclasses.field(compare=False)
     identity: Any = dataclasses.field(repr=False)
     vectorized: bool
-    is_supervised: bool = False
-
-    def supervised(self) -> "BlackBox":
-        box = dataclasses.replace(self, is_supervised=True)
-        _pending.pop(box, None)
-        return box
-
-    def raise_pending(self) -> None:
-        if self in _pending:
-            raise _pending.pop(self)
 
     def evaluate(
-        self, positions: PyTree, args: Partitioned | None, live: Bool[Array, " n"]
-    ) -> Array:
-        like = jax.ShapeDtypeStruct(live.shape, float_dtype())
-        callback = functools.partial(self._callback, like.dtype)
-        return jax.pure_callback(callback, like, positions, args, live, vmap_method="sequential")
+        self,
+        positions: PyTree,
+        args: Partitioned | None,
+        live: Bool[Array, " n"],
+        ticket: Int[Array, ""] | None = None,
+    ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
+        dtype, sent = float_dtype(), jax.tree.map(jnp.asarray, (positions, args))
+        dtypes = jax.tree.map(lambda x: x.dtype, sent)
 
-    def _callback(
-        self, dtype: np.dtype, positions: PyTree, args: Partitioned | None, live: Any
-    ) -> Float[np.ndarray, " n"]:
-        values, rows = np.full(len(live), np.inf, dtype), np.flatnonzero(np.asarray(live))
-        if self in _pending or not len(rows):
-            return values
-        try:
-            positions, args = jax.tree.map(_to_numpy, (positions, args))
-            found = self._map(_take(positions, rows), () if args is None else (args.value,))
+        def callback(sent: PyTree, live: Any, ticket: Any) -> tuple[np.ndarray, np.ndarray]:
+            positions, args = jax.tree.map(_from_words, sent, dtypes)
+            values, serials = self._answer(positions, args, np.asarray(live), ticket)
             # In float32, a huge negative number is as good as -inf.
             with np.errstate(over="ignore"):
-                values[rows] = found
+                return values.astype(dtype)[:, None].view(np.uint32), serials
+
+        like = (
+            jax.ShapeDtypeStruct((len(live), dtype.itemsize // 4), np.uint32),
+            jax.ShapeDtypeStruct(live.shape, np.int32),
+        )
+        sent = jax.tree.map(_to_words, sent)
+        words, serials = jax.pure_callback(
+            callback, like, sent, live, ticket, vmap_method="sequential"
+        )
+        return words.view(dtype)[:, 0], serials
+
+    def _answer(
+        self, positions: PyTree, args: Partitioned | None, live: np.ndarray, ticket: Any
+    ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        values, serials = np.full(len(live), np.inf), np.full(len(live), BLANK, np.int32)
+        rows, ledger = np.flatnonzero(live), Ledger() if ticket is None else Ledger.of(ticket)
+        if ledger is None or ledger.error is not None or not len(rows):
+            return values, serials
+        derived = ledger.derived
+        call = _Call(self.function, () if args is None else (args.value,), derived is not None)
+        try:
+            found, aux = ledger.call(lambda: self._map(call, _take(positions, rows)), len(rows))
+            if derived is not None and (positive := rows[found > -np.inf]).size:
+                serials[positive] = derived.add(aux, len(positive))
+            values[rows] = found
         except BaseException as error:
-            if not self.is_supervised:
+            if ticket is None:
                 # XLA passes on an exception's message, but not its notes.
                 raise RuntimeError("".join(traceback.format_exception(error))) from error
-            _pending[self] = error
-        return values
+            ledger.error = error
+        return values, serials
 
-    def _map(self, positions: PyTree, args: tuple[PyTree, ...]) -> Float[np.ndarray, " n"]:
-        rows: Any = range(_length(positions))
+    def _map(self, call: "_Call", positions: PyTree) -> "_Values":
+        rows = np.arange(_length(positions))
         if self.vectorized:
-            rows = np.array_split(rows, 1 if self.pool is None else min(_PIECES, len(rows)))
-        work = functools.partial(_at_batch if self.vectorized else _at_point, self.function, args)
-        items = [_take(positions, row) for row in rows]
-        values = []
-        for outcome in map(work, items) if self.pool is None else self.pool.map(work, items):
+            pieces = np.array_split(rows, 1 if self.pool is None else min(_PIECES, len(rows)))
+        else:
+            pieces = _pieces(rows, self.pool)
+        work = call.at_batch if self.vectorized else call.at_each
+        parts = []
+        for outcome in _spread(self.pool, work, [_take(positions, piece) for piece in pieces]):
             if isinstance(outcome, _Failure):
                 raise outcome.error
-            values.append(outcome)
-        return np.hstack(values)
+            parts.append(outcome)
+        return _join(parts)
 
 
-def _to_numpy(leaf: Any) -> Any:
-    array = np.asarray(leaf)
-    return array.astype(np.float64 if array.dtype.kind == "f" else array.dtype)[()]
+def _pieces(rows: np.ndarray, pool: Any) -> list[np.ndarray]:
+    """The shares of a batch that a pool's workers take, one after another.
+
+    Each share carries the function and its data, so few are best; but a worker that finishes first
+    waits for the last share, so that should be one call. Where the workers can be counted, each
+    share is therefore a fixed part of what is left (guided self-scheduling).
+    """
+    if pool is None:
+        return [rows]
+    if not _has_local_processes(pool):
+        return np.array_split(rows, len(rows))
+    workers, ends = max(len(multiprocessing.active_children()), 1), [0]
+    while ends[-1] < len(rows):
+        ends.append(ends[-1] + math.ceil((len(rows) - ends[-1]) / (2 * workers)))
+    return [rows[a:b] for a, b in itertools.pairwise(ends)]
+
+
+def _has_local_processes(pool: Any) -> bool:
+    if isinstance(pool, multiprocessing.pool.ThreadPool):
+        return False
+    return isinstance(pool, multiprocessing.pool.Pool | ProcessPoolExecutor)
+
+
+def _spread(pool: Any, work: Callable[[PyTree], Any], items: list[PyTree]) -> Iterable[Any]:
+    if isinstance(pool, multiprocessing.pool.Pool):
+        # By default it would group the items again, into four equal chunks for each worker.
+        return pool.map(work, items, chunksize=1)
+    return map(work, items) if pool is None else pool.map(work, items)
+
+
+def _to_words(array: Array) -> Array:
+    """A callback's thread knows nothing of `with jax.enable_x64()`, and would round to 32 bits."""
+    return array[..., None].view(np.uint32) if array.dtype.itemsize > 4 else array
+
+
+def _from_words(words: Any, dtype: np.dtype) -> Any:
+    array = np.asarray(words, order="C")
+    array = array.view(dtype)[..., 0] if dtype.itemsize > 4 else array
+    return array.astype(np.float64 if dtype.kind == "f" else dtype)[()]
 
 
 def _take(positions: PyTree, rows: Any) -> PyTree:
@@ -143,40 +198,73 @@ class _Failure:
         return _Failure, (error,)
 
 
-def _at_point(function: Callable[..., Any], args: tuple[PyTree, ...], position: PyTree) -> Any:
-    try:
-        return _checked(function(jax.tree.map(lambda x: x.copy(), position), *args), ())
-    except BaseException as error:
-        return _Failure.at(error, position)
+# The values at some positions, and the `aux` of those of positive density: None if there are none.
+_Values = tuple[Float[np.ndarray, " n"], PyTree]
 
 
-def _at_batch(function: Callable[..., Any], args: tuple[PyTree, ...], positions: PyTree) -> Any:
-    """After an exception, halve the batch until one position raises it."""
-    rows = np.arange(_length(positions))
-    try:
-        values = function(_take(positions, rows), *args)
-    except Exception as error:
-        if len(rows) == 1:
-            return _Failure.at(error, _take(positions, 0))
-        for half in np.array_split(rows, 2):
-            outcome = _at_batch(function, args, _take(positions, half))
-            if isinstance(outcome, _Failure) and type(outcome.error) is type(error):
-                return outcome
-        error.add_note(f"The log density was called on a batch of {len(rows)} positions.")
-        return _Failure(error)
-    except BaseException as error:
-        return _Failure(error)
-    return _checked(values, rows.shape)
+def _join(parts: list[_Values]) -> _Values:
+    values = np.concatenate([values for values, _ in parts])
+    rows = [aux for values, aux in parts if aux is not None]
+    for aux in rows[1:]:
+        require_alike(_take(rows[0], 0), _take(aux, 0))
+    return values, jax.tree.map(lambda *x: np.concatenate(x), *rows) if rows else None
 
 
-def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(value)
-    if array.dtype.kind not in "fiu":
-        raise TypeError(f"`logdensity` must return real numbers; it returned {value!r}.")
-    if array.shape != shape:
-        due = f"shape {shape}, one value for each position" if shape else "a scalar"
-        raise ValueError(
-            f"`logdensity` must return {due}, but it returned shape {array.shape}. If these are "
-            f"terms of the log density, `sum` them{' for each position' if shape else ''}."
-        )
-    return array
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """The work that goes to a pool."""
+
+    function: Callable[..., Any]
+    args: tuple[PyTree, ...]
+    has_aux: bool
+
+    def at_each(self, positions: PyTree) -> "_Values | _Failure":
+        parts = []
+        for row in range(_length(positions)):
+            position = _take(positions, row)
+            try:
+                returned = self.function(jax.tree.map(lambda x: x.copy(), position), *self.args)
+                parts.append(self._read(returned, ()))
+            except BaseException as error:
+                return _Failure.at(error, position)
+        return _join(parts)
+
+    def at_batch(self, positions: PyTree) -> "_Values | _Failure":
+        """After an exception, halve the batch until one position raises it."""
+        rows = np.arange(_length(positions))
+        try:
+            returned = self.function(_take(positions, rows), *self.args)
+        except Exception as error:
+            if len(rows) == 1:
+                return _Failure.at(error, _take(positions, 0))
+            for half in np.array_split(rows, 2):
+                outcome = self.at_batch(_take(positions, half))
+                if isinstance(outcome, _Failure) and type(outcome.error) is type(error):
+                    return outcome
+            error.add_note(f"The log density was called on a batch of {len(rows)} positions.")
+            return _Failure(error)
+        except BaseException as error:
+            return _Failure(error)
+        return self._read(returned, rows.shape)
+
+    def _read(self, returned: Any, batch: tuple[int, ...]) -> _Values:
+        """Where the density is zero, `aux` may be anything, or be left out."""
+        if (
+            isinstance(returned, float | np.floating)
+            and not batch
+            and not (self.has_aux and returned > -np.inf)
+        ):
+            return np.array([returned], float), None
+        value, aux = split_return(returned, self.has_aux)
+        values = np.array(read_value(value, batch), float).reshape(-1)
+        if not self.has_aux or not (positive := values > -np.inf).any():
+            return values, None
+        aux = read_aux(aux)
+        if not batch:
+            return values, _take(aux, None)
+        if any(leaf.shape[:1] != batch for leaf in jax.tree.leaves(aux)):
+            raise ValueError(
+                f"A vectorised `logdensity` must return an `aux` with one row for each of its "
+                f"{batch[0]} positions; it has {describe(aux)}."
+            )
+        return values, _take(aux, positive)

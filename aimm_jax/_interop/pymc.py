@@ -30,6 +30,7 @@ from pytensor.graph import FunctionGraph, ancestors, clone_replace
 from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.tensor.random.type import RandomType
 
+from .._base.contents import Opaque
 from .._problem.model import Labels, Model
 from .prior import (
     AbstractSites,
@@ -110,7 +111,7 @@ def _labels(model: Any, has_evidence: bool) -> Labels:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Program:
+class _Program(Opaque):
     """A model's graphs in JAX. `draws` has the variables that can be drawn from their priors."""
 
     shapes: dict[str, tuple[int, ...]]

@@ -23,12 +23,16 @@ COURSE_LENGTH = 1024
 
 
 class Plan(AbstractCarried):
-    """The sizes of a run. `num_transitions` follow warm-up, for each chain, before thinning."""
+    """The sizes of a run. `num_transitions` follow warm-up, for each chain, before thinning.
+
+    `most_block_points` asks for blocks of no more proposals than this, where a budget is ending.
+    """
 
     num_chains: int = eqx.field(static=True)
     num_warmup: int | None = eqx.field(static=True)
     num_transitions: int = eqx.field(static=True)
     thin: int = eqx.field(static=True, default=1)
+    most_block_points: int | None = eqx.field(static=True, default=None)
 
 
 class Course(eqx.Module):
@@ -127,7 +131,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
 
     @abc.abstractmethod
     def freeze(self, target: Target, state: S, plan: Plan) -> S:
-        """Called once, between warm-up and the kept draws."""
+        """Called once, between warm-up and the kept draws. It does not evaluate the target.
+
+        A budget may end warm-up after any round, or before the first, and later take it up again.
+        """
 
     @abc.abstractmethod
     def advance(
@@ -145,6 +152,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
     def lower_programs(self, target: Target, state: S, plan: Plan) -> Iterator[Lowered]:
         """The programs that a run will most likely call, so that they can compile side by side."""
         return iter(())
+
+    def warmup_left(self, state: S, plan: Plan) -> int | None:
+        """About how many more evaluations warm-up will make, if its length is known."""
+        return None
 
     def most_subchains(self, plan: Plan) -> int:
         return 1

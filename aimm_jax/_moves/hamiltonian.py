@@ -40,18 +40,23 @@ def hamiltonian(
     size = (step_size * jnp.exp(-_JITTER * jitter**3))[:, None]
     scale, scale_transposed = _preconditioner(mixture, slots)
 
-    def leap(carry: tuple[Array, Array, Array, Tally], kick_and_drift: Array) -> tuple[tuple, None]:
+    def leap(carry: tuple[Array, Array, tuple, Tally], kick_and_drift: Array) -> tuple[tuple, None]:
         position, momentum, _, tally = carry
-        log_target, gradient, spent = target.differentiate(position, temperature)
+        log_target, gradient, aux, spent = target.differentiate_with_aux(position, temperature)
         momentum += kick_and_drift[0] * size * scale_transposed(gradient)
         position += kick_and_drift[1] * size * scale(momentum)
-        return (position, momentum, log_target, tally + spent), None
+        return (position, momentum, (log_target, aux), tally + spent), None
 
     # Half a kick at each end, and no drift after the last: the gradient is compiled only once.
     schedule = jnp.array([(0.5, 1.0), *[(1.0, 1.0)] * (NUM_LEAPFROG_STEPS - 1), (0.5, 0.0)])
-    first = walkers.position, momentum, walkers.log_target, Tally.empty(target.dimension)
-    position, last_momentum, log_target, tally = jax.lax.scan(leap, first, schedule)[0]
-    proposed = Points(position, log_target, target.start.log_prob(position))
+    first = (
+        walkers.position,
+        momentum,
+        (walkers.log_target, walkers.aux),
+        Tally.empty(target.dimension),
+    )
+    position, last_momentum, (log_target, aux), tally = jax.lax.scan(leap, first, schedule)[0]
+    proposed = Points(position, log_target, target.start.log_prob(position), aux)
 
     def log_joint(points: Points, momentum: Array, log_mixture: Array) -> Array:
         log_share = _log_component(mixture, slots, points.position) - log_mixture

@@ -8,7 +8,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.numerics import select
 from .._base.random import branch, log_uniform, uniform
@@ -19,11 +19,16 @@ from .._problem.target import Tally, Target
 
 
 class Points(AbstractBatch):
-    """A batch of flat points, with log π and log Q0 at each."""
+    """A batch of flat points, with log π and log Q0 at each.
+
+    `aux` is None unless the target has one. Points that are not made by `evaluate` take theirs from
+    `Target.differentiate_with_aux` or, if they never become a draw, from `Target.blank_aux`.
+    """
 
     position: Float[Array, "*batch d"]
     log_target: Float[Array, "*batch"]
     log_start: Float[Array, "*batch"]
+    aux: PyTree = None
 
     def log_tempered(self, temperature: Float[Array, ""] | float) -> Float[Array, "*batch"]:
         """log Q0^(1−t) π^t, which is −inf wherever π is zero, even at t = 0."""
@@ -36,12 +41,10 @@ def evaluate(
 ) -> tuple[Points, Tally]:
     """Evaluate π and Q0. A point that is not finite is moved, and keeps zero density."""
     batch, flat = position.shape[:-1], position.reshape(-1, target.dimension)
-    log_target, tally = target.evaluate(flat, jnp.broadcast_to(wanted, batch).ravel())
+    log_target, aux, tally = target.evaluate_with_aux(flat, jnp.broadcast_to(wanted, batch).ravel())
     flat = target.spread_out(jnp.where(jnp.isfinite(flat), flat, target.start.centre[None]))
-    log_start = target.start.log_prob(flat)
-    return Points(
-        flat.reshape(position.shape), log_target.reshape(batch), log_start.reshape(batch)
-    ), tally
+    points = Points(flat, log_target, target.start.log_prob(flat), aux)
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), points), tally
 
 
 class Proposal(AbstractCarried):
@@ -130,6 +133,7 @@ class Block(AbstractCarried):
     log_weights: Float[Array, "chains steps"]
     length: Int[Array, ""]
     held_log_weights: Float[Array, "chains steps"] | None = None
+    aux: PyTree = None
 
 
 def independence_block(
@@ -152,5 +156,7 @@ def independence_block(
     log_weights = proposal.log_weights(both)
     held, accepted = accept_in_turn(accept_key, log_weights[:, 0], log_weights[:, 1:])
     path = follow(chains, proposed, held)
-    block = Block(path.position, path.log_target, accepted, log_weights[:, 1:], length)
+    block = Block(
+        path.position, path.log_target, accepted, log_weights[:, 1:], length, aux=path.aux
+    )
     return jax.tree.map(lambda x: x[:, -1], path), block, tally

@@ -16,7 +16,7 @@ from .._base.random import branch, log_uniform, normal
 from .._base.staging import Partitioned, replace
 from .._base.trees import as_arrays, describe, float_dtype, is_traced, namespace, require
 from .._mixture.mixture import Mixture
-from .space import Box, Space
+from .space import Space
 from .starts import AbstractStart, Normal, Uniform
 
 # The share of Q0 that lies in the heavy tail. It lets a run leave a start that misses the target.
@@ -86,7 +86,9 @@ class _Foreign(_AbstractFlatStart):
 
         def one(point: Array) -> Array:
             position, log_jacobian = space.to_position(point)
-            value = jnp.sum(distribution.log_prob(position)).astype(point.dtype) + log_jacobian
+            terms = distribution.log_prob(position)
+            terms = _of_free_coordinates(terms, space) if space.fixed else terms
+            value = jnp.sum(terms).astype(point.dtype) + log_jacobian
             # NumPyro's densities do not all vanish outside their support.
             support = getattr(distribution, "support", None)
             if hasattr(support, "event_dim") and callable(support):
@@ -94,6 +96,16 @@ class _Foreign(_AbstractFlatStart):
             return jnp.where(value < jnp.inf, value, -jnp.inf)
 
         return jax.vmap(one)(points)
+
+
+def _of_free_coordinates(terms: Array, space: Space) -> Array:
+    """A joint density at the fixed values is not that of the other coordinates' draws."""
+    if (jnp.shape(terms),) != space.shapes:
+        raise ValueError(
+            "`bounds` fix some coordinates, but `start` has only a joint density of them all. Use "
+            "aimm.Normal, aimm.StudentT, aimm.Uniform or a position as the start."
+        )
+    return space.flatten(space.structure.unflatten([terms]))
 
 
 class _Fitted(_AbstractFlatStart):
@@ -170,7 +182,8 @@ def read_space(start: Any, bounds: Any, periodic: PyTree) -> Space:
         )
     else:
         like = as_arrays(start, "start")
-    return Space.of(like, bounds, periodic)
+    walls = (start.low, start.high) if isinstance(start, Uniform) else None
+    return Space.of(like, bounds, periodic, walls)
 
 
 def _is_distribution(start: Any) -> bool:
@@ -184,8 +197,8 @@ def _inherit_space(mixture: Mixture, bounds: Any, periodic: PyTree) -> Space:
     require(lambda n: n > 0, mixture.num_active, "A mixture given as `start` needs a component")
     if bounds is not None or periodic is not None:
         like = space.unflatten(np.zeros(space.dimension))
-        asked, had = Space.of(like, bounds, periodic).box, space.box
-        if had is None or not (is_traced((asked, had)) or _same_bounds(asked, had)):
+        asked = Space.of(like, bounds, periodic)
+        if space.box is None or not (is_traced((asked, space)) or _same_bounds(asked, space)):
             raise ValueError(
                 "`bounds` and `periodic` must be those of the run that fitted the mixture given "
                 "as `start`. Leave them out to keep them."
@@ -193,8 +206,17 @@ def _inherit_space(mixture: Mixture, bounds: Any, periodic: PyTree) -> Space:
     return _in_working_precision(space)
 
 
-def _same_bounds(a: Any, b: Box) -> bool:
-    return all(np.allclose(getattr(a, f), getattr(b, f)) for f in ("low", "high", "periodic"))
+def _same_bounds(asked: Space, had: Space) -> bool:
+    """A coordinate that the earlier run's start fixed need not be fixed by `bounds` too."""
+
+    def walls(space: Space) -> np.ndarray:
+        assert space.box is not None
+        table = np.zeros((3, space.dimension + len(space.fixed)))
+        table[:, space.free] = space.box.low, space.box.high, space.box.periodic
+        table[:2, list(space.fixed)] = 0 if space.values is None else space.values
+        return table[:, np.union1d(had.free, asked.fixed).astype(int)]
+
+    return np.allclose(walls(asked), walls(had))
 
 
 def _in_working_precision(tree: PyTree) -> PyTree:

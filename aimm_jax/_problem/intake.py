@@ -10,7 +10,7 @@ import jax.extend.core
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._base.staging import Partitioned
+from .._base.staging import Partitioned, excuse_changes
 from .._base.trees import describe, float_dtype
 from .defensive import read_start
 from .space import Space
@@ -18,7 +18,12 @@ from .target import AbstractHostDensity, Target, call_density
 
 
 def read_target(
-    logdensity: Any, start: Any, space: Space, args: PyTree, key: PRNGKeyArray
+    logdensity: Any,
+    start: Any,
+    space: Space,
+    args: PyTree,
+    key: PRNGKeyArray,
+    has_aux: bool = False,
 ) -> Target:
     """Check the user's density against a position from `space`, and wrap it."""
     if not callable(logdensity) and not isinstance(logdensity, AbstractHostDensity):
@@ -27,8 +32,10 @@ def read_target(
     if isinstance(logdensity, AbstractHostDensity):
         held, width = None if args is None else Partitioned(args, _is_number), space.dimension
     else:
-        held, width = _trace(function, space, args)
-    return Target(function, held, read_start(start, space, key), width)
+        held, width = _trace(function, space, args, has_aux)
+    target = Target(function, held, read_start(start, space, key), width, has_aux=has_aux)
+    excuse_changes(target)
+    return target
 
 
 def _is_number(leaf: Any) -> bool:
@@ -40,14 +47,16 @@ def _is_not_integer(leaf: Any) -> bool:
     return _is_number(leaf) and not isinstance(leaf, int)
 
 
-def _trace(function: Partitioned, space: Space, args: PyTree) -> tuple[Partitioned | None, int]:
+def _trace(
+    function: Partitioned, space: Space, args: PyTree, has_aux: bool
+) -> tuple[Partitioned | None, int]:
     """`args` as the density can take it, and the size of its largest position-dependent array."""
     shapes = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in space.shapes)
     position = space.structure.unflatten(shapes)
 
     def attempt(traced: Callable[[Any], bool]) -> tuple[Partitioned | None, int]:
         held = None if args is None else Partitioned(args, traced)
-        program = call_density.trace(function, position, held).jaxpr.jaxpr
+        program = call_density.trace(function, position, held, has_aux).jaxpr.jaxpr
         first = len(program.invars) - len(space.shapes) - len(jax.tree.leaves(held))
         return held, max(_width(program, first, len(space.shapes)), space.dimension)
 

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.trees import broadcast_like, is_traced, namespace, require
+from .._base.staging import replace
+from .._base.trees import broadcast_like, is_traced, meeting_points, namespace, require
 
 
 class Box(eqx.Module):
@@ -79,58 +80,102 @@ class Box(eqx.Module):
 
 
 class Space(eqx.Module):
-    """The structure and shapes of a position, and its bounds if it has any."""
+    """The structure and shapes of a position, and its bounds if it has any.
+
+    The coordinates `fixed` are held at `values`. They are no part of a flat point, or of the box.
+    """
 
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     box: Box | None = None
+    fixed: tuple[int, ...] = eqx.field(static=True, default=())
+    values: Float[Array, " fixed"] | None = None
 
     @classmethod
-    def of(cls, like: PyTree, bounds: Any = None, periodic: PyTree = None) -> "Space":
+    def of(
+        cls, like: PyTree, bounds: Any = None, periodic: PyTree = None, walls: Any = None
+    ) -> "Space":
+        """`walls` are the `(low, high)` of a uniform start, which can fix a coordinate too."""
         leaves, structure = jax.tree.flatten(like)
-        free = cls(structure, tuple(tuple(leaf.shape) for leaf in leaves))
-        if free.dimension == 0:
+        whole = cls(structure, tuple(tuple(leaf.shape) for leaf in leaves))
+        if whole.dimension == 0:
             raise ValueError("`start` must describe at least one coordinate; it is empty.")
+        held = None if walls is None else whole.flatten(meeting_points(*walls, like))
         if bounds is None and periodic is None:
-            return free
-        return cls(free.structure, free.shapes, free._read_box(like, bounds, periodic))
-
-    def _read_box(self, like: PyTree, bounds: Any, periodic: PyTree) -> Box:
+            return whole if held is None else whole._holding(held)
         bounds = (None, None) if bounds is None else bounds
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise TypeError(f"`bounds` must be a pair (low, high); got {bounds!r}.")
+        bounds = _fill(bounds[0], like, -np.inf), _fill(bounds[1], like, np.inf)
+        box, met = whole._read_box(like, bounds, periodic)
+        if held is not None and not is_traced(box):
+            for i in np.flatnonzero((held < box.low) | (held > box.high)):
+                raise ValueError(
+                    f"`start` fixes {whole.names()[i]} at {held[i]}, outside `bounds`."
+                )
+        return replace(whole, box=box)._holding(met if held is None else np.fmin(met, held))
 
-        def read(tree: PyTree, default: float, name: str) -> Array:
-            return self.flatten(broadcast_like(_fill(tree, like, default), like, name))
+    def _read_box(self, like: PyTree, bounds: Any, periodic: PyTree) -> tuple[Box, Any]:
+        """The box, and the value of each coordinate whose bounds meet: NaN for the rest."""
 
-        low, high = read(bounds[0], -np.inf, "bounds[0]"), read(bounds[1], np.inf, "bounds[1]")
-        flags = read(periodic, 0.0, "periodic")
+        def read(tree: PyTree, name: str) -> Array:
+            return self.flatten(broadcast_like(tree, like, name))
+
+        low, high = read(bounds[0], "bounds[0]"), read(bounds[1], "bounds[1]")
+        flags = read(_fill(periodic, like, 0.0), "periodic")
         require(lambda f: (f == 0) | (f == 1), flags, "`periodic` must hold True or False")
+        met = self.flatten(meeting_points(bounds[0], bounds[1], like))
         if not is_traced((low, high, flags)):
             unbounded = np.isinf(low) | np.isinf(high)
             for wrong, expectation in (
-                (~(low < high), "`bounds` must have low < high"),
+                (~(low < high) & np.isnan(met), "`bounds` must have low < high"),
                 ((flags == 1) & unbounded, "`periodic` needs finite `bounds` for the period"),
             ):
                 for i in np.flatnonzero(wrong):
                     raise ValueError(f"{expectation}; {self.names()[i]} has ({low[i]}, {high[i]}).")
-        return Box(low, high, flags != 0, namespace(low).zeros_like(low))
+        return Box(low, high, flags != 0, namespace(low).zeros_like(low)), met
+
+    def _holding(self, values: Any) -> "Space":
+        """With each coordinate fixed whose value is not NaN."""
+        free = np.isnan(values)
+        if free.all():
+            return self
+        if not free.any():
+            raise ValueError(
+                "Every coordinate is fixed by `low == high`, so nothing is left to sample."
+            )
+        box = jax.tree.map(lambda x: x[free], self.box)
+        return replace(
+            self, box=box, fixed=tuple(np.flatnonzero(~free).tolist()), values=values[~free]
+        )
 
     @property
     def dimension(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(map(math.prod, self.shapes)) - len(self.fixed)
+
+    @property
+    def free(self) -> Int[np.ndarray, " d"]:
+        """The place of each flat coordinate among all those of a position."""
+        return np.delete(np.arange(self.dimension + len(self.fixed), dtype=np.int32), self.fixed)
 
     def names(self) -> list[str]:
         """A label for each flat coordinate."""
-        return coordinate_names(self.unflatten(np.zeros(self.dimension)))
+        names = coordinate_names(self.unflatten(np.zeros(self.dimension)))
+        return [names[i] for i in self.free]
 
     def flatten(self, position: PyTree) -> Float[Array, " d"]:
         leaves = self.structure.flatten_up_to(position)
         xp = namespace(leaves)
-        return xp.concatenate([xp.ravel(leaf) for leaf in leaves])
+        flat = xp.concatenate([xp.ravel(leaf) for leaf in leaves])
+        return flat[self.free] if self.fixed else flat
 
     def unflatten(self, flat: Any) -> PyTree:
         """Split the last axis into the position's leaves."""
+        if self.values is not None:
+            xp = namespace((flat, self.values))
+            values = xp.broadcast_to(self.values, (*flat.shape[:-1], len(self.fixed)))
+            order = np.argsort(np.concatenate([self.free, self.fixed]))
+            flat = xp.concatenate([flat, values.astype(flat.dtype)], axis=-1)[..., order]
         ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
         return self.structure.unflatten(
             flat[..., a:b].reshape((*flat.shape[:-1], *shape))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.random import normal, uniform
-from .._base.trees import as_arrays, broadcast_trees, require
+from .._base.trees import as_arrays, broadcast_trees, is_traced, meeting_points, require
 
 
 class AbstractStart(eqx.Module):
@@ -53,7 +53,8 @@ class AbstractStart(eqx.Module):
         """The normalised log density at one position."""
 
         def one(x: Array, loc: Array, scale: Array, *shape: Array) -> Array:
-            return jnp.sum(self.log_pdf((x - loc) / scale, *shape) - jnp.log(scale))
+            terms = self.log_pdf(jnp.divide(x - loc, scale), *shape) - jnp.log(scale)
+            return jnp.sum(jnp.where(scale > 0, terms, jnp.log((x == loc).astype(terms.dtype))))
 
         terms = jax.tree.map(one, as_arrays(position, "position"), *self.parameters())
         return jnp.asarray(sum(jax.tree.leaves(terms)))
@@ -127,7 +128,10 @@ class StudentT(AbstractStart):
 
 
 class Uniform(AbstractStart):
-    """A uniform box. It does not cut off the target: only `bounds` and the density do."""
+    """A uniform box. It does not cut off the target: only `bounds` and the density do.
+
+    A coordinate with `low == high` is the exception: it is held fixed at that value.
+    """
 
     low: PyTree
     high: PyTree
@@ -135,7 +139,13 @@ class Uniform(AbstractStart):
     def __check_init__(self) -> None:
         low, width = self.parameters()
         require(np.isfinite, low, "Uniform's `low` must be finite")
-        require(_is_positive, width, "Uniform's `high` - `low` must be positive and finite")
+        met = meeting_points(self.low, self.high, low)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(met)):
+            width = jax.tree.map(lambda w, m: w if is_traced(w) else w[np.isnan(m)], width, met)
+        expectation = (
+            "Uniform's `high` - `low` must be positive and finite, or 0 to fix some coordinates"
+        )
+        require(_is_positive, width, expectation)
 
     def parameters(self) -> tuple[PyTree, ...]:
         low, high = broadcast_trees(low=self.low, high=self.high)

@@ -1,21 +1,24 @@
 """The user's log density as a function of a batch of flat points."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.numerics import count, pick
+from .._base.numerics import count
 from .._base.staging import AbstractCarried, Partitioned, on_cpu
 from .._base.trees import float_dtype
 from .defensive import Defensive
+from .ledger import admit
+from .returns import read_aux, read_value, split_return
 from .space import Space
+from .tally import Tally
 
 # Array elements that one batch of evaluations may hold at a time.
 _BATCH_ELEMENTS_CPU = 2**19
@@ -27,66 +30,45 @@ class AbstractHostDensity(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(
-        self, positions: PyTree, args: Partitioned | None, live: Bool[Array, " n"]
-    ) -> Array:
-        """The values at the `live` positions, and anything elsewhere. +inf halts the run."""
+        self,
+        positions: PyTree,
+        args: Partitioned | None,
+        live: Bool[Array, " n"],
+        ticket: Int[Array, ""] | None = None,
+    ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
+        """The values at the `live` positions, and anything elsewhere. +inf halts the run.
 
-    def supervised(self) -> "AbstractHostDensity":
-        """This density for a run that calls `raise_pending`, which a traced one cannot."""
-        return self
-
-    @abc.abstractmethod
-    def raise_pending(self) -> None:
-        """Raise what the user's function raised, if it has."""
-
-
-class Tally(AbstractCarried):
-    """What the evaluations so far have met."""
-
-    num_evaluations: Int[Array, ""]
-    num_nan: Int[Array, ""]
-    num_infinite: Int[Array, ""]
-    infinite_point: Float[Array, " d"]
-
-    @classmethod
-    def empty(cls, dimension: int) -> "Tally":
-        zero: Any = np.zeros((), np.int32)
-        point: Any = np.zeros(dimension, float_dtype())
-        return cls(zero, zero, zero, point)
-
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
-            self.num_evaluations + other.num_evaluations,
-            self.num_nan + other.num_nan,
-            self.num_infinite + other.num_infinite,
-            jnp.where(self.num_infinite > 0, self.infinite_point, other.infinite_point),
-        )
+        Also the serial number of each position's `aux`. Outside `jit`, `ticket` names the run's
+        `Ledger`, which keeps those values and any exception.
+        """
 
 
-@jax.jit
-def call_density(function: Partitioned, position: PyTree, args: Partitioned | None) -> Any:
+@functools.partial(jax.jit, static_argnums=3)
+def call_density(
+    function: Partitioned, position: PyTree, args: Partitioned | None, has_aux: bool
+) -> tuple[Float[Array, ""], PyTree]:
     """Under its own `jit`, the user's function is traced once however many moves use it."""
-    value = function.value(position) if args is None else function.value(position, args.value)
-    if not eqx.is_array_like(value) or not jnp.isdtype(
-        jnp.result_type(value), ("real floating", "integral")
-    ):
-        raise TypeError(f"`logdensity` must return a real scalar; it returned {value!r}.")
-    if jnp.shape(value) != ():
-        raise ValueError(
-            f"`logdensity` must return a scalar, but it returned shape {jnp.shape(value)}. "
-            "If these are terms of the log density, `sum` them."
-        )
-    return jnp.asarray(value).astype(float_dtype())
+    returned = function.value(position) if args is None else function.value(position, args.value)
+    value, aux = split_return(returned, has_aux)
+    # A weakly typed leaf would change its type on the way round a loop.
+    aux = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), read_aux(aux))
+    return jnp.asarray(read_value(value)).astype(float_dtype()), aux
 
 
 class Target(AbstractCarried):
-    """π and Q0 on flat points. `width` is the size of the largest array in one evaluation."""
+    """π and Q0 on flat points. `width` is the size of the largest array in one evaluation.
+
+    `ticket` names the run's `Ledger`. If `is_metered`, each batch needs its leave.
+    """
 
     function: Partitioned
     args: Partitioned | None
     start: Defensive
     width: int = eqx.field(static=True)
     sharding: Any = eqx.field(static=True, default=None)
+    has_aux: bool = eqx.field(static=True, default=False)
+    ticket: Int[Array, ""] | None = None
+    is_metered: bool = eqx.field(static=True, default=False)
 
     @property
     def space(self) -> Space:
@@ -112,8 +94,21 @@ class Target(AbstractCarried):
         return True
 
     def _at(self, point: Float[Array, " d"]) -> Float[Array, ""]:
+        return self._with_aux(point)[0]
+
+    def _with_aux(self, point: Float[Array, " d"]) -> tuple[Float[Array, ""], PyTree]:
         position, log_jacobian = self.space.to_position(point)
-        return call_density(self.function, position, self.args) + log_jacobian
+        value, aux = call_density(self.function, position, self.args, self.has_aux)
+        return value + log_jacobian, aux
+
+    def blank_aux(self, batch: tuple[int, ...]) -> PyTree:
+        """Zeros in place of the `aux` of points that were not evaluated; None if there is none."""
+        if not self.has_aux:
+            return None
+        if self.host is not None:
+            return np.zeros(batch, np.int32)
+        like = jax.eval_shape(Target._with_aux, self, self.start.centre)[1]
+        return jax.tree.map(lambda x: np.zeros((*batch, *x.shape), x.dtype), like)
 
     def spread_out(self, batch: Array) -> Array:
         """Lay a batch's leading axis across the devices, if there are several."""
@@ -137,41 +132,74 @@ class Target(AbstractCarried):
         self, points: Float[Array, "n d"], wanted: Bool[Array, " n"] | bool = True
     ) -> tuple[Float[Array, " n"], Tally]:
         """log π at each point: −inf where it is NaN or +inf, and at points not `wanted`."""
+        values, _, tally = self.evaluate_with_aux(points, wanted)
+        return values, tally
+
+    def evaluate_with_aux(
+        self, points: Float[Array, "n d"], wanted: Bool[Array, " n"] | bool = True
+    ) -> tuple[Float[Array, " n"], PyTree, Tally]:
         live, points = self._screen(points, wanted)
         host = self.host
         if host is None:
-            return self._clean(self.map(self._at, points), points, live, len(points))
-        positions, log_jacobians = self.space.to_position(points)
-        values = host.evaluate(positions, self.args, live) + log_jacobians
-        return self._clean(values, points, live, count(live))
+            made, (values, aux) = len(points), self.metered_map(self._with_aux, points)
+        else:
+            live &= self._is_admitted(points, count(live))
+            positions, log_jacobians = self.space.to_position(points)
+            values, serials = host.evaluate(positions, self.args, live, self.ticket)
+            made, values, aux = (
+                count(live),
+                values + log_jacobians,
+                serials if self.has_aux else None,
+            )
+        values, tally = self._clean(values, points, live, made)
+        return values, aux, tally
 
     def differentiate(
         self, points: Float[Array, "n d"], temperature: Float[Array, ""] | float
     ) -> tuple[Float[Array, " n"], Float[Array, "n d"], Tally]:
         """log π, and the gradient of log Q0^(1−t) π^t with zero wherever it is not finite."""
+        values, gradients, _, tally = self.differentiate_with_aux(points, temperature)
+        return values, gradients, tally
+
+    def differentiate_with_aux(
+        self, points: Float[Array, "n d"], temperature: Float[Array, ""] | float
+    ) -> tuple[Float[Array, " n"], Float[Array, "n d"], PyTree, Tally]:
         live, points = self._screen(points, True)
-        values, gradients = self.map(jax.value_and_grad(self._at), points)
+        both = jax.value_and_grad(self._with_aux, has_aux=True)
+        (values, aux), gradients = self.metered_map(both, points)
         if not isinstance(temperature, float) or temperature != 1:
             pull = jax.grad(lambda x: jnp.sum(self.start.log_prob(x)))(points)
             gradients = temperature * gradients + (1 - temperature) * _finite(pull)
         values, tally = self._clean(values, points, live, len(points))
-        return values, _finite(gradients), tally
+        return values, _finite(gradients), aux, tally
+
+    def metered_map(
+        self, function: Callable[[Array], PyTree], points: Float[Array, "n d"], cost: int = 1
+    ) -> PyTree:
+        """`map`, for a function that counts as `cost` evaluations a point.
+
+        It gives zeros where the budget forbids the batch, and the run then discards that step.
+        """
+        if not self.is_metered:
+            return self.map(function, points)
+        mapped = functools.partial(self.map, function)
+        like = jax.eval_shape(mapped, points)
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+        admitted = self._is_admitted(points, jnp.int32(cost * len(points)))
+        return jax.lax.cond(admitted, mapped, lambda _: blank, points)
+
+    def _is_admitted(self, points: Array, number: Int[Array, ""]) -> Bool[Array, ""] | bool:
+        if not self.is_metered:
+            return True
+        like, tie = jax.ShapeDtypeStruct((), bool), jax.lax.stop_gradient(points[0, 0]) > 0
+        return jax.pure_callback(admit, like, self.ticket, number, tie, vmap_method="sequential")
 
     def _screen(self, points: Array, wanted: Array | bool) -> tuple[Array, Array]:
         live = jnp.all(jnp.isfinite(points), axis=1) & wanted
         return live, self.spread_out(jnp.where(live[:, None], points, self.start.centre[None]))
 
     def _clean(self, values: Array, points: Array, live: Array, made: Any) -> tuple[Array, Tally]:
-        infinite = live & (values == jnp.inf)
-        places = jnp.where(infinite, jnp.arange(len(points), dtype=jnp.int32), 0)
-        # One reduction for all three compiles to one kernel, where three would make ten.
-        num_nan, num_infinite, place = jax.lax.reduce(
-            ((live & jnp.isnan(values)).astype(jnp.int32), infinite.astype(jnp.int32), places),
-            (np.int32(0),) * 3,
-            lambda a, b: (a[0] + b[0], a[1] + b[1], jnp.maximum(a[2], b[2])),
-            (0,),
-        )
-        tally = Tally(jnp.int32(made), num_nan, num_infinite, pick(points, place))
+        tally = Tally.of(values, points, live, made)
         return self.spread_out(jnp.where(live & (values < jnp.inf), values, -jnp.inf)), tally
 
 

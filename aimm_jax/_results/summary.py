@@ -76,7 +76,7 @@ def _of_run(result: AbstractResult, max_rows: int | None) -> Summary:
 
     def row(i: int) -> list[str]:
         x = draws[i].astype(float)
-        sd = float(np.std(x))
+        sd = float(np.std(x - x.flat[0]))  # Exactly zero for a fixed coordinate.
         estimates = [_number(float(v), sd) for v in (np.mean(x), sd, *np.quantile(x, _QUANTILES))]
         checks = [_cell(mcse[i], ".2g"), _cell(ess[i], ",.0f"), _cell(ess_tail[i], ",.0f")]
         return [names[i], *estimates, *checks, _cell(rhat[i], ".3f")]

@@ -8,7 +8,7 @@ import jax
 from jax.stages import Lowered
 from jaxtyping import PyTree
 
-from .interrupt import thread_settings
+from .._base.settings import adopting, thread_settings
 
 _local = threading.local()
 
@@ -32,8 +32,8 @@ def compiling(programs: Iterator[Lowered]) -> Iterator[None]:
 
     def compile_(program: Lowered) -> None:
         # A failure comes again, in the caller's thread, if the program is ever called.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            if thread_settings() == settings:
+        with contextlib.suppress(jax.errors.JaxRuntimeError), adopting(settings) as adopted:
+            if adopted:
                 program.compile()
 
     try:

@@ -1,6 +1,7 @@
 """The file in which a run keeps all that it needs in order to go on."""
 
 import io
+import math
 from typing import Any
 
 import jax
@@ -10,7 +11,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._base.processes import Team, fetch, is_key
 from .._base.staging import replace
 from .._base.storage import Format, Location, as_path, require_writable
-from .identity import changed_density, identify
+from .._problem.derived import Derived
+from .._problem.ledger import Ledger
+from .identity import UNRECORDED, Probes, evaluated_batches, identify
 from .migration import from_version_1
 from .pace import Pace
 from .run import Job, Run
@@ -31,25 +34,68 @@ class Checkpoint:
     """One call's file. Every process of a mesh makes the same calls; the leader does the I/O."""
 
     def __init__(
-        self, location: Location, job: Job, key: PRNGKeyArray, target_ess: float | None
+        self,
+        location: Location,
+        job: Job,
+        key: PRNGKeyArray,
+        target_ess: float | None,
+        ledger: Ledger,
     ) -> None:
-        self._path = as_path(location, "checkpoint")
-        self._call = identify(job, key, target_ess)
+        """Reads the file if there is one, and raises if its header is another call's."""
+        self._path, self._ledger = as_path(location, "checkpoint"), ledger
         self._team, self._pace = Team(job.target.sharding), Pace(_LEAST_WAIT, _MOST_WAIT)
-
-    def resume(self, job: Job, fresh: Run) -> Run:
-        """The saved run if there is one, else `fresh`. Raises if the file is not this call's."""
+        self._header: dict[str, Any] = {"call": identify(job, key, target_ess)}
+        self._saved: dict[str, Any] = {}
+        self._arrays: dict[str, np.ndarray] = {}
         content = self._team.delegate(self._read)
         if content is None:
-            return fresh
-        header, arrays = FORMAT.read(io.BytesIO(content), self._path)
-        saved_call = header.get("call", {})
-        for name, now in self._call.items():
+            return
+        self._saved, self._arrays = FORMAT.read(io.BytesIO(content), self._path)
+        saved_call = UNRECORDED | self._saved.get("call", {})
+        for name, now in self._header["call"].items():
             if saved_call.get(name) != now:
                 raise self._foreign(f"{name} was {saved_call.get(name)}, and is now {now}")
-        run = self._rebuild(job, fresh, arrays, header["version"])
-        if change := changed_density(job.target, run):
+
+    @property
+    def seam(self) -> list[float] | None:
+        """Where the saved run cut its periodic coordinates open, which cost evaluations to find."""
+        return self._saved.get("seam")
+
+    @property
+    def num_evaluations(self) -> int | None:
+        """Those of the saved run; None if there is none."""
+        if not self._saved:
+            return None
+        oldest = self._arrays.get("state.report.tally.num_evaluations", 0)
+        return self._saved.get("num_evaluations", int(oldest))
+
+    @property
+    def most_evaluations(self) -> float:
+        """The budget of the call that saved the run."""
+        return self._saved.get("max_evaluations") or math.inf
+
+    def resume(self, job: Job, fresh: Run, most_evaluations: float) -> Run:
+        """The saved run if there is one, else `fresh`. Raises if it is another density's."""
+        box = job.target.space.box
+        self._header["seam"] = None if box is None else fetch(box.seam).tolist()
+        self._header["max_evaluations"] = most_evaluations if most_evaluations < math.inf else None
+        if not self._saved:
+            return fresh
+        arrays, self._arrays = self._arrays, {}
+        rows = [arrays.pop(name) for name in list(arrays) if name.startswith("derived.")]
+        run = self._rebuild(job, fresh, arrays, self._saved["version"])
+        probes = Probes(job.target, run)
+        self._ledger.raise_pending()
+        if self._ledger.allowance.refused:
+            return run
+        if change := probes.change():
             raise self._foreign(change)
+        now = self._ledger.derived
+        if now is not None:
+            self._ledger.derived = now.restored(rows)
+            if self._ledger.derived is None:
+                raise self._foreign("`aux` has other shapes")
+        probes.warn_of_other_aux(self._ledger.derived, now)
         return run
 
     def _read(self) -> bytes | None:
@@ -95,8 +141,17 @@ class Checkpoint:
             return
         jax.block_until_ready(run)
         with self._pace.chore():
-            arrays = _by_name(fetch(run))
-            self._team.delegate(lambda: FORMAT.write(self._path, {"call": self._call}, arrays))
+            arrays, derived = _by_name(fetch(run)), self._ledger.derived
+            if derived is not None:
+                forget_unused(derived, run)
+                arrays |= {f"derived.{i}": x for i, x in enumerate(derived.to_arrays())}
+            header = self._header | {"num_evaluations": run.num_evaluations}
+            self._team.delegate(lambda: FORMAT.write(self._path, header, arrays))
+
+
+def forget_unused(derived: Derived, run: Run) -> None:
+    """Drop the `aux` of every point that the run no longer holds."""
+    derived.keep_only(np.concatenate([np.ravel(node.aux) for node in evaluated_batches(run)]))
 
 
 def _layout(array: Any) -> tuple[Any, ...]:

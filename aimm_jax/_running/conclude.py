@@ -17,6 +17,7 @@ from .._diagnostics.evidence import Evidence
 from .._diagnostics.pareto import pareto_k
 from .._diagnostics.status import FATAL, Status, flag
 from .._methods.method import Report
+from .._problem.ledger import Ledger
 from .._problem.model import Labels
 from .._problem.space import Space
 from .._problem.target import Target
@@ -25,10 +26,14 @@ from .record import Record
 
 
 class Output(eqx.Module):
-    """How a position becomes a draw, and how many draws of each chain are wanted."""
+    """How a position becomes a draw, and how many draws of each chain are wanted.
+
+    `num_derived` counts the numbers that a draw holds besides its position.
+    """
 
     constrain: Partitioned | None
     num_draws: int = eqx.field(static=True)
+    num_derived: int = eqx.field(static=True, default=0)
 
 
 class _Collected(eqx.Module):
@@ -38,6 +43,7 @@ class _Collected(eqx.Module):
     accepted: Array
     log_weights: Float[Array, " proposals"]
     status: Int[Array, ""]
+    aux: PyTree
 
 
 @bookkeeping
@@ -52,20 +58,38 @@ def _arrange(
     status = verdict.judge_rounding(
         jnp.min(jnp.abs(logdensity)), flat[0, 0], jnp.std(centred, axis=(0, 1))
     )
-    draws = jax.tree.map(target.spread_out, draws)
-    collected = _Collected(draws, flat, logdensity, kept.accepted, kept.log_weights.ravel(), status)
+    draws, aux = jax.tree.map(target.spread_out, (draws, kept.aux))
+    log_weights = kept.log_weights.ravel()
+    collected = _Collected(draws, flat, logdensity, kept.accepted, log_weights, status, aux)
     return collected, None if output.constrain is None else kept.position
+
+
+@jax.jit
+def _one_draw(target: Target, constrain: Partitioned, point: Float[Array, " d"]) -> PyTree:
+    args = () if target.args is None else (target.args.value,)
+    return constrain.value(target.space.to_position(point)[0], *args)
 
 
 @compiled
 def _constrain(
     target: Target, constrain: Partitioned, position: Float[Array, "chain draw d"]
 ) -> tuple[PyTree, Float[Array, "chain draw n"]]:
-    args = () if target.args is None else (target.args.value,)
     points = position.reshape(-1, target.dimension)
-    draws = target.map(lambda x: constrain.value(target.space.to_position(x)[0], *args), points)
+    draws = target.map(lambda x: _one_draw(target, constrain, x), points)
     draws = jax.tree.map(lambda x: x.reshape(*position.shape[:2], *x.shape[1:]), draws)
     return jax.tree.map(target.spread_out, draws), _columns(draws)
+
+
+def count_derived(target: Target, constrain: Partitioned | None) -> tuple[int, int]:
+    """The numbers in one constrained draw, and in one `aux`. Nothing is evaluated."""
+
+    def size(tree: PyTree) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+    if constrain is None:
+        return 0, size(target.blank_aux(()))
+    draw = _one_draw.eval_shape(target, constrain, target.start.centre)
+    return size(draw), size(target.blank_aux(()))
 
 
 def _collect(
@@ -140,6 +164,27 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     }
 
 
+def _as_count(total: Any) -> Any:
+    """A count that JAX's integers cannot hold stays in NumPy."""
+    if not isinstance(total, int):
+        return total
+    dtype = jax.dtypes.canonicalize_dtype(int)
+    fits = total <= np.iinfo(dtype).max
+    return jax.device_put(np.asarray(total, dtype)) if fits else np.asarray(total, np.int64)
+
+
+def _look_up(target: Target, aux: PyTree) -> PyTree:
+    """A function on the host has left its values there. JAX gets those that it would not round."""
+    if not target.has_aux or target.host is None:
+        return aux
+    ledger = Ledger.of(target.ticket)
+    assert ledger is not None and ledger.derived is not None
+    rows = ledger.derived.look_up(np.asarray(aux))
+    return jax.tree.map(
+        lambda x: jax.device_put(x) if jax.dtypes.result_type(x) == x.dtype else x, rows
+    )
+
+
 def conclude(
     target: Target, report: Report, record: Record, output: Output, labels: Labels
 ) -> Result:
@@ -155,12 +200,13 @@ def conclude(
         draws=collected.draws,
         logdensity=collected.logdensity,
         is_accepted=collected.accepted,
-        num_evaluations=report.tally.num_evaluations,
+        num_evaluations=_as_count(report.tally.total),
         num_nan=report.tally.num_nan,
         num_increments=report.num_increments,
         out_of_slots=report.out_of_slots,
         mixture=replace(report.mixture, space=target.space),
         warmup=report.course,
         labels=labels,
-        **_where_cheapest(_diagnose, target, collected, totals),
+        aux=_look_up(target, collected.aux),
+        **_where_cheapest(_diagnose, target, replace(collected, aux=None), totals),
     )

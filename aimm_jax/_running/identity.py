@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -12,24 +13,31 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._base.processes import fetch
 from .._base.programs import compiled
 from .._base.trees import float_dtype
+from .._diagnostics.status import SamplingWarning
 from .._moves.independence import Points, evaluate
+from .._problem.derived import Derived
+from .._problem.tally import NUM_OUTSIDE
 from .._problem.target import Target
 from .devices import place
 from .record import Kept
 from .run import Job, Run
 
-# Saved points that are evaluated again: few if each is a call of a slow function on the host.
-_PROBES, _HOST_PROBES = 256, 16
+# Saved points that are evaluated again: few if each is a slow call on the host, or has a budget.
+_PROBES, _FEW_PROBES = 256, 16
+# Each of positive density is evaluated twice, and as many again may have zero density.
+MOST_COUNTED_PROBES = 3 * _FEW_PROBES
 # Two compilations of one density differ by about its change under a nudge of a few roundings.
 # These are the nudge, in epsilons, and the multiple of that change that still counts as equal.
 _NUDGE, _SLACK = 4, 16
 # Far out in the tails a density may lose all its digits, so this share of the points may differ.
 _STRAYS = 0.02
+# What a call had, if its file is from before `identify` recorded it.
+UNRECORDED = {"the fixed coordinates": "None", "`has_aux`": "False"}
 
 
 def identify(job: Job, key: PRNGKeyArray, target_ess: float | None) -> dict[str, str]:
     """All that decides the draws, in words, but for the density and the start."""
-    target, box = job.target, job.target.space.box
+    target, space, box = job.target, job.target.space, job.target.space.box
     position = target.space.unflatten(np.zeros(target.dimension))
     shapes = (
         f"{jax.tree_util.keystr(path)}{leaf.shape}"
@@ -48,6 +56,8 @@ def identify(job: Job, key: PRNGKeyArray, target_ess: float | None) -> dict[str,
         "`bounds`": _digest(box and (box.low, box.high)),
         "`periodic`": _digest(box and box.periodic),
         "`args`": _digest(target.args and target.args.value),
+        "the fixed coordinates": _digest((space.fixed, space.values) if space.fixed else None),
+        "`has_aux`": str(target.has_aux),
     }
 
 
@@ -75,60 +85,109 @@ def _digest(tree: PyTree) -> str:
     return f"values with the hash {digest.hexdigest()[:16]}"
 
 
-def _probes(run: Run, number: int) -> Points | None:
-    """Saved points of positive density, evenly from every batch. log Q0 is NaN where unknown."""
-
+def evaluated_batches(run: Run) -> list[Points | Kept]:
     def is_evaluated(node: Any) -> bool:
         return isinstance(node, Points | Kept)
 
-    batches = []
-    for node in filter(is_evaluated, jax.tree.leaves(run, is_leaf=is_evaluated)):
-        alive = np.flatnonzero(np.isfinite(node.log_target))
-        if len(alive):
-            batches.append((node, alive))
-    if not batches:
-        return None
-    chosen = []
+    return list(filter(is_evaluated, jax.tree.leaves(run, is_leaf=is_evaluated)))
+
+
+def _inside(run: Run, number: int) -> Points | None:
+    """Saved points of positive density, evenly from every batch. log Q0 is NaN where unknown."""
+    batches = [
+        (node, np.flatnonzero(np.isfinite(node.log_target))) for node in evaluated_batches(run)
+    ]
+    batches, chosen = [(node, alive) for node, alive in batches if len(alive)], []
     for i, (node, alive) in enumerate(batches):
         spaced = np.linspace(0, len(alive) - 1, len(range(i, number, len(batches))), dtype=int)
         at = np.unravel_index(alive[spaced], node.log_target.shape)
-        log_target = node.log_target[at]
-        log_start = node.log_start[at] if isinstance(node, Points) else log_target * np.nan
-        chosen.append(Points(node.position[at], log_target, log_start))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *chosen)
+        log_start = node.log_start if isinstance(node, Points) else node.log_target * np.nan
+        points = Points(node.position, node.log_target, log_start, node.aux)
+        chosen.append(jax.tree.map(lambda x, at=at: x[at], points))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chosen) if chosen else None
+
+
+def _outside(run: Run, inside: Points | None, number: int) -> Float[np.ndarray, "number d"]:
+    """Saved points of zero density, the nearest to the mass first, and then rows of NaN."""
+    points = np.asarray(run.report.tally.outside)
+    if inside is not None:
+        low, centre, high = np.quantile(inside.position, [0.25, 0.5, 0.75], axis=0)
+        with np.errstate(all="ignore"):
+            distances = np.sum(((points - centre) / np.where(high > low, high - low, 1)) ** 2, 1)
+        points = points[np.argsort(distances)]
+    return points[np.argsort(np.isnan(points[:, 0]), kind="stable")][:number]
 
 
 @compiled
-def _evaluate(target: Target, position: Float[Array, "2 n d"]) -> Points:
+def _evaluate(target: Target, position: Float[Array, "n d"]) -> Points:
     return evaluate(target, position)[0]
 
 
-def changed_density(target: Target, run: Run) -> str | None:
-    """Evaluate saved points again, and say which of log π and log Q0 no longer has its values."""
-    saved = _probes(run, _PROBES if target.host is None else _HOST_PROBES)
-    if saved is None:
-        return None
-    eps = np.finfo(float_dtype()).eps
-    both: Any = np.stack([saved.position, saved.position * (1 + _NUDGE * eps)])
-    now = fetch(_evaluate(target, place(both, target.sharding)))
-    if target.host is not None:
-        target.host.raise_pending()
-    for name, before, (after, nudged) in (
-        ("`logdensity`", saved.log_target, now.log_target),
-        ("`start`", saved.log_start, now.log_start),
-    ):
-        known = np.isfinite(before)
-        if not known.any():
-            continue
-        before, after = before[known], after[known]
-        with np.errstate(invalid="ignore"):
-            noise = np.nan_to_num(np.abs(after - nudged[known]), nan=0, posinf=0)
-        rounding = np.maximum(noise, np.median(noise)) + eps * np.abs(before)
-        differs = ~(np.abs(after - before) <= _SLACK * rounding + np.sqrt(eps))
-        if differs.mean() > _STRAYS:
-            i = np.argmax(differs)
+class Probes:
+    """Saved points, evaluated again: once as they are and, if of positive density, once nudged."""
+
+    def __init__(self, target: Target, run: Run) -> None:
+        number = _PROBES if target.host is None and not target.is_metered else _FEW_PROBES
+        self._saved = _inside(run, number)
+        self._outside = _outside(run, self._saved, min(number, NUM_OUTSIDE))
+        # A row of NaN is not evaluated on the host.
+        inside = np.full((number, target.dimension), np.nan, float_dtype())
+        inside = inside if self._saved is None else self._saved.position
+        nudged = inside * (1 + _NUDGE * np.finfo(float_dtype()).eps)
+        every: Any = np.concatenate([inside, nudged, self._outside])
+        now = fetch(_evaluate(target, place(every, target.sharding)))
+        parts = slice(number), slice(number, 2 * number), slice(2 * number, None)
+        self._now, self._nudged, self._beyond = (
+            jax.tree.map(lambda x, part=part: x[part], now) for part in parts
+        )
+
+    def change(self) -> str | None:
+        """Which of log π and log Q0 no longer has its values, in words."""
+        # Where a density overflows, rounding decides between −inf and a huge number.
+        revived = self._beyond.log_target > -np.sqrt(np.finfo(float_dtype()).max)
+        if revived.any():
             return (
-                f"{name} has changed at {differs.sum()} of {len(differs)} saved points, at one of "
-                f"them from a log density of {before[i]} to {after[i]}"
+                f"`logdensity` has changed: its support is wider, with {revived.sum()} saved "
+                "points in it that had zero density"
             )
-    return None
+        if self._saved is None:
+            return None
+        for name, field in (("`logdensity`", "log_target"), ("`start`", "log_start")):
+            before, after, nudged = (
+                getattr(x, field) for x in (self._saved, self._now, self._nudged)
+            )
+            known = np.isfinite(before)
+            differs = _differs(before[known], after[known], nudged[known])
+            if differs.sum() > _STRAYS * len(differs):
+                i = np.flatnonzero(known)[np.argmax(differs)]
+                return (
+                    f"{name} has changed, or its data have, at {differs.sum()} of {len(differs)} "
+                    f"saved points: at one of them from a log density of {before[i]} to {after[i]}"
+                )
+        return None
+
+    def warn_of_other_aux(self, then: Derived | None, now: Derived | None) -> None:
+        """No refusal, since an `aux` may rightly differ: it may be a timing, or a count."""
+        if self._saved is None:
+            return
+        trees = self._saved.aux, self._now.aux, self._nudged.aux
+        if then is not None and now is not None:
+            trees = then.look_up(trees[0]), now.look_up(trees[1]), now.look_up(trees[2])
+        # A point that a method keeps only as a landmark has a blank in place of its `aux`.
+        for before, after, nudged in zip(*map(jax.tree.leaves, trees), strict=True):
+            rows = [x.reshape(len(x), -1).astype(complex) for x in (before, after, nudged)]
+            if np.mean(np.any(_differs(*rows) & np.isfinite(rows[0]), axis=1)) > 0.5:
+                message = (
+                    "`aux` has changed since the checkpoint, whose draws keep their old values."
+                )
+                warnings.warn(message, SamplingWarning, stacklevel=1)
+                return
+
+
+def _differs(before: np.ndarray, after: np.ndarray, nudged: np.ndarray) -> np.ndarray:
+    eps = np.finfo(float_dtype()).eps
+    with np.errstate(invalid="ignore"):
+        noise = np.nan_to_num(np.abs(after - nudged), nan=0, posinf=0)
+        typical = np.median(noise, axis=0) if len(noise) else 0
+        rounding = np.maximum(noise, typical) + eps * np.abs(before)
+        return ~(np.abs(after - before) <= _SLACK * rounding + np.sqrt(eps))

@@ -1,4 +1,4 @@
-"""Ctrl-C while XLA is busy.
+"""Ctrl-C while XLA is busy, and tasks that XLA hands back to the caller's thread.
 
 Python handles a signal only in its main thread, between two of its own instructions, so one
 compilation or one slow step would hold it up. The work therefore goes to a second thread.
@@ -9,6 +9,7 @@ import contextlib
 import contextvars
 import gc
 import io
+import queue
 import signal
 import sys
 import threading
@@ -16,7 +17,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-import jax
+from .._base.settings import adopting, thread_settings
 
 T = TypeVar("T")
 
@@ -27,63 +28,102 @@ _local = threading.local()
 _ELSEWHERE = object()
 
 
+class _Caller:
+    """The thread that waits for the work, and meanwhile does the tasks that the work hands it."""
+
+    def __init__(self) -> None:
+        self.abandoned = threading.Event()
+        self.tasks: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]
+        self.tasks = queue.SimpleQueue()
+
+    def ask(self, task: Callable[[], T]) -> T:
+        answer = Future[T]()
+        self.tasks.put((task, answer))
+        while not self.abandoned.is_set():
+            if wait([answer], _POLL_SECONDS).done:
+                return answer.result()
+        raise KeyboardInterrupt
+
+    def serve(self) -> None:
+        """Until the work has ended. Ctrl-C in a task is not the task's failure, and passes."""
+        while True:
+            try:
+                request = self.tasks.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                continue
+            if request is None:
+                return
+            task, answer = request
+            try:
+                answer.set_result(task())
+            except Exception as error:
+                answer.set_exception(error)
+
+
 def stop_if_interrupted() -> None:
     """End the work of this thread if its caller has stopped waiting for it."""
-    abandoned = getattr(_local, "abandoned", None)
-    if abandoned is not None and abandoned.is_set():
+    caller = getattr(_local, "caller", None)
+    if caller is not None and caller.abandoned.is_set():
         raise KeyboardInterrupt
 
 
-def thread_settings() -> tuple[Any, ...]:
-    """JAX's context managers, such as `enable_x64`, act on their own thread alone."""
-    return jax.config.values, jax.sharding.get_abstract_mesh()
+def way_to_caller() -> Callable[[Callable[[], Any]], Any]:
+    """A function by which any thread can have a task done by the caller of this thread's work."""
+    caller = getattr(_local, "caller", None)
+    return (lambda task: task()) if caller is None else caller.ask
 
 
 def interruptibly(work: Callable[..., T], *arguments: Any) -> T:
     """Call `work`, but let Ctrl-C raise at once. The work ends at its next `stop_if_interrupted`.
 
-    Inside one of JAX's context managers the work stays in this thread, which alone obeys it.
+    Under a setting of JAX's that another thread cannot take on, the work stays in this one.
     """
-    if threading.current_thread() is not threading.main_thread():
-        return work(*arguments)
-    settings, abandoned, outcome = thread_settings(), threading.Event(), Future[Any]()
+    settings, caller, outcome = thread_settings(), _Caller(), Future[Any]()
 
-    def serve() -> None:
-        _local.abandoned = abandoned
+    def labour() -> None:
+        _local.caller = caller
         try:
-            outcome.set_result(work(*arguments) if thread_settings() == settings else _ELSEWHERE)
+            with adopting(settings) as adopted:
+                outcome.set_result(work(*arguments) if adopted else _ELSEWHERE)
         except BaseException as error:
             outcome.set_exception(error)
+        caller.tasks.put(None)
 
     context = contextvars.copy_context()
-    worker = threading.Thread(target=context.run, args=(serve,), name="aimm_jax", daemon=True)
+    worker = threading.Thread(target=context.run, args=(labour,), name="aimm_jax", daemon=True)
     try:
         worker.start()
-        while wait([outcome], _POLL_SECONDS).not_done:
-            pass
+        caller.serve()
     except BaseException:
-        abandoned.set()
-        atexit.register(_wind_down, worker)
+        caller.abandoned.set()
+        atexit.register(_Exit(worker))
         raise
     value = outcome.result()
     return work(*arguments) if value is _ELSEWHERE else value
 
 
-def _wind_down(worker: threading.Thread) -> None:
-    """Python would crash if it were torn down while the worker is in XLA.
+class _Exit:
+    """An exit handler. Python would crash if it were torn down while the worker is in XLA.
 
-    So an exit waits for the worker, unless Ctrl-C itself is ending the program.
+    So an exit waits for the worker, unless Ctrl-C itself is ending the program. Then the process
+    ends before its teardown: `atexit` lets go of its handlers when the last of them has run.
     """
-    dying = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
-    worker.join(_POLL_SECONDS if dying and not hasattr(sys, "ps1") else None)
-    if worker.is_alive():
-        _die()
+
+    def __init__(self, worker: threading.Thread) -> None:
+        self._worker, self._is_exiting = worker, False
+
+    def __call__(self) -> None:
+        dying = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+        self._worker.join(2 * _POLL_SECONDS if dying and not hasattr(sys, "ps1") else None)
+        self._is_exiting = True
+
+    def __del__(self) -> None:
+        if self._is_exiting and self._worker.is_alive():
+            _die()
 
 
 def _die() -> None:
-    """End as Python does after Ctrl-C, exit handlers and flushes included, but for teardown."""
-    atexit.unregister(_wind_down)
-    atexit._run_exitfuncs()
+    """End as Python does after Ctrl-C, with every file flushed."""
     buffered = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
     for thing in gc.get_objects():
         if issubclass(type(thing), buffered):

@@ -11,12 +11,14 @@ from .._diagnostics.convergence import bulk_ess
 from .._methods.method import COURSE_LENGTH
 from .pace import Pace
 from .record import Record
-from .run import Run
+from .run import Job, Run
 
 # Seconds between two looks at the run, and between two estimates of the ESS.
 _REDRAW, _ESTIMATE = 0.1, 0.5
 # The ESS a draw is estimated from about this many of the latest draws.
 _WINDOW = 2**13
+# The rest of warm-up is guessed as this share of the calls so far: while tempering, and after it.
+_HOT_GUESS, _COOL_GUESS = 1.0, 0.25
 
 _WARMING = "{desc}: round {n} [{elapsed}{postfix}]"
 _DRAWING = "{desc}: {percentage:3.0f}%%|{bar}| [{elapsed}<%s{postfix}]"
@@ -39,12 +41,14 @@ def is_wanted(progress: bool | None) -> bool:
 class Progress:
     """Reads only what this process already holds, so it compiles and exchanges nothing."""
 
-    def __init__(self) -> None:
+    def __init__(self, job: Job, most_evaluations: float) -> None:
         from tqdm import tqdm
 
         self._bar: Any = tqdm(desc="warm-up", bar_format=_WARMING, dynamic_ncols=True)
         self._redraw, self._estimate = Pace(_REDRAW, _REDRAW), Pace(_ESTIMATE, _ESTIMATE)
-        self._ess = np.nan
+        self._job, self._most_evaluations, self._ess = job, most_evaluations, np.nan
+        # The transitions and the evaluations at the first look at the present draws.
+        self._first_look: tuple[int, int] | None = None
         self._first_block: tuple[float, int] | None = None
 
     def show(self, run: Run, last: bool = False) -> None:
@@ -73,11 +77,33 @@ class Progress:
                 figures["acceptance"] = f"{acceptance:.2f}"
             if np.isfinite(self._ess):
                 figures["ESS"] = f"{self._ess:,.0f}"
+            calls = run.num_evaluations
+            left = 0 if last else min(self._calls_left(run), self._most_evaluations - calls)
+            # First, since a narrow terminal cuts off the end of the line.
+            figures = {f"{calls:,}": f"calls, about {_rounded(left):,} left", **figures}
             if record is not None:
                 bar.desc, bar.bar_format = "sampling", _DRAWING % self._time_left(done)
             bar.set_postfix_str(", ".join(f"{k} {v}" for k, v in figures.items()), refresh=False)
             bar.n = done
             bar.refresh()
+
+    def _calls_left(self, run: Run) -> float:
+        """The draws at their cost so far. A warm-up of no set length is guessed at."""
+        plan, report, calls = self._job.plan, run.report, run.num_evaluations
+        if run.record is None:
+            self._first_look = None
+            thin = max(int(report.least_thin) / plan.thin, 1)
+            warmup = self._job.method.warmup_left(run.state, plan)
+            if warmup is None:
+                hot = np.nanmax(np.append(on_host(report.course.temperature), 0)) < 1
+                warmup = calls * (_HOT_GUESS if hot else _COOL_GUESS)
+            return warmup + plan.num_chains * plan.num_transitions * thin
+        made = int(run.record.num_transitions)
+        if self._first_look is None or made < self._first_look[0]:
+            self._first_look = made, calls
+        since, spent = made - self._first_look[0], calls - self._first_look[1]
+        cost = spent / since if since else plan.num_chains
+        return cost * int(run.record.remaining(report.num_subchains))
 
     def _time_left(self, done: int) -> str:
         """Timed from the end of the first block: tqdm would count warm-up and compilation."""
@@ -91,6 +117,11 @@ class Progress:
 
     def close(self) -> None:
         self._bar.close()
+
+
+def _rounded(number: float) -> int:
+    """To two digits, which is more than an estimate deserves."""
+    return int(float(f"{max(number, 0):.2g}"))
 
 
 def ess_so_far(record: Record, subchains: int) -> float:

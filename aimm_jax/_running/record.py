@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.numerics import count
 from .._base.programs import bookkeeping
@@ -24,6 +24,7 @@ class Kept(AbstractBatch):
     log_target: Float[Array, "chains slots"]
     accepted: Bool[Array, "chains slots"]
     log_weights: Float[Array, "chains slots"]
+    aux: PyTree = None
 
 
 class Record(AbstractCarried):
@@ -38,8 +39,15 @@ class Record(AbstractCarried):
 
     @classmethod
     def empty(
-        cls, chains: int, num_draws: int, dimension: int, thin: Any, subchains: int
+        cls,
+        chains: int,
+        num_draws: int,
+        dimension: int,
+        thin: Any,
+        subchains: int,
+        aux: PyTree = None,
     ) -> "Record":
+        """`aux` has the leading shape (chains, 0)."""
         shape, dtype = (chains, 0), float_dtype()
         scalars: Any = np.zeros(shape, dtype)
         arrays: Any = (
@@ -49,7 +57,7 @@ class Record(AbstractCarried):
             scalars,
         )
         zero: Any = np.zeros((), np.int32)
-        return cls(Kept(*arrays), Evidence.empty(), zero, zero, zero, thin).extend(
+        return cls(Kept(*arrays, aux=aux), Evidence.empty(), zero, zero, zero, thin).extend(
             num_draws, subchains
         )
 
@@ -65,6 +73,10 @@ class Record(AbstractCarried):
         )
         return -(-goal // subchains) * subchains * thin - made
 
+    def num_kept(self, subchains: Int[Array, ""]) -> int:
+        """The draws that each chain has so far. Not for a traced record."""
+        return int(self.num_transitions) // int(subchains) // int(self.thin) * int(subchains)
+
     def in_order(self, num_draws: int, subchains: Int[Array, ""]) -> Kept:
         """The draws, subchain after subchain, so that neighbours show their autocorrelation."""
         index, length = jnp.arange(num_draws, dtype=jnp.int32), -(-num_draws // subchains)
@@ -78,8 +90,9 @@ class _Size(eqx.Module):
 @bookkeeping
 def _pad(kept: Kept, slots: _Size) -> Kept:
     def pad(x: Array) -> Array:
-        widths = [(0, 0), (0, slots.value - x.shape[1]), (0, 0)][: x.ndim]
-        return jnp.pad(x, widths, constant_values=False if x.dtype == bool else jnp.nan)
+        widths = [(0, 0), (0, slots.value - x.shape[1]), *[(0, 0)] * (x.ndim - 2)]
+        blank = jnp.nan if jnp.issubdtype(x.dtype, jnp.inexact) else 0
+        return jnp.pad(x, widths, constant_values=np.array(blank, x.dtype))
 
     return jax.tree.map(pad, kept)
 
@@ -97,7 +110,7 @@ def write(record: Record, block: Block, subchains: Int[Array, ""]) -> Record:
     evidence = record.evidence.add(block.log_weights, counted[None])
     if block.held_log_weights is not None:
         evidence = evidence.compare(block.held_log_weights, counted[None])
-    new = Kept(block.position, block.log_target, block.accepted, block.log_weights)
+    new = Kept(block.position, block.log_target, block.accepted, block.log_weights, block.aux)
     return replace(
         record,
         kept=jax.tree.map(lambda old, x: old.at[:, slots].set(x, mode="drop"), record.kept, new),

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
@@ -11,13 +13,17 @@ from .._base.staging import AbstractCarried, on_host, repeat, replace, when
 from .._base.trees import namespace
 from .._diagnostics.status import Status
 from .._methods.method import AbstractMethod, Plan, Report
+from .._moves.independence import Block, Points
+from .._problem.tally import Tally
 from .._problem.target import Target
 from .conclude import Output, least_ess
 from .limits import most_draws
 from .record import Record, write
 
+T = TypeVar("T")
+
 # With `target_ess`, a run keeps at most this many draws for each effective draw asked for.
-_BUDGET = 100
+_MOST_DRAWS = 100
 # Each extension aims this far past the target, since the ESS is a noisy estimate.
 _MARGIN = 1.1
 # An unthinned chain needs about this many times the least that might do. Its draws are cheap, and
@@ -28,17 +34,64 @@ _MOST_GROWTH = 8
 
 
 class Run(AbstractCarried):
-    """All that a run needs in order to go on. `record` is None until warm-up has ended."""
+    """All that a run needs in order to go on. `record` is None until warm-up has ended.
+
+    `aside` has the evaluations that the method does not know of. `is_hurried` says that a budget,
+    and not the method, ended warm-up.
+    """
 
     state: Any
     record: Record | None
+    aside: Tally
+    is_hurried: Bool[Array, ""] | np.bool_
 
     @property
     def report(self) -> Report:
         return self.state.report
 
+    @property
+    def num_evaluations(self) -> int:
+        return self.report.tally.total + self.aside.total
+
+    def with_report(self, **fields: Any) -> "Run":
+        return replace(self, state=replace(self.state, report=replace(self.report, **fields)))
+
 
 Watch = Callable[[Run], Run]
+
+
+class Steps:
+    """The steps of a run with no budget."""
+
+    is_spent, most_evaluations = False, math.inf
+
+    def prepare(self, task: Callable[[], T], already: int | None, held_back: int) -> T:
+        return task()
+
+    def take_up(self, job: "Job", run: Run, earlier: float) -> Run:
+        """Return a saved run to the warm-up that an `earlier` budget of evaluations cut short."""
+        if not run.is_hurried:
+            return run
+        return replace(run.with_report(is_warm=np.False_), record=None, is_hurried=np.False_)
+
+    def warm_up(self, job: "Job", run: Run) -> Run:
+        return replace(run, state=job.method.warm_up(job.target, run.state, job.plan))
+
+    def choose_thin(self, job: "Job", run: Run) -> Any:
+        least = on_host(run.report.least_thin)
+        return namespace(least).maximum(least, job.plan.thin)
+
+    def draw(self, job: "Job", run: Run) -> Run:
+        assert run.record is not None
+        limit = run.record.remaining(run.report.num_subchains)
+        return self.enter(run, *job.method.advance(job.target, run.state, job.plan, limit))
+
+    def enter(self, run: Run, state: Any, block: Block) -> Run:
+        assert run.record is not None
+        return replace(run, state=state, record=write(run.record, block, run.report.num_subchains))
+
+    def settle(self, run: Run) -> Run:
+        return run
 
 
 class Job(AbstractCarried):
@@ -48,89 +101,92 @@ class Job(AbstractCarried):
     target: Target
     plan: Plan
     output: Output
+    moves_seams: bool = eqx.field(static=True, default=False)
 
-    def begin(self, key: PRNGKeyArray) -> Run:
-        return Run(self.method.init(self.target, key, self.plan), None)
+    def begin(self, key: PRNGKeyArray, aside: Tally) -> Run:
+        def is_bare(node: Any) -> bool:
+            return isinstance(node, Points) and node.aux is None
+
+        def furnish(node: Any) -> Any:
+            if not is_bare(node):
+                return node
+            return replace(node, aux=self.target.blank_aux(node.log_target.shape))
+
+        state = self.method.init(self.target, key, self.plan)
+        if self.target.has_aux:
+            state = jax.tree.map(furnish, state, is_leaf=is_bare)
+        return Run(state, None, aside, np.False_)
 
     def new_record(self, num_draws: int) -> Record:
-        subchains = self.method.most_subchains(self.plan)
-        return Record.empty(
-            self.plan.num_chains,
-            num_draws,
-            self.target.dimension,
-            np.int32(self.plan.thin),
-            subchains,
-        )
+        chains, subchains = self.plan.num_chains, self.method.most_subchains(self.plan)
+        thin, aux = np.int32(self.plan.thin), self.target.blank_aux((chains, 0))
+        return Record.empty(chains, num_draws, self.target.dimension, thin, subchains, aux)
 
-    def finish(self, run: Run, watch: Watch, if_unthinned: int | None = None) -> Run:
-        """Go on from `run` until its record is full, or it has failed.
+    def finish(self, run: Run, watch: Watch, steps: Steps, if_unthinned: int | None = None) -> Run:
+        """Go on from `run` until its record is full, it has failed, or its budget is spent.
 
         If the method goes back to warm-up, the draws so far are thrown away. `if_unthinned`
         replaces the number of draws if warm-up ends by keeping every transition.
         """
-        method, target, plan = self.method, self.target, self.plan
+
+        def going(run: Run) -> Any:
+            return (run.report.failures == 0) & (not steps.is_spent)
 
         def warming(run: Run) -> Bool[Array, ""]:
-            return ~on_host(run.report.is_warm) & (run.report.failures == 0)
+            return ~on_host(run.report.is_warm) & going(run)
 
         def drawing(run: Any) -> Bool[Array, ""]:
             is_open = run.record.remaining(run.report.num_subchains) > 0
-            return is_open & on_host(run.report.is_warm) & (run.report.failures == 0)
+            return is_open & on_host(run.report.is_warm) & going(run)
 
-        def warm(run: Run) -> Run:
-            return watch(replace(run, state=method.warm_up(target, run.state, plan)))
+        def draw(run: Run) -> Run:
+            return watch(steps.draw(self, run))
 
-        def draw(run: Any) -> Run:
-            subchains = run.report.num_subchains
-            state, block = method.advance(target, run.state, plan, run.record.remaining(subchains))
-            return watch(replace(run, state=state, record=write(run.record, block, subchains)))
+        def freeze(run: Run) -> Run:
+            return replace(run, state=self.method.freeze(self.target, run.state, self.plan))
 
         def attempt(run: Run) -> Run:
-            state = repeat(warming, warm, Run(run.state, None)).state
-            state = when(
-                state.report.failures == 0, lambda s: method.freeze(target, s, plan), state
-            )
-            least = on_host(state.report.least_thin)
-            thin = namespace(least).maximum(least, self.plan.thin)
+            run = replace(run, record=None)
+            run = repeat(warming, lambda run: watch(steps.warm_up(self, run)), run)
+            run = when(run.report.failures == 0, freeze, run)
+            thin = steps.choose_thin(self, run)
             num_draws = if_unthinned if if_unthinned and thin == 1 else self.output.num_draws
             record = replace(self.new_record(num_draws), thin=thin)
-            return repeat(drawing, draw, watch(Run(state, record)))
+            return repeat(drawing, draw, watch(replace(run, record=record)))
 
         def unfinished(run: Any) -> Bool[Array, ""]:
             untried = on_host(run.record.num_transitions) == 0
-            return (untried | ~on_host(run.report.is_warm)) & (run.report.failures == 0)
+            return (untried | ~on_host(run.report.is_warm)) & going(run)
 
         if run.record is None:
-            run = Run(run.state, self.new_record(self.output.num_draws))
+            run = replace(run, record=self.new_record(self.output.num_draws))
         else:
             run = repeat(drawing, draw, run)
         return repeat(unfinished, attempt, run)
 
-    def reach(self, target_ess: float, run: Run, watch: Watch) -> Run:
-        """`finish`, again and again, until every coordinate has `target_ess` or the budget ends."""
-        chains = self.plan.num_chains
-        budget = min(
-            math.ceil(_BUDGET * target_ess / chains),
-            most_draws(self.target.dimension, chains, self.plan.thin),
+    def reach(self, target_ess: float, run: Run, watch: Watch, steps: Steps) -> Run:
+        """`finish`, again and again, until every coordinate has `target_ess` or a limit is met."""
+        size = self.target.dimension + self.output.num_derived
+        most = min(
+            math.ceil(_MOST_DRAWS * target_ess / self.plan.num_chains),
+            most_draws(size, self.plan, self.target.sharding),
         )
-        generous = min(round_draws(_UNTHINNED * self.output.num_draws), budget)
+        generous = min(round_draws(_UNTHINNED * self.output.num_draws), most)
         while True:
-            run = self.finish(run, watch, generous if self.target.host is None else None)
+            run = self.finish(run, watch, steps, generous if self.target.host is None else None)
             assert run.record is not None
-            if run.report.failures:
+            if run.report.failures or steps.is_spent:
                 return run
             num_draws = int(run.record.num_draws)
             output = replace(self.output, num_draws=num_draws)
             ess = least_ess(self.target, run.record, run.report, output)
             if ess >= target_ess:
                 return run
-            if num_draws >= budget or on_host(run.report.status) & Status.IMPROPER:
-                status = on_host(run.report.status) | int(Status.TARGET_ESS_MISSED)
-                return replace(
-                    run, state=replace(run.state, report=replace(run.report, status=status))
-                )
+            status = on_host(run.report.status)
+            if num_draws >= most or status & Status.IMPROPER:
+                return run.with_report(status=status | int(Status.TARGET_ESS_MISSED))
             growth = min(_MARGIN * target_ess / ess, _MOST_GROWTH) if ess > 0 else _MOST_GROWTH
-            goal = min(round_draws(num_draws * growth), budget)
+            goal = min(round_draws(num_draws * growth), most)
             record = run.record.extend(goal, self.method.most_subchains(self.plan))
             run = watch(replace(run, record=record))
 

@@ -1,43 +1,71 @@
-"""A run outside `jit`, with its devices, its checkpoint and its progress bar."""
+"""A run outside `jit`, with its devices, its budget, its checkpoint and its progress bar."""
 
 import contextlib
+import dataclasses
+import math
+from typing import Any
 
+import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._base.processes import Team
+from .._base.processes import Team, fetch
+from .._base.staging import replace
 from .._base.storage import Location
+from .._base.trees import float_dtype
+from .._problem.ledger import Ledger
+from .._problem.seams import move_seams, with_seam
+from .._problem.tally import Tally
+from .._problem.target import Target
 from .ahead import compiling, is_new
-from .checkpoint import Checkpoint
+from .budget import Budget
+from .checkpoint import Checkpoint, forget_unused
 from .devices import place
-from .interrupt import stop_if_interrupted
+from .identity import MOST_COUNTED_PROBES
+from .interrupt import stop_if_interrupted, way_to_caller
 from .progress import Progress, is_wanted
-from .run import Job, Run
+from .run import Job, Run, Steps
 
 
-def supervise(
-    job: Job,
-    key: PRNGKeyArray,
-    target_ess: float | None,
-    progress: bool | None,
-    checkpoint: Location | None,
-) -> tuple[Job, Run]:
-    """Run a job to its end. Returns it too, with its data on the devices."""
-    sharding, host, shown = job.target.sharding, job.target.host, is_wanted(progress)
-    if host is not None and sharding is not None:
-        raise ValueError("A `black_box` runs on the host, so give it a `pool` in place of `mesh`.")
-    file = None if checkpoint is None else Checkpoint(checkpoint, job, key, target_ess)
-    job = place(job, sharding)
-    run = job.begin(key)
-    run = place(run if file is None else file.resume(job, run), sharding)
-    bar = Progress() if shown and Team(sharding).leads else None
+@dataclasses.dataclass(frozen=True)
+class Oversight:
+    """What only a run outside `jit` can have. `began` is when `sample` was called."""
+
+    target_ess: float | None
+    progress: bool | None
+    checkpoint: Location | None
+    max_evaluations: float
+    max_seconds: float
+    began: float
+    debug_nans: bool
+
+    @property
+    def has_budget(self) -> bool:
+        return min(self.max_evaluations, self.max_seconds) < math.inf
+
+
+def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger) -> tuple[Job, Run]:
+    """Run a job to its end. Returns it too, with its data on the devices and its seams chosen."""
+    sharding, shown = job.target.sharding, is_wanted(oversight.progress)
+    job, steps = _connect(job, oversight, ledger)
+    job, key = place((job, key), sharding)
+    path, target_ess = oversight.checkpoint, oversight.target_ess
+    file = None if path is None else Checkpoint(path, job, key, target_ess, ledger)
+    job, run = _prepare(job, key, steps, file)
+    ledger.raise_pending()
+    bar = Progress(job, steps.most_evaluations) if shown and Team(sharding).leads else None
 
     def watch(run: Run) -> Run:
         if sharding is not None:
             run = place(run, sharding)
         failed = run.report.failures
         stop_if_interrupted()
-        if failed and host is not None:
-            host.raise_pending()
+        if failed:
+            ledger.raise_pending()
+        if oversight.debug_nans:
+            _raise_at_nan(job.target, run.aside + run.report.tally)
+        if ledger.derived is not None and ledger.derived.is_crowded:
+            forget_unused(ledger.derived, run)
         if file is not None:
             file.save_if_due(run)
         if bar is not None:
@@ -48,9 +76,72 @@ def supervise(
     ahead = sharding is None and is_new((job.target, run.state, job.plan))
     programs = job.method.lower_programs(job.target, run.state, job.plan) if ahead else iter(())
     with compiling(programs), contextlib.nullcontext() if bar is None else contextlib.closing(bar):
-        run = job.finish(run, watch) if target_ess is None else job.reach(target_ess, run, watch)
+        if target_ess is None:
+            run = job.finish(run, watch, steps)
+        else:
+            run = job.reach(target_ess, run, watch, steps)
+        ledger.raise_pending()
         if file is not None:
             file.save(run)
+        run = steps.settle(run)
         if bar is not None:
             bar.show(run, last=True)
     return job, run
+
+
+def _connect(job: Job, oversight: Oversight, ledger: Ledger) -> tuple[Job, Steps]:
+    """Give the target the ledger's ticket, if it will call the host."""
+    target, steps = job.target, Steps()
+    if target.host is not None and target.sharding is not None:
+        raise ValueError("A `black_box` runs on the host, so give it a `pool` in place of `mesh`.")
+    if oversight.has_budget:
+        limits = oversight.max_evaluations, oversight.max_seconds
+        steps = Budget(*limits, oversight.began, ledger, Team(target.sharding))
+    if oversight.has_budget or target.host is not None:
+        target = replace(target, ticket=ledger.ticket, is_metered=oversight.has_budget)
+    ledger.on_caller = way_to_caller()
+    return replace(job, target=target), steps
+
+
+def _prepare(job: Job, key: PRNGKeyArray, steps: Steps, file: Checkpoint | None) -> tuple[Job, Run]:
+    """Choose the seams, and begin the run or take it from its file."""
+    sharding = job.target.sharding
+
+    def begin() -> tuple[Job, Run]:
+        target, aside = job.target, Tally.empty(job.target.dimension)
+        if job.moves_seams and file is not None and file.seam is not None:
+            seam: Any = np.array(file.seam, float_dtype())
+            target = with_seam(target, seam)
+        elif job.moves_seams:
+            target, aside = move_seams(target, key, steps.most_evaluations)
+        ready = place(replace(job, target=target), sharding)
+        run = ready.begin(key, aside)
+        return ready, run if file is None else file.resume(ready, run, steps.most_evaluations)
+
+    if file is None:
+        job, run = steps.prepare(begin, None, 0)
+    else:
+        # A method may evaluate the first state of each chain, which a resumed run does again.
+        job, run = steps.prepare(
+            begin, file.num_evaluations, MOST_COUNTED_PROBES + job.plan.num_chains
+        )
+        run = steps.take_up(job, run, file.most_evaluations)
+    return job, place(run, sharding)
+
+
+def _raise_at_nan(target: Target, tally: Tally) -> None:
+    """Under `jax.debug_nans`, call the user's function again, alone, where it gave NaN."""
+    if not tally.num_nan:
+        return
+    position = target.space.to_position(jax.device_put(tally.nan_point))[0]
+    where = f"at position {jax.tree.map(np.ndarray.tolist, fetch(position))}"
+    if target.host is None:
+        try:
+            with jax.debug_nans(True):
+                target.function.value(
+                    position, *(() if target.args is None else (target.args.value,))
+                )
+        except FloatingPointError as error:
+            error.add_note(f"The log density was called {where}.")
+            raise
+    raise FloatingPointError(f"`logdensity` returned NaN {where}, and `jax.debug_nans` is on.")

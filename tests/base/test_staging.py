@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
-from aimm_jax._base.staging import either
+from aimm_jax._base.staging import either, on_cpu
 
 
 @pytest.mark.parametrize(("flags", "runs"), [([False, False], False), ([False, True], True)])
@@ -51,3 +51,12 @@ def test_only_a_run_with_new_shapes_looks_ahead(monkeypatch):
     for y, expected in ((np.zeros(3), 1), (np.ones(3), 1), (np.ones(4), 2)):
         aimm.sample(logdensity, np.zeros(2), key=jax.random.key(0), args=y)
         assert len(looks) == expected
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_the_default_device_decides_the_settings(monkeypatch, by_name):
+    cpu = "cpu" if by_name else jax.devices("cpu")[0]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not on_cpu()
+    with jax.default_device(cpu):
+        assert on_cpu()

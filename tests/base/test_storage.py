@@ -72,3 +72,11 @@ def test_a_link_is_followed_and_not_replaced(path):
     FORMAT.write(storage.as_path(link, "path"), {}, {"y": np.ones(1)})
     assert link.is_symlink()
     assert list(read(path)) == ["y"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_save_keeps_the_mode_of_the_file_that_it_replaces(path, mode):
+    path.chmod(mode)
+    FORMAT.write(path, {}, {"x": np.zeros(1)})
+    assert path.stat().st_mode & 0o777 == mode

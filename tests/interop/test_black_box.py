@@ -1,7 +1,10 @@
+import functools
 import multiprocessing
 import pickle
+import threading
 import traceback
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import numpy as np
@@ -10,16 +13,17 @@ from scipy import stats
 
 import aimm_jax as aimm
 from aimm_jax._base.staging import Partitioned
-from aimm_jax._interop.black_box import _Failure
+from aimm_jax._interop.black_box import _Failure, _pieces
+from aimm_jax._problem.ledger import Ledger
 
 POSITIONS = {"a": np.arange(6.0), "b": np.arange(12.0).reshape(6, 2)}
 LIVE = np.array([True, False, True, True, False, True])
 
 
 def evaluate(box, args=None, live=LIVE, positions=POSITIONS):
-    box = box.supervised()
-    values = np.asarray(jax.jit(box.evaluate)(positions, args, live))
-    box.raise_pending()
+    ledger = Ledger()
+    values = np.asarray(jax.jit(box.evaluate)(positions, args, live, ledger.ticket)[0])
+    ledger.raise_pending()
     return values[live]
 
 
@@ -66,6 +70,8 @@ def test_an_exception_crosses_from_another_process():
             evaluate(box, positions=np.zeros((6, 1, 1)))
         box = aimm.black_box(np.linalg.norm, pool=pool)
         np.testing.assert_allclose(evaluate(box, positions=POSITIONS["a"]), [0, 2, 3, 5])
+        sizes = [len(piece) for piece in _pieces(np.arange(200), pool)]
+    assert sum(sizes) == 200 and sizes[-1] == 1 and len(sizes) < 50
     assert ", in inv" in "".join(traceback.format_exception(caught.value))
 
 
@@ -85,11 +91,48 @@ def test_an_exception_that_cannot_be_unpickled_still_arrives():
         (lambda x: x["b"], False, ValueError, r"a scalar, but it returned shape \(2,\).*`sum`"),
         (lambda x: np.sum(x["b"]), True, ValueError, r"shape \(4,\).*returned shape \(\)"),
         (lambda x: None, False, TypeError, "returned None"),
+        (lambda x: (x["a"], {"b": x["b"]}), False, TypeError, "`has_aux=True`"),
     ],
 )
 def test_a_wrong_return_value_is_named(function, vectorized, error, message):
     with pytest.raises(error, match=message):
         evaluate(aimm.black_box(function, vectorized))
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_an_axis_of_length_one_is_dropped(vectorized):
+    box = aimm.black_box(lambda x: total(x)[..., None], vectorized)
+    np.testing.assert_array_equal(evaluate(box), total(POSITIONS)[LIVE])
+
+
+def test_float64_from_a_context_survives_the_threads_of_xla(float32):
+    fine = 1 + 2.0**-40
+    with jax.enable_x64(True), ThreadPoolExecutor(1) as other:
+
+        def answer(*arguments):
+            """Where XLA may call it: in a thread that is outside the context."""
+            return other.submit(callback, *arguments).result()
+
+        def elsewhere(function, *arguments, **options):
+            nonlocal callback
+            callback = lambda *x: function(*jax.device_put(x))  # noqa: E731
+            return pure_callback(answer, *arguments, **options)
+
+        callback, pure_callback = None, jax.pure_callback
+        with mock.patch.object(jax, "pure_callback", elsewhere):
+            box = aimm.black_box(lambda x, y: x * y)
+            values = evaluate(box, Partitioned(np.array(fine)), positions=np.full(6, fine))
+    np.testing.assert_array_equal(values, fine * fine)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_aux_comes_back_from_a_pool_for_each_position_of_positive_density(vectorized):
+    box, ledger = functools.partial(aimm.black_box, vectorized=vectorized), Ledger(has_aux=True)
+    with ThreadPoolExecutor(2) as pool:
+        odd = box(lambda x: (np.where(x["a"] % 2, 0, -np.inf), {"b": x["b"]}), pool=pool)
+        serials = np.asarray(odd.evaluate(POSITIONS, None, LIVE, ledger.ticket)[1])
+    expected = np.where((LIVE & (POSITIONS["a"] % 2 == 1))[:, None], POSITIONS["b"], np.nan)
+    np.testing.assert_array_equal(ledger.derived.look_up(serials)["b"], expected)
 
 
 def test_bad_arguments_are_named():
@@ -109,7 +152,7 @@ def test_each_element_of_a_vmap_has_its_own_args_and_live_points():
     box = aimm.black_box(lambda x, shift: calls.append(x) or total(x) + shift)
     shifts, live = np.array([0.0, 10.0]), np.stack([LIVE, ~LIVE])
     batched = jax.vmap(lambda shift, live: box.evaluate(POSITIONS, Partitioned(shift), live))
-    values = np.asarray(jax.jit(batched)(shifts, live))
+    values = np.asarray(jax.jit(batched)(shifts, live)[0])
     np.testing.assert_array_equal(values[live], (total(POSITIONS) + shifts[:, None])[live])
     assert len(calls) == live.sum()
 
@@ -118,10 +161,11 @@ class Poisson:
     """Counts with a Gamma(2, 1) prior on their rate."""
 
     def __init__(self):
-        self.calls, self.patience = 0, np.inf
+        self.calls, self.patience, self.thread = 0, np.inf, threading.current_thread()
 
     def logdensity(self, rate, counts):
         assert np.all(rate > 0)
+        assert threading.current_thread() is self.thread
         if self.calls > self.patience:
             raise KeyboardInterrupt
         self.calls += len(rate)

@@ -87,6 +87,7 @@ def test_numpy_opens_the_file_without_pickle(path, copies):
         ({"num_warmup": 500}, "`num_warmup` was None"),
         ({"target_ess": 100}, "`target_ess` was None"),
         ({"thin": 2}, "`thin` was 1"),
+        ({"density": lambda x, _: (x["x"][0], 1), "has_aux": True}, "`has_aux` was False"),
         ({"start": {"x": np.zeros(2)}, "bounds": (-50, None)}, "`bounds` was None"),
         ({"start": aimm.Normal({"x": 0.0}, 4.0)}, "the shape of the position"),
         ({"start": aimm.Normal({"x": np.zeros(2)}, 4.01)}, "`start` has changed"),
@@ -110,6 +111,19 @@ def cut_short(position, centre):
 def test_the_file_of_another_density_is_refused(path, copies, density, step):
     with refused(path, copies[step], "`logdensity` has changed"):
         small.run(density, checkpoint=path)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [small.DEFAULT, pytest.param(small.PAPER, marks=pytest.mark.slow)],
+    ids=["default", "paper"],
+)
+def test_the_file_of_a_narrower_support_is_refused(path, method):
+    copies = small.copies_at_each_step(path, density=cut_short, method=method)[1]
+    for content in copies[0], copies[-1]:
+        with refused(path, content, "its support is wider"):
+            small.run(checkpoint=path, method=method)
+    assert small.run(cut_short, checkpoint=path, method=method).draws["x"][..., 0].max() < 2
 
 
 def test_the_same_density_written_another_way_resumes(path, copies, unbroken):

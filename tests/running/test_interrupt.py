@@ -1,12 +1,13 @@
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from aimm_jax._running.interrupt import interruptibly, stop_if_interrupted
+from aimm_jax._running.interrupt import interruptibly, stop_if_interrupted, way_to_caller
 from tests.running import small
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
@@ -45,6 +46,22 @@ def test_the_work_obeys_the_contexts_of_its_caller():
     assert interruptibly(lambda: jnp.zeros(()).dtype) == np.float64
     with jax.enable_x64(False):
         assert interruptibly(lambda: jnp.zeros(()).dtype) == np.float32
+        assert interruptibly(threading.current_thread) is not threading.current_thread()
+
+
+def test_the_caller_does_the_tasks_that_any_thread_hands_it():
+    def work(task):
+        with ThreadPoolExecutor(1) as third:
+            return third.submit(way_to_caller(), task).result()
+
+    def interrupted():
+        raise KeyboardInterrupt
+
+    assert interruptibly(work, threading.current_thread) is threading.current_thread()
+    with pytest.raises(ZeroDivisionError):
+        interruptibly(work, lambda: 1 / 0)
+    with pytest.raises(KeyboardInterrupt):
+        interruptibly(work, interrupted)
 
 
 def test_an_exception_reaches_the_caller():
@@ -56,6 +73,11 @@ def test_an_exception_reaches_the_caller():
 def test_ctrl_c_ends_a_step_that_would_never_end(launch, tmp_path):
     end(launch("endless_step", tmp_path / "log"), signal.SIGINT)
     assert (tmp_path / "log").read_text() == "last words"
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_a_call_of_a_black_box_that_needs_the_main_thread(launch):
+    end(launch("endless_call"), signal.SIGINT)
 
 
 @pytest.mark.slow

@@ -20,6 +20,11 @@ def test_one_bar_shows_both_phases_and_changes_nothing(capsys, monkeypatch, meth
     assert out == ""
     assert err.count("\n") == 1
     assert re.search(r"warm-up: round 3 .*temperature [\d.]+, components \d+, acceptance 0", err)
+    counts = re.findall(r"([\d,]+) calls, about ([\d,]+) left", err)
+    made, left = np.array([[int(n.replace(",", "")) for n in pair] for pair in counts]).T
+    assert made[-1] == result.num_evaluations and np.all(np.diff(made) >= 0)
+    late = made > made[-1] / 2
+    assert np.all(np.abs(np.log((made + left)[late] / made[-1])) < np.log(2))
     last = re.search(r"100%.*components (\d+), acceptance ([\d.]+), ESS", err.split("\r")[-1])
     assert int(last[1]) == result.mixture.num_active
     assert float(last[2]) == round(float(result.acceptance_rate), 2)

@@ -64,6 +64,19 @@ def endless_step(log):
     small.run(logdensity)
 
 
+def endless_call():
+    """Inside a context of JAX's, with a function that sets a signal handler and uses JAX."""
+
+    def logdensity(position, centre):
+        signal.signal(signal.SIGALRM, signal.SIG_IGN)
+        assert jnp.sum(jnp.asarray(position["x"])).block_until_ready().dtype == np.float64
+        wait_for_ever()
+
+    jax.config.update("jax_enable_x64", False)
+    with jax.enable_x64(True):
+        small.run(aimm.black_box(logdensity))
+
+
 def message_of(**options):
     try:
         small.run(**options)

@@ -125,7 +125,8 @@ def next_block(
         chains.tally + tally,
         jnp.where(cuts[length - 1], adaptation.num_steps, chains.last_cut),
     )
-    return chains, Block(path.position, path.log_target, made.accepted, made.log_weights, length)
+    kept = path.position, path.log_target, made.accepted, made.log_weights
+    return chains, Block(*kept, length, aux=path.aux)
 
 
 def next_blocks(
@@ -156,6 +157,11 @@ def next_blocks(
 
     zero, scalars = jnp.int32(0), jnp.zeros(shape)
     blank = Block(
-        jnp.zeros((*shape, target.dimension)), scalars, jnp.zeros(shape, bool), scalars, zero
+        jnp.zeros((*shape, target.dimension)),
+        scalars,
+        jnp.zeros(shape, bool),
+        scalars,
+        zero,
+        aux=target.blank_aux(shape),
     )
     return jax.lax.while_loop(going, extend, (zero, chains, blank))[1:]

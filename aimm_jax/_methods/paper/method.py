@@ -67,6 +67,11 @@ class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
     ) -> tuple[State, Block]:
         return _round(self, target, state, limit)
 
+    def warmup_left(self, state: State, plan: Plan) -> int:
+        made = int(state.chains.adaptation.num_steps)
+        cost = state.chains.tally.total / made if made else plan.num_chains
+        return round(max(int(state.num_warmup) - made, 0) * cost)
+
     def num_floats(self, dimension: int, plan: Plan) -> int:
         proposals = _BLOCKS_A_ROUND * plan.num_chains * block_length(plan.num_chains)
         points = proposals + self.history_length(dimension)

@@ -74,7 +74,7 @@ def in_subchains(
             walkers, trial = blended_step(near_key, target, proposal, walkers, 1.0, blend, wanted)
             more = trial.tally
         kept = walkers.position, walkers.log_target, far.accepted[:, 0], far.log_weights[:, 0]
-        kept = (*kept, proposal.log_weights(walkers))
+        kept = (*kept, proposal.log_weights(walkers), walkers.aux)
         return (walkers, tally + spent + more), kept
 
     def by_chain(x: Array) -> Array:
@@ -85,8 +85,8 @@ def in_subchains(
     turns = jnp.arange(len(keys) - 1, dtype=jnp.int32)
     (walkers, tally), kept = jax.lax.scan(sweep, (walkers, chains.tally), (keys[1:], turns))
     points = jax.tree.map(lambda x, like: x.reshape(like.shape), walkers, chains.points)
-    position, log_target, accepted, log_weights, held = map(by_chain, kept)
+    position, log_target, accepted, log_weights, held, aux = jax.tree.map(by_chain, kept)
     block = Block(
-        position, log_target, accepted, log_weights, jnp.minimum(limit, chains.steps), held
+        position, log_target, accepted, log_weights, jnp.minimum(limit, chains.steps), held, aux
     )
     return replace(chains, key=keys[0], points=points, tally=tally), block

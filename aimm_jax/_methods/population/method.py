@@ -151,6 +151,7 @@ class PopulationAIMM(AbstractMethod[State]):
         """Steps of each chain in a block: whole turns of the subchains, with little left over."""
         points = min(BLOCK_POINTS[on_cpu()], BLOCK_ELEMENTS // target.width)
         points = points if target.host is None else BLOCK_HOST_POINTS
+        points = min(points, plan.most_block_points or points)
         subchains = self.most_subchains(plan)
         turns = math.ceil(plan.num_transitions / subchains)
         blocks = math.ceil(turns / max(points // (plan.num_chains * subchains), 1))

@@ -39,7 +39,8 @@ def must_reopen(state: State, plan: Plan, budget: int) -> Bool[Array, ""]:
 def reopen(state: State) -> State:
     """Make the heaviest proposal a candidate, and settle afresh."""
     heaviest, candidates = state.heaviest, state.candidates
-    point = Points(heaviest.position, heaviest.log_target, heaviest.log_start)
+    blank = jax.tree.map(jnp.zeros_like, candidates.points.aux)
+    point = Points(heaviest.position, heaviest.log_target, heaviest.log_start, blank)
     candidate = Candidates(point, heaviest.log_target - heaviest.log_weight, jnp.int32(0))
     repeated = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), candidate, candidates)
     seat = jnp.arange(len(candidates.num_tries), dtype=jnp.int32) == state.schedule.num_reopened

@@ -50,7 +50,7 @@ def _sources(result: AbstractResult) -> dict[int, tuple[int, bool]]:
     if space is None:
         return {}
     if links is None:
-        return {i: (i, False) for i in range(space.dimension)}
+        return {int(column): (i, False) for i, column in enumerate(space.free)}
     indices = space.unflatten(np.arange(space.dimension))
     sources, first, kinds = {}, 0, dict(links)
     for name, leaf in zip(leaf_names(result.draws), jax.tree.leaves(result.draws), strict=True):

@@ -15,8 +15,8 @@ from .._methods.paper.method import AbstractPaperMethod
 from .._methods.paper.transition import KernelState, first_state, require_paper_method, transition
 from .._problem.defensive import read_space
 from .._problem.intake import read_target
+from .._problem.model import Model
 from .._problem.target import Target
-from .models import from_numpyro
 
 
 def numpyro_kernel(model: Callable[..., Any], method: AbstractPaperMethod | None = None) -> Any:
@@ -61,8 +61,14 @@ class _Kernel:
     def __init__(self, model: Callable[..., Any], method: AbstractPaperMethod) -> None:
         self.model, self._method = model, method
 
+    def _wrap(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Model:
+        from .numpyro import read_model
+
+        # `MCMC` may bring new masks to a state that it already has.
+        return read_model(self.model, args, kwargs or {}, whole=True)
+
     def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Target:
-        model = from_numpyro(self.model, *args, **(kwargs or {}))
+        model = self._wrap(args, kwargs)
         space, key = read_space(model.start, None, None), fast_key(jax.random.key(0))
         return read_target(model.logdensity, model.start, space, model.args, key)
 
@@ -103,7 +109,7 @@ class _Kernel:
     def postprocess_fn(
         self, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
     ) -> Callable[[dict[str, Array]], dict[str, Array]]:
-        model = from_numpyro(self.model, *model_args, **(model_kwargs or {}))
+        model = self._wrap(model_args, model_kwargs)
         return lambda position: model.constrain(position, model.args)
 
     def get_diagnostics_str(self, state: State) -> str:

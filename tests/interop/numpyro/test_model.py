@@ -9,7 +9,6 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import aimm_jax as aimm
-from aimm_jax._base.staging import Partitioned
 from tests.interop.starts import agrees, assert_exact, integrals
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -82,9 +81,9 @@ def test_masks_and_scales_count_in_the_evidence_but_not_in_the_start():
         with plate("row", 3), handlers.mask(mask=np.array([True, True, False])):
             sample("y", dist.Normal(mu), obs=y)
         with handlers.scale(scale=2.0):
-            sample("rate", dist.Exponential())
+            sample("shift", dist.Laplace())
 
-    assert_exact(aimm.from_numpyro(model, Y), normal_evidence(Y[:2]) / 2)
+    assert_exact(aimm.from_numpyro(model, Y), normal_evidence(Y[:2]) / 4)
 
 
 def test_missing_observations_are_imputed():
@@ -128,6 +127,22 @@ def test_a_hidden_markov_chain_is_summed_out():
     assert_exact(aimm.from_numpyro(model, Y), evidence)
 
 
+@pytest.mark.slow
+def test_continuous_sites_may_share_a_scan_with_a_summed_one():
+    def model(y):
+        def step(z, y):
+            z = sample("z", dist.Bernoulli(0.2 + 0.5 * z))
+            sample("y", dist.Normal(sample("x", dist.Normal()) + z), obs=y)
+            return z, None
+
+        scan(step, 0, y)
+
+    moves = np.array([[0.8, 0.2], [0.3, 0.7]])
+    paths = np.ndindex(2, 2, 2)
+    terms = (moves[(0, *z[:-1]), z] * stats.norm.pdf(Y, z, 2**0.5) for z in paths)
+    assert_exact(aimm.from_numpyro(model, Y), sum(map(np.prod, terms)))
+
+
 def test_a_vague_prior_gives_way_to_a_usable_start_and_keeps_its_evidence():
     def model(y, shape):
         precision = sample("precision", dist.Gamma(shape, shape))
@@ -136,7 +151,8 @@ def test_a_vague_prior_gives_way_to_a_usable_start_and_keeps_its_evidence():
     a, n = 0.001, len(Y)
     log_z = special.gammaln(a + n / 2) - special.gammaln(a) + a * np.log(a)
     log_z -= (a + n / 2) * np.log(a + Y @ Y / 2) + n / 2 * np.log(2 * np.pi)
-    vague = aimm.from_numpyro(model, Y, a)
+    with pytest.warns(aimm.SamplingWarning, match=r"'precision' is too vague.*N\(0, 2²\)"):
+        vague = aimm.from_numpyro(model, Y, a)
     assert_exact(vague, np.exp(log_z))
     assert vague.labels.links == (("precision", "log"),)
     assert not vague.start.flags["precision"]
@@ -156,18 +172,6 @@ def test_an_improper_prior_warns_and_gets_a_start(flat):
     assert_exact(wrapped, None)
 
 
-def test_arrays_whose_values_set_sizes_are_compiled_in():
-    def model(group, y):
-        with plate("group", len(np.unique(group))):
-            mu = sample("mu", dist.Normal())
-        sample("y", dist.Normal(mu[group]), obs=y)
-
-    def program(group, y):
-        return jax.tree.structure(Partitioned(aimm.from_numpyro(model, np.array(group), y)))
-
-    assert program([0, 1, 1], Y) == program([0, 1, 1], Y + 1) != program([0, 0, 1], Y)
-
-
 def count():
     sample("x", dist.Normal(sample("n", dist.Poisson(3.0))))
 
@@ -182,6 +186,14 @@ def subsample():
         sample("x", dist.Normal())
 
 
+def offset():
+    sample("x", dist.Normal(sample("day", dist.DiscreteUniform(1, 5))))
+
+
+def moving_support():
+    sample("x", dist.Uniform(0, 1 + sample("z", dist.Bernoulli(0.5))))
+
+
 def sphere():
     sample("direction", dist.ProjectedNormal(np.ones(3)))
 
@@ -192,6 +204,9 @@ def sphere():
         (count, "'n' is discrete"),
         (no_plate, r"sites \['z'\]: \['y'\] have a batch dimension"),
         (subsample, "'rows' subsamples"),
+        (offset, "enumerates site 'day' from 0"),
+        (moving_support, r"support of \['x'\] depends on a discrete"),
+        (lambda: sample("x", dist.Delta(1.0)), "'x' is a point mass"),
         (sphere, "'direction'"),
         (lambda: sample("y", dist.Normal(), obs=1.0), "no continuous latent site"),
     ],

@@ -77,8 +77,9 @@ def reference(case: Case, folder: Path | None) -> agreement.Reference:
 def judge(case: Case, precision: str, seed: int, folder: Path | None) -> tuple[str, str]:
     """One of `OUTCOMES`, and the grounds for it."""
     jax.config.update("jax_enable_x64", precision == "float64")
+    built = case.build()
     try:
-        model = WRAPPERS[case.library](case.build())
+        model = WRAPPERS[case.library](built)
     except ValueError as error:
         return "refused", str(error)
     result = aimm.sample(model, key=jax.random.key(seed), throw=False, progress=False)
@@ -114,6 +115,7 @@ def run(chosen: Sequence[Case], options: argparse.Namespace) -> collections.Coun
             counts[outcome] += 1
             cells = case.library, case.name, precision, outcome, " ".join(grounds.split())
             print(f"| {' | '.join(cells)} |", flush=True)
+            jax.clear_caches()
     return counts
 
 

@@ -87,6 +87,6 @@ def test_a_run_after_an_edit_answers_for_the_new_table_and_refuses_the_old_check
     assert_moments(aimm.sample(before, key=KEY, checkpoint=path).draws["x"], Y.sum() / 4, 0.5)
     table["y"] = np.log(Y)
     for wrapped in (before, aimm.from_numpyro(model, table)):
-        with pytest.raises(ValueError, match="`args`"):
+        with pytest.raises(ValueError, match="belongs to another model"):
             aimm.sample(wrapped, key=KEY, checkpoint=path)
     assert_moments(aimm.sample(before, key=KEY).draws["x"], np.log(Y).sum() / 4, 0.5)

@@ -3,6 +3,7 @@
 from . import targets
 from ._diagnostics.status import SamplingWarning, Status
 from ._interop.black_box import black_box
+from ._interop.likelihood import from_likelihood
 from ._interop.models import from_numpyro, from_pymc
 from ._interop.numpyro_kernel import numpyro_kernel
 from ._kernel import kernel
@@ -28,6 +29,7 @@ __all__ = [
     "Unlimited",
     "black_box",
     "compare",
+    "from_likelihood",
     "from_numpyro",
     "from_pymc",
     "kernel",

@@ -63,7 +63,7 @@ def sample(
     Args:
         logdensity: `position -> scalar`, or `(position, args) -> scalar` when `args` is given;
             unnormalised, and NaN counts as zero density. Or a `black_box`, or a model from
-            `from_numpyro` or `from_pymc`, which brings its own start.
+            `from_likelihood`, `from_numpyro` or `from_pymc`, which brings its own start.
         start: Where to look first, the paper's Q0: `Normal`, `StudentT`, `Uniform`, an object with
             `sample(key)` and a normalised `log_prob(position)`, a position, or a fitted mixture.
         key: A JAX key. The same key gives the same draws.
@@ -96,6 +96,8 @@ def sample(
         raise TypeError(f"`has_aux` must be True or False; got {has_aux!r}.")
     constrain, labels = None, Labels()
     if isinstance(logdensity, Model):
+        if periodic is not None and logdensity.with_periodic is not None:
+            logdensity, periodic = logdensity.with_periodic(periodic), None
         if args is not None or bounds is not None or periodic is not None:
             raise ValueError(
                 "A model has its own data and supports: drop `args`, `bounds` and `periodic`."
@@ -107,6 +109,7 @@ def sample(
             model.args,
         )
         constrain, labels = Partitioned(model.constrain), model.labels
+        bounds, periodic = model.bounds, model.periodic
     if not is_eager():
         _refuse_traced(
             target_ess=target_ess,
@@ -174,6 +177,8 @@ def _conclude(job: Job, run: Run, labels: Labels) -> tuple[Result, PyTree]:
         output = replace(output, num_draws=int(run.record.num_draws))
     if not is_eager() or report.tally.num_infinite:
         infinite_at = job.target.space.to_position(report.tally.infinite_point)[0]
+        if output.chart is not None:
+            infinite_at = output.chart(infinite_at)
     return conclude(job.target, report, run.record, output, labels), infinite_at
 
 

@@ -18,7 +18,7 @@ from .._diagnostics.pareto import pareto_k
 from .._diagnostics.status import FATAL, Status, flag
 from .._methods.method import Report
 from .._problem.ledger import Ledger
-from .._problem.model import Labels
+from .._problem.model import AbstractChart, Labels
 from .._problem.space import Space
 from .._problem.target import Target
 from .._results.result import Result
@@ -34,6 +34,11 @@ class Output(eqx.Module):
     constrain: Partitioned | None
     num_draws: int = eqx.field(static=True)
     num_derived: int = eqx.field(static=True, default=0)
+
+    @property
+    def chart(self) -> AbstractChart | None:
+        constrain = self.constrain and self.constrain.value
+        return constrain if isinstance(constrain, AbstractChart) else None
 
 
 class _Collected(eqx.Module):
@@ -80,6 +85,28 @@ def _constrain(
     return jax.tree.map(target.spread_out, draws), _columns(draws)
 
 
+@compiled
+def _locate(
+    target: Target, output: Output, position: Float[Array, "chain draw d"], collected: _Collected
+) -> _Collected:
+    """The draws, their log density and their rounding, all in a chart's parameters."""
+    chart, points = output.chart, position.reshape(-1, target.dimension)
+    assert chart is not None
+    found = target.map(lambda x: chart.locate(target.space.to_position(x)[0]), points)
+    draws = jax.tree.map(lambda x: x.reshape(*position.shape[:2], *x.shape[1:]), found.draw)
+    sds = jnp.std(found.rounded - found.rounded[:1], axis=0)
+    coarse = jnp.any(jnp.mean(found.steps, axis=0) > verdict.MOST_ROUNDING * sds)
+    # Chains that never moved have no spread either, and rounding is not why.
+    coarse &= jnp.any(collected.accepted)
+    return replace(
+        collected,
+        draws=jax.tree.map(target.spread_out, draws),
+        columns=_columns(draws),
+        logdensity=collected.logdensity - found.log_jacobian.reshape(position.shape[:2]),
+        status=collected.status | flag(Status.ROUNDING, coarse),
+    )
+
+
 def count_derived(target: Target, constrain: Partitioned | None) -> tuple[int, int]:
     """The numbers in one constrained draw, and in one `aux`. Nothing is evaluated."""
 
@@ -98,6 +125,8 @@ def _collect(
     collected, position = _arrange(target, record, subchains, output)
     if output.constrain is None or position is None:
         return collected
+    if output.chart is not None:
+        return _locate(target, output, position, collected)
     draws, columns = _constrain(target, output.constrain, position)
     return replace(collected, draws=draws, columns=columns)
 

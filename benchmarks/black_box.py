@@ -1,6 +1,7 @@
-"""How much faster a black box that takes 10 ms runs on two processes than on one.
+"""How busy a pool of two processes is kept by a likelihood that takes 20 ms.
 
-Run `python -m benchmarks.black_box` on two idle cores; it takes about a minute.
+Run `python -m benchmarks.black_box` on two idle cores; it takes a few minutes. Each row is a whole
+call of `sample`. Compilation is included. The second row has the smallest batches.
 """
 
 import multiprocessing
@@ -14,8 +15,16 @@ from jaxtyping import Float
 
 import aimm_jax as aimm
 
-SECONDS_A_CALL = 0.01
+SECONDS_A_CALL = 0.02
 PROCESSES = 2
+CASES: dict[str, dict[str, Any]] = {
+    "default": {"target_ess": 1000, "max_evaluations": 20_000},
+    "64 walkers": {
+        "method": aimm.PopulationAIMM(num_walkers=64),
+        "num_draws": 500,
+        "max_evaluations": 12_000,
+    },
+}
 
 
 def logdensity(x: Float[np.ndarray, " d"], seconds: float) -> float:
@@ -26,37 +35,29 @@ def logdensity(x: Float[np.ndarray, " d"], seconds: float) -> float:
     return -0.5 * float(np.sum((x - 1) ** 2))
 
 
-def measure(pool: Any) -> tuple[float, int]:
-    """The seconds and evaluations of a short run, after a run at no cost a call to compile it."""
-
-    def run(seconds: float) -> int:
-        result = aimm.sample(
-            aimm.black_box(logdensity, pool=pool),
-            aimm.Normal(np.zeros(2), 2.0),
-            key=jax.random.key(0),
-            args=seconds,
-            method=aimm.PopulationAIMM(num_walkers=64),
-            num_warmup=6,
-            num_draws=200,
-            progress=False,
-        )
-        return int(result.num_evaluations)
-
-    run(0.0)
+def measure(pool: Any, seconds_a_call: float, **options: Any) -> tuple[float, int]:
+    """The seconds and the calls of one run."""
     began = time.perf_counter()
-    evaluations = run(SECONDS_A_CALL)
-    return time.perf_counter() - began, evaluations
+    result = aimm.sample(
+        aimm.black_box(logdensity, pool=pool),
+        aimm.Normal(np.zeros(2), 2.0),
+        key=jax.random.key(0),
+        args=seconds_a_call,
+        progress=False,
+        **options,
+    )
+    return time.perf_counter() - began, int(result.num_evaluations)
 
 
 def main() -> None:
-    # The run is cut short on purpose. Its small batches are the hardest case for a pool.
+    # A run may reach its budget, which is there to bound the time that this takes.
     warnings.simplefilter("ignore", aimm.SamplingWarning)
-    alone, evaluations = measure(None)
-    print(f"1 process:   {alone:5.1f} s for {evaluations:,} evaluations")
+    print("| Case | Calls | Seconds | Workers busy |\n|---|---|---|---|")
     with multiprocessing.get_context("spawn").Pool(PROCESSES) as pool:
-        pooled, evaluations = measure(pool)
-    print(f"{PROCESSES} processes: {pooled:5.1f} s for {evaluations:,} evaluations")
-    print(f"speed-up:    {alone / pooled:5.2f}")
+        for name, options in CASES.items():
+            seconds, calls = measure(pool, SECONDS_A_CALL, **options)
+            busy = calls * SECONDS_A_CALL / (PROCESSES * seconds)
+            print(f"| {name} | {calls:,} | {seconds:.0f} | {busy:.1%} |", flush=True)
 
 
 if __name__ == "__main__":

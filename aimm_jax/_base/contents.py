@@ -127,7 +127,8 @@ def _hash_table(table: Any, digest: Any) -> bool:
         digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
 
     def as_pickle() -> None:
-        pickler = pickle.Pickler(types.SimpleNamespace(write=digest.update), protocol=4)
+        sink: Any = types.SimpleNamespace(write=digest.update)
+        pickler = pickle.Pickler(sink, protocol=4)
         pickler.fast = True  # Or equal tables would differ in which of their strings are shared.
         pickler.dump(table)
 

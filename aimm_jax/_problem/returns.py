@@ -14,18 +14,19 @@ from .._base.trees import namespace
 
 def split_return(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
     """The value and the `aux`, which is None unless it was asked for."""
-    is_pair = isinstance(returned, tuple | list) and len(returned) == 2
-    if has_aux and not is_pair:
+    if has_aux:
+        if isinstance(returned, tuple | list) and len(returned) == 2:
+            return returned[0], returned[1]
         raise TypeError(
             "With `has_aux=True`, `logdensity` must return a pair `(value, aux)`; it returned "
             f"{reprlib.repr(returned)}."
         )
-    if not has_aux and isinstance(returned, tuple) and len(returned) > 1:
+    if isinstance(returned, tuple) and len(returned) > 1:
         raise TypeError(
             f"`logdensity` must return one value, but it returned a tuple of {len(returned)}. To "
-            "keep extras for each draw, return `(value, aux)` and pass `has_aux=True`."
+            "keep extras for each draw, return `(value, aux)` and pass `has_aux=True` to `sample`."
         )
-    return (returned[0], returned[1]) if has_aux else (returned, None)
+    return returned, None
 
 
 def read_value(value: Any, shape: tuple[int, ...] = ()) -> Any:

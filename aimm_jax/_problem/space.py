@@ -100,7 +100,7 @@ class Space(eqx.Module):
         whole = cls(structure, tuple(tuple(leaf.shape) for leaf in leaves))
         if whole.dimension == 0:
             raise ValueError("`start` must describe at least one coordinate; it is empty.")
-        held = None if walls is None else whole.flatten(meeting_points(*walls, like))
+        held = None if walls is None else whole.flatten(meeting_points(walls[0], walls[1], like))
         if bounds is None and periodic is None:
             return whole if held is None else whole._holding(held)
         bounds = (None, None) if bounds is None else bounds

@@ -19,7 +19,8 @@ _LAP = 2**32
 class Tally(AbstractCarried):
     """`num_evaluations` has 32 bits, all that a TPU has, and `num_laps` counts its overflows.
 
-    Row i of `outside` is the latest point of zero density in row i of a batch, or NaN.
+    Row i of `outside` is a point of zero density from row i of a batch, or NaN. An even row keeps
+    the latest, which lies near the mass; an odd row the first, from anywhere in the start.
     """
 
     num_evaluations: Int[Array, ""]
@@ -71,13 +72,15 @@ class Tally(AbstractCarried):
         # The count is signed, so a sum may overflow in either direction.
         up, down = (a >= 0) & (b >= 0) & (total < 0), (a < 0) & (b < 0) & (total >= 0)
         most = np.int32(np.iinfo(np.int32).max)
+        is_odd = np.arange(NUM_OUTSIDE)[:, None] % 2 == 1
+        stays = xp.isnan(other.outside) | (is_odd & ~xp.isnan(self.outside))
         return Tally(
             total,
             xp.minimum(self.num_nan, most - other.num_nan) + other.num_nan,
             self.num_infinite + other.num_infinite,
             xp.where(self.num_infinite > 0, self.infinite_point, other.infinite_point),
             xp.where(self.num_nan > 0, self.nan_point, other.nan_point),
-            xp.where(xp.isnan(other.outside), self.outside, other.outside),
+            xp.where(stays, self.outside, other.outside),
             self.num_laps + other.num_laps + up.astype(np.int32) - down.astype(np.int32),
         )
 

@@ -106,9 +106,7 @@ class Budget(Steps):
         plan, limit = self._fit(job, run, is_empty)
         if limit == 0:
             return self._stop(run)
-        advance = functools.partial(
-            job.method.advance, job.target, run.state, plan, np.int32(limit)
-        )
+        advance = functools.partial(_advance, job, run, plan, limit)
         deadline = math.inf if is_empty else self._deadline
         (state, block), used, refused = self._attempt(advance, self._left(run), deadline)
         if refused or self._overdraws(replace(run, state=state)):
@@ -145,9 +143,7 @@ class Budget(Steps):
 
     def _quote(self, job: Job, run: Run, plan: Plan, limit: int) -> tuple[int, Block]:
         """The cost of a block, found by making it with every batch refused."""
-        advance = functools.partial(
-            job.method.advance, job.target, run.state, plan, np.int32(limit)
-        )
+        advance = functools.partial(_advance, job, run, plan, limit)
         (_, block), _, _ = self._attempt(advance, 0)
         return int(self._team.share(self._ledger.allowance.asked)[0]), block
 
@@ -217,6 +213,11 @@ class Budget(Steps):
         return ValueError(
             f"`max_evaluations` is {self.most_evaluations:,.0f}, too few {purpose}. Raise it."
         )
+
+
+def _advance(job: Job, run: Run, plan: Plan, limit: int) -> tuple[Any, Block]:
+    length: Any = np.int32(limit)
+    return job.method.advance(job.target, run.state, plan, length)
 
 
 def _hurry(run: Run) -> Run:

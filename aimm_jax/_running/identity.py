@@ -108,14 +108,17 @@ def _inside(run: Run, number: int) -> Points | None:
 
 
 def _outside(run: Run, inside: Points | None, number: int) -> Float[np.ndarray, "number d"]:
-    """Saved points of zero density, the nearest to the mass first, and then rows of NaN."""
+    """Saved points of zero density, evenly from the nearest to the farthest; then rows of NaN."""
     points = np.asarray(run.report.tally.outside)
+    is_blank = np.isnan(points[:, 0])
+    known = points[~is_blank]
     if inside is not None:
         low, centre, high = np.quantile(inside.position, [0.25, 0.5, 0.75], axis=0)
-        with np.errstate(all="ignore"):
-            distances = np.sum(((points - centre) / np.where(high > low, high - low, 1)) ** 2, 1)
-        points = points[np.argsort(distances)]
-    return points[np.argsort(np.isnan(points[:, 0]), kind="stable")][:number]
+        with np.errstate(over="ignore"):
+            distances = np.sum(((known - centre) / np.where(high > low, high - low, 1)) ** 2, 1)
+        known = known[np.argsort(distances)]
+    spaced = np.linspace(0, len(known) - 1, min(number, len(known)), dtype=int)
+    return np.concatenate([known[spaced], points[is_blank]])[:number]
 
 
 @compiled
@@ -173,7 +176,7 @@ class Probes:
         trees = self._saved.aux, self._now.aux, self._nudged.aux
         if then is not None and now is not None:
             trees = then.look_up(trees[0]), now.look_up(trees[1]), now.look_up(trees[2])
-        # A point that a method keeps only as a landmark has a blank in place of its `aux`.
+        # Most must differ, since a point that a method keeps as a landmark may have a blank `aux`.
         for before, after, nudged in zip(*map(jax.tree.leaves, trees), strict=True):
             rows = [x.reshape(len(x), -1).astype(complex) for x in (before, after, nudged)]
             if np.mean(np.any(_differs(*rows) & np.isfinite(rows[0]), axis=1)) > 0.5:

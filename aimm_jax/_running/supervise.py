@@ -58,10 +58,9 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
     def watch(run: Run) -> Run:
         if sharding is not None:
             run = place(run, sharding)
-        failed = run.report.failures
+        jax.block_until_ready(run.report.tally.num_evaluations)
         stop_if_interrupted()
-        if failed:
-            ledger.raise_pending()
+        ledger.raise_pending()
         if oversight.debug_nans:
             _raise_at_nan(job.target, run.aside + run.report.tally)
         if ledger.derived is not None and ledger.derived.is_crowded:

@@ -79,10 +79,11 @@ def test_a_function_of_jax_keeps_its_aux_with_no_extra_evaluation(tmp_path):
     def other_aux(position, centre):
         return small.logdensity(position, centre), derive(2 * position["x"])
 
-    with pytest.warns(aimm.SamplingWarning, match="`aux` has changed"):
+    with pytest.warns(aimm.SamplingWarning) as caught:
         options = {"key": jax.random.key(7), "args": small.CENTRE, "num_draws": 6000}
         start = aimm.Normal({"x": np.zeros(2)}, 4.0)
         aimm.sample(other_aux, start, method=method, checkpoint=path, has_aux=True, **options)
+    assert "`aux` has changed" in str(caught[0].message)
 
 
 @pytest.mark.slow

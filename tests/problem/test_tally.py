@@ -22,6 +22,6 @@ def test_points_of_zero_density_are_remembered_but_padding_is_not():
     points, live = np.arange(1.0, 5.0)[:, None], np.array([True, True, True, False])
     count = jax.jit(Tally.of)
     first = count(np.array([-np.inf, np.nan, 0, np.nan]), points, live, 4)
-    tally = first + count(np.array([-np.inf, 0, 0, -np.inf]), -points, live, 4)
+    tally = first + count(np.array([-np.inf, -np.inf, 0, -np.inf]), -points, live, 4)
     np.testing.assert_array_equal(tally.outside[:5, 0], [-1, 2, np.nan, np.nan, np.nan])
     assert (tally.num_nan, tally.nan_point[0]) == (1, 2)

@@ -128,6 +128,8 @@ def four_devices(directory):
     alone = small.run(method=small.PAPER)
     np.testing.assert_allclose(sharded.draws["x"], alone.draws["x"], atol=1e-4)
     np.testing.assert_allclose(sharded.log_evidence, alone.log_evidence, atol=1e-6)
+    short = small.run(max_evaluations=10_000, **options)
+    assert short.num_evaluations <= 10_000 and short.status & aimm.Status.BUDGET_REACHED
     found["chains"] = message_of(num_chains=6, **options)
     found["walkers"] = message_of(mesh=mesh, method=aimm.PopulationAIMM(num_walkers=66))
 

@@ -21,7 +21,12 @@ _ROOT = Path("/")
 
 def available_bytes(sharding: Any = None) -> int:
     """The memory of the devices that a run uses. CPU devices share that of their process."""
-    devices = jax.local_devices(backend=platform())[:1] if sharding is None else sharding.device_set
+    if sharding is None:
+        devices = jax.local_devices(backend=platform())[:1]
+    elif isinstance(sharding.mesh, jax.sharding.AbstractMesh):
+        devices = jax.devices(platform())[: sharding.num_devices]
+    else:
+        devices = sharding.device_set
     own = next((d for d in devices if d.process_index == jax.process_index()), None)
     if own is not None and own.platform != "cpu" and "bytes_limit" in (own.memory_stats() or {}):
         return own.memory_stats()["bytes_limit"] * len(devices)

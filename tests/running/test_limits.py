@@ -69,7 +69,9 @@ def test_cpu_devices_share_their_memory_and_accelerators_add_theirs():
         device = types.SimpleNamespace(
             platform=platform, process_index=0, memory_stats=statistics.copy
         )
-        return limits.available_bytes(types.SimpleNamespace(device_set=[device] * number))
+        return limits.available_bytes(
+            types.SimpleNamespace(mesh=None, device_set=[device] * number)
+        )
 
     assert available("cpu", 4) == available("cpu", 1) < 10**15
     assert available("gpu", 4) == 4 * 10**15

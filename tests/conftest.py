@@ -1,6 +1,7 @@
 """Every test runs in float64, with strict dtype promotion and no silent rank promotion."""
 
 import functools
+import importlib
 import os
 import shutil
 import subprocess
@@ -40,6 +41,14 @@ def installed(tmp_path_factory):
     install = ["pip", "install", "-q", "--no-deps", "--target", folder, root]
     subprocess.run([sys.executable, "-m", *install], check=True)
     return folder
+
+
+@pytest.fixture
+def bilby(installed, monkeypatch, lenient):
+    """bilby, having read the entry points of the installed copy."""
+    importlib.import_module("aimm_jax")
+    monkeypatch.syspath_prepend(installed)
+    return importlib.import_module("bilby")
 
 
 @pytest.fixture

@@ -37,14 +37,17 @@ def test_blocks_are_found_and_marked_ones_skipped():
 
 @pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
 @pytest.mark.parametrize("page", list(pages()))
-def test_page_runs(page, tmp_path, monkeypatch, lenient):
+def test_page_runs(page, tmp_path, monkeypatch, lenient, request):
+    text = page.read_text(encoding="utf-8")
+    if "import bilby" in "".join(blocks(text)):
+        request.getfixturevalue("bilby")
     mpl.use("agg")
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)
     was_double = jax.config.jax_enable_x64
     try:
-        for block in blocks(page.read_text(encoding="utf-8")):
+        for block in blocks(text):
             exec(compile(block, page, "exec"), vars(module))
     finally:
         jax.config.update("jax_enable_x64", was_double)

@@ -23,9 +23,10 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
 def from_pymc(model: Any) -> Model:
     """A PyMC model, for `sample(model, key=key)`.
 
-    The prior is the start, and `log_evidence` is the marginal likelihood. The draws are a dict of
-    the free and deterministic variables, constrained, and keep their dims and coords. New values
-    of the same shapes in a `pm.Data` compile nothing.
+    The start is fitted to draws from the prior, and `log_evidence` is the marginal likelihood. The
+    draws are a dict of the free and deterministic variables, constrained, and keep their dims and
+    coords. Discrete variables with few values are summed out. It takes the data as they are now;
+    new values of the same shapes in a `pm.Data` compile nothing.
     """
     require("pymc", "pymc", "`from_pymc`")
     from .pymc import read_model

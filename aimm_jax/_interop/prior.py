@@ -23,7 +23,7 @@ Position = dict[str, Array]
 # Whether each site that has a sampler is drawn from its prior. Any other gets the stand-in.
 Flags = dict[str, Any]
 
-_STAND_IN_SCALE = 2.0
+STAND_IN_SCALE = 2.0
 _PILOT_DRAWS = 256
 # A prior is too vague to start from if over this share of its draws lie more than e to this power
 # from the typical one, or round to one value: Gamma(0.001, 0.001) puts half its mass under 1e-300.
@@ -84,12 +84,12 @@ def _is_vague(draws: Float[Array, "n *site"], log_jacobians: Array) -> Bool[Arra
 
 
 def draw_stand_in(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    return _STAND_IN_SCALE * jax.random.normal(key, shape)
+    return STAND_IN_SCALE * jax.random.normal(key, shape)
 
 
 def log_stand_in(value: Array) -> Array:
     """The stand-in's density, element by element."""
-    return jax.scipy.stats.norm.logpdf(value, scale=_STAND_IN_SCALE)
+    return jax.scipy.stats.norm.logpdf(value, scale=STAND_IN_SCALE)
 
 
 def check_sites(
@@ -131,14 +131,6 @@ def warn_of_evidence(reasons: Mapping[str, str]) -> None:
         warn(
             f"`log_evidence` is no marginal likelihood: {causes}. The draws are valid if the "
             "posterior is proper."
-        )
-
-
-def warn_of_improper(names: list[str]) -> None:
-    if names:
-        warn(
-            f"The prior of {', '.join(map(repr, names))} is improper or not normalised, so "
-            "`log_evidence` means nothing. The draws are valid if the posterior is proper."
         )
 
 

@@ -1,0 +1,212 @@
+"""Parts of a model's graph as functions of its values and data, in NumPy and in JAX."""
+
+# PyTensor does not mark its public names as exports.
+# pyright: reportPrivateImportUsage=false
+
+import dataclasses
+import functools
+import hashlib
+import pickle
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import JAX, Mode, get_default_mode
+from pytensor.graph import Constant, FunctionGraph, ancestors, clone_replace, vectorize_graph
+from pytensor.graph.op import HasInnerGraph
+from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.tensor.random.type import RandomType
+
+from ..._base.contents import Opaque
+from . import ops
+from .slopes import gate_branches
+
+ops.register()
+
+Values = Mapping[str, Any]
+Data = Sequence[Any]
+Traced = Callable[[Values, Data], dict[str, Any]]
+
+# An invalid parameter then gives a density of zero, as in PyMC's own samplers.
+_NO_RAISING = "local_check_parameter_to_ninf_switch"
+_MODES: dict[str, Callable[[], Any]] = {
+    # Ready at once, but without the rewrites that make a density stable in its tails.
+    "plain": lambda: Mode("py", "fast_compile"),
+    "stable": lambda: Mode("py", "fast_run").excluding("fusion"),
+    # What PyMC's own samplers run, which takes seconds to compile.
+    "native": get_default_mode,
+}
+
+
+def is_generator(variable: Any) -> bool:
+    return isinstance(variable.type, RandomType)
+
+
+def find_data(graphs: Sequence[Any]) -> list[Any]:
+    return [v for v in ancestors(graphs) if isinstance(v, SharedVariable) and not is_generator(v)]
+
+
+def layout_of(value: Any) -> int | tuple[int, ...]:
+    """An integer scalar may be a size, such as the length of a dim, which JAX must know."""
+    return int(value) if value.ndim == 0 and value.dtype.kind in "iu" else value.shape
+
+
+def is_foreign(op: Any) -> bool:
+    return type(op).__module__.split(".")[0] not in ("pymc", "pytensor")
+
+
+def fingerprint(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> Hashable:
+    """Equal for graphs that compute the same from their shared variables, whoever built them."""
+    variables = list(ancestors(outputs))
+    places = {variable: i for i, variable in enumerate(variables)}
+
+    def describe(v: Any) -> Hashable:
+        if v.owner is not None:
+            return _describe_op(v.owner.op), v.index, tuple(places[x] for x in v.owner.inputs)
+        if isinstance(v, Constant):
+            return v.type, hashlib.sha256(pickle.dumps(v.data)).digest()
+        return v.type, isinstance(v, SharedVariable)
+
+    return tuple(map(describe, variables)), tuple(places.get(v) for v in (*outputs, *inputs))
+
+
+def _describe_op(op: Any) -> Hashable:
+    """PyMC builds an operation with an inner graph afresh each time that it builds a density."""
+    if isinstance(op, HasInnerGraph):
+        return type(op), getattr(op, "info", None), fingerprint(op.inner_outputs, op.inner_inputs)
+    if hasattr(op, "core_op"):
+        return type(op), op.signature, _describe_op(op.core_op)
+    # A user's operation may hold data that its equality ignores.
+    return (op, id(op)) if is_foreign(op) else op
+
+
+@dataclasses.dataclass(frozen=True)
+class Scope:
+    """The inputs of a model's graphs, and what takes the place of the model's own variables."""
+
+    values: dict[str, Any]
+    data: list[Any]
+    replacements: dict[Any, Any]
+
+    @classmethod
+    def of(
+        cls, values: Mapping[str, Any], shapes: Mapping[str, Any], layout: Mapping[Any, Any]
+    ) -> "Scope":
+        sizes = {values[name]: shapes[name] for name in values} | dict(layout)
+        fresh = {variable: variable.type() for variable in sizes}
+        replacements = {
+            v: pt.constant(size, dtype=v.dtype)
+            if isinstance(size, int)
+            else pt.specify_shape(fresh[v], size)
+            for v, size in sizes.items()
+        }
+        named = {name: fresh[variable] for name, variable in values.items()}
+        return cls(named, [fresh[variable] for variable in layout], replacements)
+
+    def graph(self, outputs: Mapping[str, Any]) -> "Graph":
+        """A copy that no later change to the model or its arrays can reach."""
+        roots = [v for v in ancestors(outputs.values()) if v.owner is None]
+        generators = {v: v.type() for v in roots if is_generator(v)}
+        copies = {
+            v: type(v)(v.type, v.data.copy())
+            for v in roots
+            if isinstance(v, pt.TensorConstant) and v.ndim
+        }
+        graphs = clone_replace(list(outputs.values()), self.replacements | generators | copies)
+        used = set(ancestors(graphs))
+        values = {name: variable for name, variable in self.values.items() if variable in used}
+        named = dict(zip(outputs, graphs, strict=True))
+        return Graph(named, values, self.data, list(generators.values()))
+
+
+@dataclasses.dataclass(eq=False)
+class Graph(Opaque):
+    """Named outputs of the `values` that they need, all the data, and any random generators."""
+
+    outputs: dict[str, Any]
+    values: dict[str, Any]
+    data: list[Any]
+    generators: list[Any]
+    _functions: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def compile(self, mode: str) -> Any:
+        if mode not in self._functions:
+            self._functions[mode] = pytensor.function(
+                [*self.values.values(), *self.data, *self.generators],
+                list(self.outputs.values()),
+                mode=_MODES[mode]().including(_NO_RAISING),
+                on_unused_input="ignore",
+            )
+        return self._functions[mode]
+
+    def evaluate(
+        self, values: Values, data: Data, mode: str = "plain", rng: Any = None
+    ) -> dict[str, np.ndarray]:
+        given = [*(values[name] for name in self.values), *data]
+        pairs = zip(given, (*self.values.values(), *self.data), strict=True)
+        arrays = [np.asarray(x, variable.dtype) for x, variable in pairs]
+        # Overflow is met as a value. PyMC's own samplers silence it too.
+        with np.errstate(all="ignore"):
+            results = self.compile(mode)(*arrays, *(rng.spawn(len(self.generators)) if rng else ()))
+        return dict(zip(self.outputs, results, strict=True))
+
+    def only(self, name: str) -> "Graph":
+        return Graph({name: self.outputs[name]}, self.values, self.data, self.generators)
+
+    def batched(self) -> "Graph":
+        """The graph with a leading axis on each of its values."""
+        batch = {
+            v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in self.values.values()
+        }
+        outputs: Any = vectorize_graph(list(self.outputs.values()), batch)
+        values = {name: batch[variable] for name, variable in self.values.items()}
+        return Graph(
+            dict(zip(self.outputs, outputs, strict=True)), values, self.data, self.generators
+        )
+
+    @functools.cached_property
+    def _translation(self) -> Any:
+        inputs = [*self.values.values(), *self.data]
+        graph = FunctionGraph(inputs, list(self.outputs.values()), clone=True)
+        rewriter: Any = JAX.including(_NO_RAISING).excluding("fusion").optimizer
+        rewriter.rewrite(graph)
+        gate_branches(graph)
+        # The constants become JAX arrays, which must not belong to a trace that is under way.
+        with warnings.catch_warnings(), jax.core.eval_context():
+            warnings.filterwarnings("ignore", "Skipping .* as JAX tracing would remove it")
+            # Under its own `jit` it is traced once, however many programs use it.
+            return jax.jit(jax_funcify(graph))
+
+    def in_jax(self, values: Values, data: Data) -> dict[str, Any]:
+        results = self._translation(*(values[name] for name in self.values), *data)
+        return dict(zip(self.outputs, results, strict=True))
+
+    def obstacle(self, example: Values, data: Data) -> str | None:
+        """What keeps the graph from running in JAX, if anything does."""
+        try:
+            jax.eval_shape(self.in_jax, example, data)
+        except Exception as error:
+            # A missing form shows as anything from an ImportError to a complaint about a tracer.
+            return str(error).strip().partition("\n")[0].rstrip(".") or repr(error)
+        return None
+
+    def traceable(self, example: Values, data: Data, on_host: bool = False) -> Traced:
+        """The graph in JAX, or as a call to the host if it is asked for or there is no choice."""
+        if not on_host and self.obstacle(example, data) is None:
+            return self.in_jax
+        if "callback" not in self._functions:
+            like = jax.eval_shape(lambda x: x, self.evaluate(example, data, "native"))
+
+            def call(values: Values, data: Data) -> dict[str, np.ndarray]:
+                found = self.evaluate(values, data, "native")
+                return {name: np.asarray(found[name], like[name].dtype) for name in found}
+
+            callback = functools.partial(jax.pure_callback, call, like, vmap_method="sequential")
+            self._functions["callback"] = callback
+        return self._functions["callback"]

@@ -4,39 +4,67 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._base.optional import require
+from .._problem.model import Labels, Model
 from .._problem.space import leaf_names
 from .columns import require_one_run
 from .fields import AbstractResult
+from .pointwise import pointwise_log_likelihood
+
+Group = dict[str, np.ndarray]
 
 
-def to_arviz(result: AbstractResult) -> Any:
+def to_arviz(result: AbstractResult, model: Model | None) -> Any:
     arviz = require("arviz", "arviz", "`to_arviz`")
     require_one_run(result, "to_arviz")
-    draws = map(np.array, jax.tree.leaves(result.draws))
-    groups = {
-        "posterior": dict(zip(leaf_names(result.draws), draws, strict=True)),
-        "sample_stats": {
-            "lp": np.array(result.logdensity),
-            "accepted": np.array(result.is_accepted),
-        },
-    }
-    labels = {
-        "dims": {name: list(axes) for name, axes in result.labels.dims},
-        "coords": {axis: list(ticks) for axis, ticks in result.labels.coords},
-    }
-    # The model's dims go to the posterior alone, since a site may share a statistic's name.
-    if arviz.__version__.startswith("0."):
-        data = arviz.from_dict(posterior=groups["posterior"], **labels)
-        data.extend(arviz.from_dict(sample_stats=groups["sample_stats"]))
-    else:
-        data = arviz.from_dict({"posterior": groups["posterior"]}, **labels)
-        stats = arviz.from_dict({"sample_stats": groups["sample_stats"]})
-        data["sample_stats"] = stats["sample_stats"]
-    for holder in (data, data.posterior, data.sample_stats):
+    stats = {"lp": np.array(result.logdensity), "accepted": np.array(result.is_accepted)}
+    data = _container(arviz, "posterior", _posterior(result), result.labels)
+    # A site may share a statistic's name, so the statistics get none of the model's dims.
+    groups = {"sample_stats": (stats, Labels())}
+    if model is not None:
+        groups["log_likelihood"] = pointwise_log_likelihood(result, model), model.labels
+    for name, (group, labels) in groups.items():
+        single = _container(arviz, name, group, labels)
+        if _is_tree(arviz):
+            data[name] = single[name]
+        else:
+            data.extend(single)
+    for holder in (data, *(data[name] for name in ("posterior", *groups))):
         holder.attrs.update(_attributes(result))
     return data
+
+
+def _is_tree(arviz: Any) -> bool:
+    return not arviz.__version__.startswith("0.")
+
+
+def _container(arviz: Any, name: str, group: Group, labels: Labels) -> Any:
+    coords = {axis: list(ticks) for axis, ticks in labels.coords}
+    # A site with an event, or with masked rows left out, has fewer axes in its log-likelihood.
+    dims = {
+        k: list(axes) for k, axes in labels.dims if k in group and group[k].ndim == len(axes) + 2
+    }
+    if _is_tree(arviz):
+        return arviz.from_dict({name: group}, dims=dims, coords=coords)
+    return arviz.from_dict(**{name: group}, dims=dims, coords=coords)
+
+
+def _named(tree: PyTree) -> Group:
+    return dict(zip(leaf_names(tree), map(np.array, jax.tree.leaves(tree)), strict=True))
+
+
+def _posterior(result: AbstractResult) -> Group:
+    """The draws, then the derived values: under `aux.` only where a name is taken or a number."""
+    group = _named(result.draws)
+    for name, values in _named({"aux": result.aux}).items():
+        short = name.removeprefix("aux.")
+        name = name if short in group or short[:1].isdigit() else short
+        while name in group:
+            name = f"aux.{name}"
+        group[name] = values
+    return group
 
 
 def _attributes(result: AbstractResult) -> dict[str, Any]:

@@ -51,10 +51,14 @@ def save(result: Any, location: Location) -> None:
 
 
 def _write_fields(module: Any, prefix: str, arrays: dict[str, Any]) -> Json:
-    return {
-        field.name: _write(getattr(module, field.name), prefix + field.name, arrays)
-        for field in dataclasses.fields(module)
-    }
+    def write(field: dataclasses.Field) -> Json:
+        value = getattr(module, field.name)
+        # A NumPy scalar is a label in a static field, and an array with a dtype in any other.
+        if not field.metadata.get("static"):
+            value = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, np.generic) else x, value)
+        return _write(value, prefix + field.name, arrays)
+
+    return {field.name: write(field) for field in dataclasses.fields(module)}
 
 
 def _write(value: Any, name: str, arrays: dict[str, Any]) -> Json:

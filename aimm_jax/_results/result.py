@@ -6,10 +6,12 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from .._base.storage import Location
+from .._problem.model import Model
 from . import file
 from .arviz import to_arviz
 from .columns import is_concrete
 from .fields import AbstractResult
+from .modes import Mode, find_modes
 from .plot import Names, plot
 from .summary import MOST_ROWS, summarise
 
@@ -30,9 +32,20 @@ class Result(AbstractResult):
         """
         return summarise(self, max_rows).text() if is_concrete(self) else eqx.tree_pformat(self)
 
-    def to_arviz(self) -> Any:
-        """The draws and sample statistics for ArviZ, with the evidence among the `attrs`."""
-        return to_arviz(self)
+    def modes(self) -> list[Mode]:
+        """The basins of the density among which the draws divide, heaviest first. Outside `jit`.
+
+        Each has a `weight` with its `weight_error`, a `log_evidence`, a `peak` and a `mask`.
+        """
+        return find_modes(self)
+
+    def to_arviz(self, *, model: Model | None = None) -> Any:
+        """The draws, `aux` and sample statistics for ArviZ, with the evidence among the `attrs`.
+
+        Given the `model` that `from_numpyro` or `from_pymc` returned, it has the `log_likelihood`
+        group too, which `arviz.loo` needs.
+        """
+        return to_arviz(self, model)
 
     def plot(
         self,
@@ -44,7 +57,7 @@ class Result(AbstractResult):
         """Draw a corner plot, the traces or the course of warm-up, and return the figure.
 
         Args:
-            kind: The corner plot has the mixture's ellipses over the draws.
+            kind: The corner plot has the mixture's ellipses over the draws, coloured by mode.
             names: The parameters to show, named as in the summary, or a dict from those to labels,
                 or a label for every parameter. By default, the first eight.
             ax: Matplotlib axes to draw on: n × n for a corner plot of n parameters, or one for

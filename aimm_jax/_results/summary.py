@@ -3,37 +3,46 @@
 import dataclasses
 import html
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from .._diagnostics.status import FATAL, Status, explain
+from .._methods.method import Search
 from .columns import column_names, columns
 from .fields import AbstractResult
+from .modes import Mode, find_modes
 
 # A table of more rows than this loses its middle, so that it fits on a screen.
 MOST_ROWS = 30
 _QUANTILES = (0.05, 0.5, 0.95)
 _GAP = "..."
+# The table of modes gives their peaks in this many columns: those that tell them apart best.
+_PEAK_COLUMNS = 4
+
+Table = list[list[str]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Summary:
-    """A table whose first row is its header, then named figures, then the verdict's lines."""
+    """Tables whose first rows are their headers, then named figures, then the verdict's lines."""
 
-    table: list[list[str]]
+    tables: list[Table]
     figures: dict[str, str]
     verdict: list[str]
 
     def text(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
-        table = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
-            for name, *cells in self.table
-        ]
+        def aligned(table: Table) -> list[str]:
+            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+            return [
+                "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+                for name, *cells in table
+            ]
+
         width = max(map(len, self.figures), default=0)
         figures = [f"{name.ljust(width)}  {value}" for name, value in self.figures.items()]
-        return "\n\n".join("\n".join(lines) for lines in (table, figures, self.verdict) if lines)
+        return "\n\n".join(map("\n".join, (*map(aligned, self.tables), figures, self.verdict)))
 
     def html(self) -> str:
         def row(name: str, cells: list[str], tag: str = "td", side: str = "right") -> str:
@@ -41,8 +50,7 @@ class Summary:
             return f'<tr><th style="text-align:left">{html.escape(name)}</th>{"".join(rest)}</tr>'
 
         parts = []
-        if self.table:
-            (corner, *header), *rows = self.table
+        for (corner, *header), *rows in self.tables:
             body = "".join(row(name, cells) for name, *cells in rows)
             head = row(corner, header, "th")
             parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
@@ -62,13 +70,25 @@ def summarise(result: AbstractResult, max_rows: int | None = MOST_ROWS) -> Summa
 
 
 def _of_run(result: AbstractResult, max_rows: int | None) -> Summary:
-    status, (num_chains, num_draws) = int(result.status), result.logdensity.shape
-    evaluations = f"{int(result.num_evaluations):,}"
-    if result.num_nan:
-        evaluations += f", of which {int(result.num_nan):,} were NaN and count as zero density"
+    status = int(result.status)
     if status & FATAL:
-        return Summary([], {"evaluations": evaluations}, ["The run failed.", *_advice(status)])
+        return Summary([], _effort(result), ["The run failed.", *_advice(status)])
+    tables, figures = [_parameters(result, max_rows)], _figures(result)
+    ess, rhat = columns(result.ess, 0), columns(result.rhat, 0)
+    if max_rows is not None and len(ess) > max_rows:
+        figures[f"all {len(ess):,} rows"] = (
+            f"least ess_bulk {_cell(np.fmin.reduce(ess), ',.0f')}, largest r_hat "
+            f"{_cell(np.fmax.reduce(rhat), '.3f')}; `summary(max_rows=None)` shows them"
+        )
+    if len(modes := find_modes(result)) > 1:
+        tables.append(_modes(result, modes, max_rows))
+        note = f"{len(modes):,}, shown at their peaks; the first table pools them"
+        figures = {"modes": note} | figures
+    verdict = "This run should not be trusted." if status else "All checks passed."
+    return Summary(tables, figures, [verdict, *_advice(status)])
 
+
+def _parameters(result: AbstractResult, max_rows: int | None) -> Table:
     names, draws = column_names(result), columns(result.draws, 2)
     mcse, ess, ess_tail, rhat = (
         columns(tree, 0) for tree in (result.mcse_mean, result.ess, result.ess_tail, result.rhat)
@@ -83,26 +103,64 @@ def _of_run(result: AbstractResult, max_rows: int | None) -> Summary:
 
     header = ["", "mean", "sd", *(f"{q:.0%}" for q in _QUANTILES)]
     header += ["mcse", "ess_bulk", "ess_tail", "r_hat"]
-    shown = _shown(len(names), max_rows)
-    table = [header, *([_GAP] * len(header) if i is None else row(i) for i in shown)]
+    return _table(header, row, len(names), max_rows)
+
+
+def _modes(result: AbstractResult, modes: list[Mode], max_rows: int | None) -> Table:
+    names, draws = column_names(result), columns(result.draws, 2)
+    peaks = np.array([columns(mode.peak, 0) for mode in modes], float)
+    members = [np.flatnonzero(mode.mask) for mode in modes]
+    sds = np.array([[np.std(x.ravel()[own], dtype=float) for x in draws] for own in members])
+    weights = np.array([mode.weight for mode in modes])
+    pooled = np.array([np.std(x, dtype=float) for x in draws])
+    # NaN, from a column that is constant, sorts last.
+    chosen = np.sort(np.argsort(weights @ sds / pooled, kind="stable")[:_PEAK_COLUMNS])
+
+    def row(i: int) -> list[str]:
+        mode = modes[i]
+        evidence = _cell(mode.log_evidence if result.labels.has_evidence else math.nan, ".2f")
+        peak = (_number(peaks[i, j], sds[i, j], digits=2) for j in chosen)
+        return [str(i), f"{mode.weight:.4f} ± {_cell(mode.weight_error, '.4f')}", evidence, *peak]
+
+    header = ["mode", "weight", "log evidence", *(names[j] for j in chosen)]
+    return _table(header, row, len(modes), max_rows)
+
+
+def _figures(result: AbstractResult) -> dict[str, str]:
+    num_chains, num_draws = result.logdensity.shape
     figures = {
         "log evidence": with_error(result.log_evidence, result.log_evidence_error),
         "draws": f"{num_chains} × {num_draws:,}",
         "acceptance": f"{float(result.acceptance_rate):.2f}",
         "components": f"{int(result.mixture.num_active)} of {result.mixture.capacity} slots",
-        "evaluations": evaluations,
     }
     if not result.labels.has_evidence:
         figures["log evidence"] += " (meaningless: a prior is improper)"
     if result.out_of_slots:
         figures["components"] += "; it ran out of slots"
-    if None in shown:
-        figures[f"all {len(names):,} rows"] = (
-            f"least ess_bulk {_cell(np.fmin.reduce(ess), ',.0f')}, largest r_hat "
-            f"{_cell(np.fmax.reduce(rhat), '.3f')}; `summary(max_rows=None)` shows them"
+    return figures | _effort(result)
+
+
+def _effort(result: AbstractResult) -> dict[str, str]:
+    figures = {} if result.search is None else {"search": _search(result.search)}
+    figures["evaluations"] = f"{int(result.num_evaluations):,}"
+    if result.num_nan:
+        figures["evaluations"] += (
+            f", of which {int(result.num_nan):,} were NaN and count as zero density"
         )
-    verdict = "This run should not be trusted." if status else "All checks passed."
-    return Summary(table, figures, [verdict, *_advice(status)])
+    return figures
+
+
+def _search(search: Search) -> str:
+    def some(count: np.typing.ArrayLike, noun: str) -> str:
+        return f"{_cell(count, ',.0f')} {noun}{'' if count == 1 else 's'}"
+
+    text = f"{some(search.num_starts, 'start')} in {some(search.num_evaluations, 'evaluation')}"
+    if not search.num_peaks:
+        return f"{text} found no peak"
+    rarest = ", the rarest" if search.num_peaks > 1 else ","
+    hits = some(search.rarest_hits, "time")
+    return f"{text} found {some(search.num_peaks, 'peak')} of note{rarest} {hits}"
 
 
 def _of_batch(result: AbstractResult, max_rows: int | None) -> Summary:
@@ -123,8 +181,7 @@ def _of_batch(result: AbstractResult, max_rows: int | None) -> Summary:
         ]
 
     header = ["run", "log evidence", "least ess", "largest r_hat", "acceptance", "status"]
-    shown = _shown(len(runs), max_rows)
-    table = [header, *([_GAP] * len(header) if i is None else row(runs[i]) for i in shown)]
+    table = _table(header, lambda i: row(runs[i]), len(runs), max_rows)
     figures = {
         "runs": f"{len(runs):,}; `jax.tree.map(lambda x: x[i], result)` picks one",
         "evaluations": f"{np.asarray(result.num_evaluations).sum(dtype=np.int64):,}",
@@ -133,18 +190,21 @@ def _of_batch(result: AbstractResult, max_rows: int | None) -> Summary:
         figures["log evidence"] = "meaningless: a prior is improper"
     bad = np.count_nonzero(status)
     verdict = f"{bad} of {len(runs)} runs should not be trusted." if bad else "All checks passed."
-    return Summary(table, figures, [verdict, *_advice(int(np.bitwise_or.reduce(status.ravel())))])
+    return Summary([table], figures, [verdict, *_advice(int(np.bitwise_or.reduce(status.flat)))])
 
 
 def _advice(status: int) -> list[str]:
     return explain(status).splitlines()
 
 
-def _shown(count: int, most: int | None) -> list[int | None]:
-    """The rows to show; None stands for those left out."""
+def _table(
+    header: list[str], row: Callable[[int], list[str]], count: int, most: int | None
+) -> Table:
+    """Rows 0 to `count`, without the middle if there are over `most`."""
     if most is None or count <= most:
-        return list(range(count))
-    return [*range(most - most // 2), None, *range(count - most // 2, count)]
+        return [header, *map(row, range(count))]
+    first, last = range(most - most // 2), range(count - most // 2, count)
+    return [header, *map(row, first), [_GAP] * len(header), *map(row, last)]
 
 
 def _cell(value: np.typing.ArrayLike, form: str) -> str:
@@ -156,11 +216,11 @@ def with_error(value: np.typing.ArrayLike, error: np.typing.ArrayLike) -> str:
     return f"{_cell(value, '.3f')} ± {_cell(error, '.3f')}"
 
 
-def _number(value: float, sd: float) -> str:
-    """`value`, down to the third significant digit of `sd`."""
+def _number(value: float, sd: float, digits: int = 3) -> str:
+    """`value`, to the precision of so many significant digits of `sd`."""
     if not (math.isfinite(value) and 0 < sd < math.inf):
         return _cell(value, ".6g")
-    last = math.floor(math.log10(sd)) - 2
+    last = math.floor(math.log10(sd)) + 1 - digits
     first = math.floor(math.log10(max(abs(value), sd)))
     if first < -4 or last > 4:
         return f"{value:.{min(first - last, 15)}e}"

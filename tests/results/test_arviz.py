@@ -1,8 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
-from aimm_jax._problem.model import Labels
+import aimm_jax as aimm
+from aimm_jax._problem.model import Labels, Model
+from aimm_jax._results import pointwise
 from tests.results.made import make_result
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
@@ -38,3 +41,67 @@ def test_a_batch_or_a_tracer_is_refused():
         jax.tree.map(lambda x: x[None], result).to_arviz()
     with pytest.raises(ValueError, match="outside"):
         jax.eval_shape(lambda r: r.to_arviz(), result)
+
+
+@pytest.mark.parametrize(
+    ("aux", "names"),
+    [
+        (NOISE, ["aux"]),
+        ({"flux": NOISE, "x": NOISE}, ["flux", "aux.x"]),
+        ((NOISE, {"a": NOISE}), ["aux.0", "aux.1.a"]),
+    ],
+)
+def test_derived_values_join_the_posterior_and_hide_no_draw(aux, names):
+    posterior = make_result(NOISE + 1, aux=aux).to_arviz().posterior
+    assert list(posterior.data_vars) == ["x", *names]
+    np.testing.assert_array_equal(posterior["x"], NOISE + 1)
+    np.testing.assert_array_equal(posterior[names[-1]], NOISE)
+
+
+DATA = np.array([0.5, -1.0, 2.0])
+DRAWS = {"loc": NOISE[..., 0], "scale": np.exp(NOISE[..., 1])}
+TERMS = stats.norm.logpdf(DATA, DRAWS["loc"][..., None], DRAWS["scale"][..., None])
+
+
+def normal_terms(draw, args):
+    return {args["site"]: jax.scipy.stats.norm.logpdf(args["y"], draw["loc"], draw["scale"])}
+
+
+def with_terms(function):
+    labels = Labels((("y", ("row",)),), (("row", ("a", "b", "c")),))
+    return Model(None, None, {"site": "y", "y": DATA}, None, labels, function)
+
+
+@pytest.mark.parametrize("memory", [1, 700, 2**26])
+def test_the_log_likelihood_is_the_same_in_batches_of_any_size(memory, monkeypatch):
+    monkeypatch.setattr(pointwise, "_BATCH_BYTES", memory)
+    terms = make_result(DRAWS).to_arviz(model=with_terms(normal_terms)).log_likelihood["y"]
+    assert terms.dims == ("chain", "draw", "row")
+    np.testing.assert_allclose(terms, TERMS)
+
+
+def test_a_numpyro_model_gives_its_terms(lenient):
+    import numpyro
+    import numpyro.distributions as dist
+
+    def model(y):
+        loc = numpyro.sample("loc", dist.Normal())
+        scale = numpyro.sample("scale", dist.LogNormal())
+        with numpyro.plate("row", len(y)):
+            numpyro.sample("y", dist.Normal(loc, scale), obs=y)
+
+    result = make_result(DRAWS)
+    data = result.to_arviz(model=aimm.from_numpyro(model, DATA))
+    np.testing.assert_allclose(data.log_likelihood["y"], TERMS)
+    with pytest.raises(TypeError, match=r"what `from_numpyro.*returned"):
+        result.to_arviz(model=model)
+
+
+def test_a_model_that_gives_no_terms_for_these_draws_is_refused():
+    result = make_result(DRAWS)
+    with pytest.raises(ValueError, match="no pointwise log-likelihood"):
+        result.to_arviz(model=with_terms(None))
+    with pytest.raises(ValueError, match="no observed site"):
+        result.to_arviz(model=with_terms(lambda draw, args: {}))
+    with pytest.raises(ValueError, match=r"the model that was sampled.*loc"):
+        make_result({"mean": NOISE}).to_arviz(model=with_terms(normal_terms))

@@ -11,6 +11,7 @@ import pytest
 import aimm_jax as aimm
 from aimm_jax._base import storage
 from aimm_jax._base.staging import replace
+from aimm_jax._methods.method import Search
 from aimm_jax._problem.model import Labels
 from aimm_jax._problem.space import Space
 from aimm_jax._results import file as result_file
@@ -86,6 +87,13 @@ def test_a_like_of_another_structure_is_refused(path, unbroken):
     unbroken.save(path)
     with pytest.raises(ValueError, match="`like` must have the saved structure"):
         aimm.Result.load(path, like={"y": 0})
+
+
+def test_derived_values_and_the_search_come_back(path, unbroken):
+    aux = {"flux": unbroken.draws["x"], "flags": (unbroken.is_accepted,)}
+    result = replace(unbroken, aux=aux, search=Search(*map(np.asarray, np.int32([64, 2, 9, 800]))))
+    result.save(path)
+    small.assert_identical(aimm.Result.load(path), result)
 
 
 def test_labels_come_back(path, unbroken):

@@ -110,3 +110,13 @@ def test_many_parameters_are_cut_with_a_note():
 def test_bad_input_is_named(settings, message):
     with pytest.raises(ValueError, match=message):
         PLAIN.plot(**settings)
+
+
+def test_each_mode_has_a_colour_of_its_own():
+    draws = POINTS + 100 * (np.arange(300) % 3 == 0)[:, None]
+    figure = make_result(draws).plot()
+    heavy, light = figure.axes[3].collections
+    assert heavy.get_offsets().max() < 50 < light.get_offsets().min()
+    assert not np.array_equal(heavy.get_facecolor(), light.get_facecolor())
+    labels = [text.get_text() for text in figure.axes[2].get_legend().get_texts()]
+    assert labels == ["mode 0: 66.7%", "mode 1: 33.3%"]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from aimm_jax import Status
+from aimm_jax._methods.method import Search
 from aimm_jax._problem.model import Labels
 from tests.results.made import make_result
 
@@ -12,8 +13,9 @@ NOISE = np.random.default_rng(0).normal(size=(4, 500))
 Pair = collections.namedtuple("Pair", "loc scale")
 
 
-def rows(text):
-    return {line.split()[0]: line.split()[1:] for line in text.split("\n\n")[0].splitlines()[1:]}
+def rows(text, table=0):
+    lines = text.split("\n\n")[table].splitlines()[1:]
+    return {line.split()[0]: line.split()[1:] for line in lines}
 
 
 @pytest.mark.parametrize(("loc", "scale"), [(3, 2), (1000, 1e-3), (0, 1e-9), (1e12, 1e8)])
@@ -94,3 +96,31 @@ def test_html_keeps_names_as_text():
     page = make_result({"<script>&": NOISE})._repr_html_()
     assert "&lt;script&gt;&amp;" in page
     assert "<script>" not in page
+
+
+def test_several_modes_are_listed_by_the_columns_that_tell_them_apart():
+    x = np.random.default_rng(1).normal(size=(4, 500, 9))
+    heights = -0.5 * np.sum(x**2, axis=2)
+    assert "mode" not in str(make_result(x, logdensity=heights))
+    x[:, ::4, 7] += 50
+    result = make_result(x, logdensity=heights)
+    header, cells = str(result).split("\n\n")[1].splitlines()[0].split(), rows(str(result), 1)
+    assert [row[0] for row in cells.values()] == ["0.7500", "0.2500"]
+    assert float(cells["1"][3]) == pytest.approx(-12.3456 + np.log(0.25), abs=0.005)
+    peak = dict(zip(header[::-1], cells["1"][::-1], strict=False))["x[7]"]
+    assert float(peak) == pytest.approx(result.modes()[1].peak[7], abs=0.05)
+    assert "0.2500 ±" in result._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("counts", "text"),
+    [
+        ((2048, 3, 11, 90_000), "2,048 starts in 90,000 evaluations found 3 peaks of note, the"),
+        ((64, 3, 1, 900), "the rarest 1 time\n"),
+        ((64, 1, 64, 900), "1 peak of note, 64 times"),
+        ((64, 0, 0, 900), "found no peak"),
+    ],
+)
+def test_the_summary_says_how_hard_the_search_looked(counts, text):
+    assert text in str(make_result(NOISE, search=Search(*counts)))
+    assert "search" not in str(make_result(NOISE))

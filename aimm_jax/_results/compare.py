@@ -39,7 +39,8 @@ class Comparison:
             for name in self.probability
         ]
         doubts = [f"The run of {n!r} should not be trusted." for n, ok in self.ok.items() if not ok]
-        return Summary([["", "log evidence", "log Bayes factor", "probability"], *rows], {}, doubts)
+        header = ["", "log evidence", "log Bayes factor", "probability"]
+        return Summary([[header, *rows]], {}, doubts)
 
     def __repr__(self) -> str:
         return self._summary().text()

@@ -55,7 +55,7 @@ def _read(model: Any) -> Callable[[PyTree, PyTree], dict[str, Any]]:
     if not isinstance(model, Model):
         raise TypeError(
             "`model` must be what `from_numpyro(model, ...)` or `from_pymc(model)` returned, which "
-            f"holds the data too; got a `{type(model).__name__}`."
+            f"holds the data too; got {type(model)}."
         )
     if model.log_likelihood is None:
         raise ValueError(

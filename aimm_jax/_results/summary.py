@@ -42,7 +42,8 @@ class Summary:
 
         width = max(map(len, self.figures), default=0)
         figures = [f"{name.ljust(width)}  {value}" for name, value in self.figures.items()]
-        return "\n\n".join(map("\n".join, (*map(aligned, self.tables), figures, self.verdict)))
+        sections = (*map(aligned, self.tables), figures, self.verdict)
+        return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
     def html(self) -> str:
         def row(name: str, cells: list[str], tag: str = "td", side: str = "right") -> str:

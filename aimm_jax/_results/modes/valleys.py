@@ -64,7 +64,7 @@ class Valley:
     @functools.cached_property
     def _stretch(self) -> tuple[int, int]:
         """The ranks at which it starts and stops."""
-        return np.count_nonzero(self.values < self.low), np.count_nonzero(self.values <= self.high)
+        return int(np.sum(self.values < self.low)), int(np.sum(self.values <= self.high))
 
     @functools.cached_property
     def _bulk_density(self) -> float:

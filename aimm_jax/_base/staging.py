@@ -30,14 +30,10 @@ def is_eager() -> bool:
     return jax.extend.core.get_opaque_trace_state() == outermost
 
 
-def platform() -> str:
-    """The kind of device on which a run would be made, which `jax.default_device` may choose."""
-    chosen = jax.config.values["jax_default_device"]
-    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
-
-
 def on_cpu() -> bool:
-    return platform() == "cpu"
+    """Whether a run would be made on a CPU, which `jax.default_device` may decide."""
+    chosen = jax.config.values["jax_default_device"]
+    return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
 
 
 def on_host(scalars: T) -> T:

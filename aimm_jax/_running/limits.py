@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from .._base.staging import platform
+from .._base.staging import on_cpu
 from .._base.trees import float_dtype
 from .._methods.method import AbstractMethod, Plan
 
@@ -21,10 +21,11 @@ _ROOT = Path("/")
 
 def available_bytes(sharding: Any = None) -> int:
     """The memory of the devices that a run uses. CPU devices share that of their process."""
+    backend = "cpu" if on_cpu() else None
     if sharding is None:
-        devices = jax.local_devices(backend=platform())[:1]
+        devices = jax.local_devices(backend=backend)[:1]
     elif isinstance(sharding.mesh, jax.sharding.AbstractMesh):
-        devices = jax.devices(platform())[: sharding.num_devices]
+        devices = jax.devices(backend)[: sharding.num_devices]
     else:
         devices = sharding.device_set
     own = next((d for d in devices if d.process_index == jax.process_index()), None)

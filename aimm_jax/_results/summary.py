@@ -109,18 +109,24 @@ def _parameters(result: AbstractResult, max_rows: int | None) -> Table:
 
 def _modes(result: AbstractResult, modes: list[Mode], max_rows: int | None) -> Table:
     names, draws = column_names(result), columns(result.draws, 2)
-    peaks = np.array([columns(mode.peak, 0) for mode in modes], float)
     members = [np.flatnonzero(mode.mask) for mode in modes]
-    sds = np.array([[np.std(x.ravel()[own], dtype=float) for x in draws] for own in members])
-    weights = np.array([mode.weight for mode in modes])
-    pooled = np.array([np.std(x, dtype=float) for x in draws])
-    # NaN, from a column that is constant, sorts last.
-    chosen = np.sort(np.argsort(weights @ sds / pooled, kind="stable")[:_PEAK_COLUMNS])
+
+    def overlap(column: np.ndarray) -> float:
+        """The mean sd within a mode over the pooled sd. NaN, for a constant, sorts last."""
+        x = column.ravel().astype(float)
+        return sum(len(own) * np.std(x[own]) for own in members) / (len(x) * np.std(x))
+
+    chosen = np.sort(np.argsort(list(map(overlap, draws)), kind="stable")[:_PEAK_COLUMNS])
+
+    def at_peak(mode: Mode, j: int) -> str:
+        # Quartiles set the precision, since a few draws of a lesser mode would swell an sd.
+        low, high = np.quantile(draws[j][mode.mask].astype(float), [0.25, 0.75])
+        return _number(float(columns(mode.peak, 0)[j]), high - low, digits=2)
 
     def row(i: int) -> list[str]:
         mode = modes[i]
         evidence = _cell(mode.log_evidence if result.labels.has_evidence else math.nan, ".2f")
-        peak = (_number(peaks[i, j], sds[i, j], digits=2) for j in chosen)
+        peak = (at_peak(mode, j) for j in chosen)
         return [str(i), f"{mode.weight:.4f} ± {_cell(mode.weight_error, '.4f')}", evidence, *peak]
 
     header = ["mode", "weight", "log evidence", *(names[j] for j in chosen)]

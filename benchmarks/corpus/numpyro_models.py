@@ -211,7 +211,7 @@ def autoregression() -> Bound:
             now = sample("y", dist.Normal(level + lags[0] * past[0] + lags[1] * past[1], noise))
             return (now, past[0]), None
 
-        with handlers.condition(data={"y": y[2:]}):
+        with handlers.condition(data={"y": jnp.asarray(y[2:])}):
             scan(step, (y[1], y[0]), None, length=len(y) - 2)
 
     return partial(model, y)

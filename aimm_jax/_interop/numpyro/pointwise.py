@@ -20,7 +20,7 @@ from .survey import Survey
 
 def log_likelihood(read: Sites | None, survey: Survey, draw: Values, sites: Sites) -> Values:
     """Masked rows are no observations, and are left out if `read`, the concrete sites, is given."""
-    values = {name: draw[name] for name in survey.latent}
+    values = {name: jnp.asarray(draw[name]) for name in survey.latent}
     trace = handlers.trace(handlers.substitute(sites.at({}), values)).get_trace()
     terms = {}
     for name, site in samples(trace).items():

@@ -1,5 +1,6 @@
 """NumPyro models on simulated data. Each function returns a model with its arguments bound."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -255,6 +256,22 @@ def gaussian_process() -> Bound:
     return partial(model, x, np.sin(2 * x) + 0.3 * x + rng.normal(0, 0.2, 24))
 
 
+def runge_kutta(slopes: Callable[..., Any], first: Any, times: Array, *args: Any) -> Array:
+    """`odeint` by fixed fourth-order steps, eight between two times."""
+
+    def slope(state: Array) -> Array:
+        return jnp.stack(slopes(state, None, *args))
+
+    def step(state: Array, h: Array) -> tuple[Array, Array]:
+        a = slope(state)
+        b = slope(state + h / 2 * a)
+        c = slope(state + h / 2 * b)
+        return state + h / 6 * (a + 2 * b + 2 * c + slope(state + h * c)), state
+
+    steps = jnp.append(jnp.repeat(jnp.diff(times) / 8, 8), 0)
+    return jax.lax.scan(step, jnp.stack(first), steps)[1][::8].T
+
+
 def epidemic() -> Bound:
     """The SIR equations by an adaptive solver, which turn stiff far from the prior."""
     days, first = np.arange(13.0), np.array([0.99, 0.01])
@@ -263,9 +280,9 @@ def epidemic() -> Bound:
         infections = contact * shares[0] * shares[1]
         return -infections, infections - recovery * shares[1]
 
-    def model(y: Array) -> None:
+    def model(y: Array, solve: Callable[..., Any] = odeint) -> None:
         rates = sample("contact", dist.LogNormal(0, 1)), sample("recovery", dist.LogNormal(-1, 1))
-        path = odeint(slopes, tuple(jnp.asarray(first)), jnp.asarray(days), *rates)
+        path = solve(slopes, tuple(jnp.asarray(first)), jnp.asarray(days), *rates)
         with plate("day", len(y)):
             sample("y", dist.Normal(path[1][1:], 0.02), obs=y)
 
@@ -299,6 +316,9 @@ QUICK = ("missing_outcomes",)
 
 def reference(model: Bound, seed: int) -> dict[str, np.ndarray]:
     """Four chains of NUTS. Vectorised, they compile once."""
+    # Through an adaptive solver NUTS takes many minutes, so it gets fixed steps.
+    if "solve" in inspect.signature(model.func).parameters:
+        model = partial(model, solve=runge_kutta)
     kernel = NUTS(model.func, target_accept_prob=0.9)
     settings = {"num_warmup": 700, "num_samples": 2000, "num_chains": 4}
     mcmc = MCMC(kernel, chain_method="vectorized", progress_bar=False, **settings)

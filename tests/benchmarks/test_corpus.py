@@ -1,7 +1,9 @@
+import jax
 import numpy as np
 import pytest
+from numpyro.infer.util import log_density
 
-from benchmarks.corpus import agreement
+from benchmarks.corpus import agreement, numpyro_models
 from benchmarks.corpus.__main__ import main
 
 
@@ -31,8 +33,18 @@ def test_a_bad_run_of_nuts_is_no_reference():
     assert agreement.summarise(diverging).fault == "5.0% divergent"
 
 
+def test_nuts_and_the_sampler_get_one_epidemic(lenient):
+    model = numpyro_models.epidemic()
+    rates = {"contact": 1.6, "recovery": 0.35}
+
+    def density(solve):
+        return jax.jit(lambda: log_density(model, (), {"solve": solve}, rates)[0])()
+
+    assert abs(density(numpyro_models.runge_kutta) - density(numpyro_models.odeint)) < 0.01
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("default")
-@pytest.mark.parametrize("library", ["numpyro"])
+@pytest.mark.parametrize("library", ["numpyro", "pymc"])
 def test_the_quick_subset_agrees_with_nuts(library, lenient, float32):
     assert set(main(["--quick", "--library", library])) == {"agrees"}

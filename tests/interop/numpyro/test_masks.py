@@ -11,7 +11,7 @@ from scipy import special, stats
 from scipy.stats import norm
 
 import aimm_jax as aimm
-from tests.checks import KEY, assert_evidence, assert_moments
+from tests.checks import ERRORS, KEY, assert_evidence, assert_moments
 from tests.interop.numpyro.densities import assert_density, assert_start, draw_at, shapes
 from tests.interop.starts import assert_exact
 
@@ -40,13 +40,25 @@ def test_missing_outcomes_are_as_if_their_rows_were_dropped():
 
 
 @pytest.mark.slow
-def test_a_run_with_missing_outcomes_has_the_moments_and_evidence_of_the_rest():
-    result = aimm.sample(aimm.from_numpyro(outcomes, OUTCOMES, SEEN), key=KEY)
+@pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
+def test_a_run_with_missing_outcomes_has_the_moments_evidence_and_loo_of_the_rest():
+    import arviz
+
+    model = aimm.from_numpyro(outcomes, OUTCOMES, SEEN)
+    result = aimm.sample(model, key=KEY)
     grid, step = np.linspace(-2, 3.5, 400, retstep=True)
     density = np.exp([of_the_rows_alone(a) for a in grid])
     mean = np.average(grid, weights=density)
     assert_moments(result.draws["a"], mean, np.average((grid - mean) ** 2, weights=density) ** 0.5)
     assert_evidence(result, np.log(density.sum() * step))
+
+    # p(y_i | the rest) is the harmonic mean of y_i's likelihood under the posterior.
+    inverse = 1 / stats.bernoulli.pmf(OUTCOMES[SEEN, None], special.expit(grid))
+    means, squares = (np.average(x, 1, density) for x in (inverse, inverse**2))
+    errors = np.sqrt((squares / means**2 - 1) / float(result.ess["a"]))
+    loo = arviz.loo(result.to_arviz(model=model), pointwise=True)
+    pointwise = loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i
+    assert np.all(np.abs(pointwise.values + np.log(means)) < ERRORS * errors)
 
 
 def test_missing_counts_need_neither_a_finite_support_nor_a_plate():

@@ -137,12 +137,15 @@ class Graph(Opaque):
 
     def compile(self, mode: str) -> Any:
         if mode not in self._functions:
-            self._functions[mode] = pytensor.function(
-                [*self.values.values(), *self.data, *self.generators],
-                list(self.outputs.values()),
-                mode=_MODES[mode]().including(_NO_RAISING),
-                on_unused_input="ignore",
-            )
+            with warnings.catch_warnings():
+                # PyMC 6 says so of a NumPy `Op`, whose slowness has a warning of ours.
+                warnings.filterwarnings("ignore", "Numba will use object mode")
+                self._functions[mode] = pytensor.function(
+                    [*self.values.values(), *self.data, *self.generators],
+                    list(self.outputs.values()),
+                    mode=_MODES[mode]().including(_NO_RAISING),
+                    on_unused_input="ignore",
+                )
         return self._functions[mode]
 
     def evaluate(

@@ -59,7 +59,7 @@ def test_a_truncated_likelihood_has_its_value_and_its_gradient_far_from_the_wall
         np.testing.assert_allclose(slope["mean"], difference, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::pymc.ImputationWarning")
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_values_imputed_in_a_joint_density_have_that_density():
     covariance = 225 * np.array([[1, 0.5], [0.5, 1]])
     whole = np.random.default_rng(0).multivariate_normal([100, 100], covariance, 12)

@@ -24,7 +24,7 @@ def log_joint(rows):
     return terms[:, rows].sum(1) - np.log(len(TIMES)) + stats.norm.logpdf([*RATES.values()]).sum()
 
 
-@pytest.mark.filterwarnings("ignore::pymc.ImputationWarning", "ignore:invalid value")
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning", "ignore:invalid value")
 def test_a_change_point_is_summed_out_and_drawn_again_and_a_missing_count_is_dropped():
     def build():
         before = pm.DiscreteUniform("switch", 0, len(TIMES) - 1) > TIMES

@@ -6,6 +6,7 @@
 import dataclasses
 import functools
 import hashlib
+import importlib
 import pickle
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -21,6 +22,7 @@ from pytensor.compile.mode import JAX, Mode, get_default_mode
 from pytensor.graph import Constant, FunctionGraph, ancestors, clone_replace, vectorize_graph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
 from ..._base.contents import Opaque
@@ -46,6 +48,18 @@ _MODES: dict[str, Callable[[], Any]] = {
 
 def is_generator(variable: Any) -> bool:
     return isinstance(variable.type, RandomType)
+
+
+def as_tensor(variable: Any) -> Any:
+    """The variables of `pymc.dims` have named axes, which PyTensor's usual functions refuse."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
+def like(tensor: Any, variable: Any) -> Any:
+    """The inverse of `as_tensor`."""
+    if not hasattr(variable.type, "dims"):
+        return tensor
+    return importlib.import_module("pytensor.xtensor").as_xtensor(tensor, dims=variable.type.dims)
 
 
 def find_data(graphs: Sequence[Any]) -> list[Any]:
@@ -80,7 +94,7 @@ def _describe_op(op: Any) -> Hashable:
     """PyMC builds an operation with an inner graph afresh each time that it builds a density."""
     if isinstance(op, HasInnerGraph):
         return type(op), getattr(op, "info", None), fingerprint(op.inner_outputs, op.inner_inputs)
-    if hasattr(op, "core_op"):
+    if isinstance(op, Blockwise):
         return type(op), op.signature, _describe_op(op.core_op)
     # A user's operation may hold data that its equality ignores.
     return (op, id(op)) if is_foreign(op) else op
@@ -99,11 +113,14 @@ class Scope:
         cls, values: Mapping[str, Any], shapes: Mapping[str, Any], layout: Mapping[Any, Any]
     ) -> "Scope":
         sizes = {values[name]: shapes[name] for name in values} | dict(layout)
-        fresh = {variable: variable.type() for variable in sizes}
+        fresh = {variable: as_tensor(variable).type() for variable in sizes}
         replacements = {
-            v: pt.constant(size, dtype=v.dtype)
-            if isinstance(size, int)
-            else pt.specify_shape(fresh[v], size)
+            v: like(
+                pt.constant(size, dtype=v.dtype)
+                if isinstance(size, int)
+                else pt.specify_shape(fresh[v], size),
+                v,
+            )
             for v, size in sizes.items()
         }
         named = {name: fresh[variable] for name, variable in values.items()}
@@ -118,7 +135,9 @@ class Scope:
             for v in roots
             if isinstance(v, pt.TensorConstant) and v.ndim
         }
-        graphs = clone_replace(list(outputs.values()), self.replacements | generators | copies)
+        graphs = clone_replace(
+            [as_tensor(x) for x in outputs.values()], self.replacements | generators | copies
+        )
         used = set(ancestors(graphs))
         values = {name: variable for name, variable in self.values.items() if variable in used}
         named = dict(zip(outputs, graphs, strict=True))
@@ -204,12 +223,12 @@ class Graph(Opaque):
         if not on_host and self.obstacle(example, data) is None:
             return self.in_jax
         if "callback" not in self._functions:
-            like = jax.eval_shape(lambda x: x, self.evaluate(example, data, "native"))
+            shapes = jax.eval_shape(lambda x: x, self.evaluate(example, data, "native"))
 
             def call(values: Values, data: Data) -> dict[str, np.ndarray]:
                 found = self.evaluate(values, data, "native")
-                return {name: np.asarray(found[name], like[name].dtype) for name in found}
+                return {name: np.asarray(found[name], shapes[name].dtype) for name in found}
 
-            callback = functools.partial(jax.pure_callback, call, like, vmap_method="sequential")
+            callback = functools.partial(jax.pure_callback, call, shapes, vmap_method="sequential")
             self._functions["callback"] = callback
         return self._functions["callback"]

@@ -11,13 +11,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import pytensor.tensor as pt
 from pytensor.graph import ancestors
 
 from ..._base.contents import Opaque
 from ..._base.programs import bookkeeping
 from . import discrete, priors
-from .graphs import Data, Graph, Scope, Traced, Values, find_data, fingerprint, layout_of
+from .graphs import Data, Graph, Scope, Traced, Values, as_tensor, find_data, fingerprint, layout_of
 from .sites import Site
 
 # As many programs are kept as a session is likely to go back to.
@@ -93,7 +92,7 @@ def _build(model: Any, terms: dict[Any, Any], layout: dict[Any, Any]) -> Program
     return Program(
         sites=[Site.of(model, v, shapes[v.name], scope, terms[v]) for v in free],
         shapes={v.name: found[v.name] for v in free},
-        terms=_fixed(scope.graph({v.name: pt.sum(term) for v, term in terms.items()})),
+        terms=_fixed(scope.graph({v.name: as_tensor(term).sum() for v, term in terms.items()})),
         outputs=of_values({v.name: v for v in (*free, *kept)}),
         supports=of_values(
             {v.name: discrete.support(model, v) for v in free if priors.is_discrete(v)}

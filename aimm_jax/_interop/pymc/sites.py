@@ -20,7 +20,7 @@ from pytensor.tensor.random.op import RandomVariable
 from ..._base.programs import compiled
 from ..._problem.agreement import Agreement, compare_with_draws
 from . import priors
-from .graphs import Data, Graph, Scope, Values
+from .graphs import Data, Graph, Scope, Values, as_tensor
 
 # Rows drawn or evaluated at a time. A Gaussian process holds a covariance matrix for each.
 _CHUNK = 64
@@ -171,14 +171,14 @@ def _unconstrained(model: Any, variable: Any, draw: Any) -> dict[str, Any]:
     value = transform.forward(draw, *inputs)
     outputs = {}
     if priors.added_transforms(model, variable):
-        jacobian_axes = transform.log_jac_det(value, *inputs).ndim
+        jacobian_axes = transform.log_jac_det(value, *inputs).type.ndim
         parts = jacobian_axes if priors.is_elementwise(variable) else draw.ndim - variable.ndim
-        cut: Any = pt.isnan(value)
+        cut: Any = pt.isnan(as_tensor(value))
         outputs["cut"] = cut.any(axis=tuple(range(parts, value.ndim)))
     if (order := priors.ordering(model, variable)) is not None:
         rising: Any = pt.sort(draw)
         value = transform.forward(rising if order.ascending else rising[..., ::-1], *inputs)
     # Added to zeros like the value, a Jacobian that is constant still has a row for each draw.
-    log_jacobian = transform.log_jac_det(value, *inputs)
+    log_jacobian, value = as_tensor(transform.log_jac_det(value, *inputs)), as_tensor(value)
     rows = pt.zeros_like(value).sum(axis=tuple(range(log_jacobian.ndim, value.ndim)))
     return outputs | {"value": value, "log_jacobian": log_jacobian + rows}

@@ -115,3 +115,18 @@ def test_an_index_out_of_range_is_refused_where_jax_would_clamp_it():
 
     with pytest.raises(ValueError, match=r"density of 'y'.*out of bounds"):
         wrap(build)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_a_model_with_named_axes_has_its_density():
+    dims = pytest.importorskip("pymc.dims")
+
+    def build():
+        pm.modelcontext(None).add_coord("group", range(3))
+        dims.Normal("x", 0, dims.HalfNormal("sd"), dims="group")
+
+    model = wrap(build)
+    exact = stats.halfnorm.logpdf(2) + np.log(2) + stats.norm.logpdf(Y, 0, 2).sum()
+    assert model.labels.has_evidence
+    assert density(model, sd=np.log(2), x=Y) == pytest.approx(exact)

@@ -1,4 +1,4 @@
-"""A model's prior as a start, on the unconstrained scale.
+"""A model's prior as a start on the unconstrained scale, its check, and what users are told of it.
 
 Each site is drawn from its prior given the sites before it. Where that cannot be done, a normal on
 the unconstrained scale stands in. Either way the product over sites is a normalised density.

@@ -129,8 +129,8 @@ class Scope:
     def graph(self, outputs: Mapping[str, Any]) -> "Graph":
         """A copy that no later change to the model or its arrays can reach."""
         roots = [v for v in ancestors(outputs.values()) if v.owner is None]
-        generators = {v: v.type() for v in roots if is_generator(v)}
-        copies = {
+        generators: dict[Any, Any] = {v: v.type() for v in roots if is_generator(v)}
+        copies: dict[Any, Any] = {
             v: type(v)(v.type, v.data.copy())
             for v in roots
             if isinstance(v, pt.TensorConstant) and v.ndim

@@ -21,6 +21,7 @@ from ..black_box import black_box
 from ..prior import warn, warn_of_evidence, warn_of_start
 from . import density, discrete, evidence
 from .graphs import Scope, Traced, Values, layout_of
+from .priors import is_discrete
 from .program import Program, read_program
 from .start import draw_prior
 
@@ -43,8 +44,8 @@ def read_model(model: Any) -> Model:
         obstacle = density.obstacle_to_jax(program, draws, data)
         log_constant, faults = evidence.audit_priors(program.sites, draws, data)
         faults |= program.faults | evidence.constraints(program.potentials, draws, data)
-    logdensity = density.logdensity if obstacle is None else _on_host(program, obstacle, grid)
     on_host = obstacle is not None
+    logdensity = _black_box(program, obstacle, grid) if on_host else density.logdensity
     outputs = program.outputs.traceable(example, data, on_host)
 
     # A variable gets one warning, though it may lack both a normalised prior and a sampler.
@@ -68,7 +69,7 @@ def _initial_point(model: Any) -> Values:
     return {name: np.nan_to_num(x, posinf=0, neginf=0) for name, x in values.items()}
 
 
-def _on_host(program: Program, obstacle: str, grid: Values) -> Any:
+def _black_box(program: Program, obstacle: str, grid: Values) -> Any:
     if grid:
         raise discrete.refusal(grid, f"the density cannot be summed over it, since {obstacle}")
     warn(
@@ -89,10 +90,11 @@ def _log_likelihood(
     @functools.cache
     def translation() -> Traced:
         values = {v: v.type() for v in free}
+        constrained: Any = dict.fromkeys([*free, *observed])
         terms = transformed_conditional_logp(
             observed,
             rvs_to_values=values | {v: model.rvs_to_values[v] for v in observed},
-            rvs_to_transforms=dict.fromkeys([*free, *observed]),
+            rvs_to_transforms=constrained,
         )
         named = {v.name: values[v] for v in free if v.name in program.shapes}
         scope = Scope.of(named, program.shapes, layout)
@@ -107,7 +109,7 @@ def _log_likelihood(
 def _labels(model: Any, has_evidence: bool) -> Labels:
     dims = tuple(
         (v.name, tuple(axis or f"{v.name}_dim_{i}" for i, axis in enumerate(axes)))
-        for v in (*model.free_RVs, *model.deterministics)
+        for v in (*model.basic_RVs, *model.deterministics)
         if (axes := model.named_vars_to_dims.get(v.name))
     )
     used = {axis for _, axes in dims for axis in axes}
@@ -119,6 +121,7 @@ def _labels(model: Any, has_evidence: bool) -> Labels:
     links = tuple(
         (v.name, "identity" if transform is None else "log")
         for v in model.free_RVs
-        if (transform := model.rvs_to_transforms[v]) is None or transform is transforms.log
+        if not is_discrete(v)
+        and ((transform := model.rvs_to_transforms[v]) is None or transform is transforms.log)
     )
     return Labels(dims, coords, has_evidence, links)

@@ -180,5 +180,6 @@ def _unconstrained(model: Any, variable: Any, draw: Any) -> dict[str, Any]:
         value = transform.forward(rising if order.ascending else rising[..., ::-1], *inputs)
     # Added to zeros like the value, a Jacobian that is constant still has a row for each draw.
     log_jacobian, value = as_tensor(transform.log_jac_det(value, *inputs)), as_tensor(value)
-    rows = pt.zeros_like(value).sum(axis=tuple(range(log_jacobian.ndim, value.ndim)))
+    zeros: Any = pt.zeros_like(value)
+    rows = zeros.sum(axis=tuple(range(log_jacobian.ndim, value.ndim)))
     return outputs | {"value": value, "log_jacobian": log_jacobian + rows}

@@ -1,3 +1,4 @@
+import arviz
 import jax
 import numpy as np
 import pymc as pm
@@ -70,7 +71,7 @@ def test_a_run_keeps_dims_gives_the_evidence_and_reads_new_data():
         pm.Multinomial("counts", 10, shares, observed=[5, 3, 2])
         mu = pm.Normal("mu")
         pm.Deterministic("scaled", mu * shares, dims="kind")
-        pm.Normal("y", mu, observed=pm.Data("data", Y))
+        pm.Normal("y", mu, observed=pm.Data("data", Y), dims="kind")
     programs = []
     for y in (Y, Y + 1):
         pm.set_data({"data": y}, model)
@@ -84,3 +85,14 @@ def test_a_run_keeps_dims_gives_the_evidence_and_reads_new_data():
     assert set(result.draws) == {"shares", "mu", "scaled"}
     np.testing.assert_allclose(np.sum(np.asarray(result.draws["shares"]), axis=-1), 1)
     assert "scaled[b]" in result.summary()
+    assert_loo_is_that_of_a_normal_mean(result, wrapped, y)
+
+
+def assert_loo_is_that_of_a_normal_mean(result, model, y):
+    data = result.to_arviz(model=model)
+    assert data.log_likelihood["y"].dims == ("chain", "draw", "kind")
+    loo = arviz.loo(data, var_name="y", pointwise=True)
+    exact = stats.norm.logpdf(y, (y.sum() - y) / 3, np.sqrt(4 / 3))
+    found = loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i
+    # Each is the log of a mean of weights whose relative sd is about 1.
+    np.testing.assert_allclose(found, exact, atol=4 / np.sqrt(result.ess["mu"]))

@@ -199,6 +199,7 @@ class Graph(Opaque):
         rewriter: Any = JAX.including(_NO_RAISING).excluding("fusion").optimizer
         rewriter.rewrite(graph)
         gate_branches(graph)
+        ops.shield_checks(graph)
         # The constants become JAX arrays, which must not belong to a trace that is under way.
         with warnings.catch_warnings(), jax.core.eval_context():
             warnings.filterwarnings("ignore", "Skipping .* as JAX tracing would remove it")

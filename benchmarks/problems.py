@@ -16,21 +16,13 @@ import aimm_jax as aimm
 from aimm_jax import targets
 from aimm_jax.targets import Problem
 
+from .derived import DerivedProblem
 from .posteriordb import MODELS, load
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
 # A mode that holds less than this fraction of its true share counts as missed.
 MISSED_FRACTION = 0.01
-
-
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class DerivedProblem(Problem):
-    """A problem judged on the moments of `derive(position)`, not on those of the position."""
-
-    derive: Callable[[Float[Array, " d"]], Float[Array, " derived"]]
-    derived_mean: Float[np.ndarray, " derived"]
-    derived_sd: Float[np.ndarray, " derived"]
 
 
 def _in_box(x: Array, low: float, high: float, log_likelihood: Array) -> Array:

@@ -29,6 +29,7 @@ class Status(enum.IntFlag):
     TARGET_ESS_MISSED = 4096
     TAILS_UNREACHED = 8192
     BUDGET_REACHED = 16384
+    EVIDENCE_UNCERTAIN = 131072
 
 
 FATAL = int(Status.NO_SUPPORT | Status.INFINITE_DENSITY)
@@ -59,9 +60,10 @@ ADVICE = {
     Status.HEAVY_WEIGHTS: "The importance weights have a heavy tail (Pareto k over 0.7), so the "
     "tails and the evidence's error are unreliable. Try more walkers or components, "
     "reparameterise funnels and curved ridges, or use NUTS if there is only one mode.",
-    Status.TAILS_UNREACHED: "Local moves found mass that the mixture does not reach, so the tails "
-    "may be cut short and the evidence low. Reparameterise funnels and curved ridges, or use NUTS "
-    "if there is only one mode.",
+    Status.TAILS_UNREACHED: "Local moves or a probe found mass that the mixture does not reach, so "
+    "the tails may be cut short and the evidence low. Reparameterise funnels and curved ridges.",
+    Status.EVIDENCE_UNCERTAIN: "The draws passed every check, but the log evidence has an error of "
+    "over 0.05. If you need it, raise `num_draws` or `target_ess`.",
     Status.HIGH_RHAT: "The chains disagree (R-hat over 1.01). Raise `num_draws` or `thin`.",
     Status.LOW_ESS: "There are fewer than 400 effective draws in the bulk or the tails. Raise "
     "`num_draws`, or set `target_ess`.",

@@ -1,7 +1,9 @@
 """Whether a finished run can be trusted. Runs in NumPy on concrete values, else in JAX."""
 
+import math
+
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.trees import namespace
 from .convergence import Convergence, Values
@@ -13,13 +15,17 @@ MOST_RHAT = 1.01
 LEAST_ESS = 400
 MOST_PARETO_K = 0.7
 # Pareto k sees only the shape of the tail, and is often large when the weights are nearly equal.
-# It counts once the largest weight is this many times the mean.
+# A weight w times the mean holds a chain for about w transitions, and counts once those make this
+# many kept draws.
 HEAVY_WEIGHT = 30
 # Any run meets heavier weights as it goes on. Past this many draws that limit grows as their square
 # root, which keeps a weight's effect on the ESS fixed; a tail with k over 0.7 grows faster still.
 LONG_RUN = 20_000
-# A weight w times the mean holds a chain for about w steps: too long if over this share of all.
+# A chain is stuck if one weight holds it for this share of all transitions.
 STUCK_SHARE = 0.01
+# Local moves have not made up for heavy weights if a chain stays among them for this share of all
+# draws, half of `MOST_UNREACHED`, and for at least this many.
+MOST_LINGERING, LEAST_LINGERING = 0.0025, 20
 # Local moves alone explore a tail slowly. If it lies 4 sds out, this share of the mass moves a
 # variance by 8%.
 MOST_UNREACHED = 0.005
@@ -27,6 +33,8 @@ MOST_UNREACHED = 0.005
 # its walkers also fit their own proposal, which biases it upward as the dimension grows.
 EVIDENCE_SLACK = 1.0
 EVIDENCE_SLACK_A_DIMENSION = 0.1
+# Two errors of this size move a Bayes factor by a tenth.
+MOST_EVIDENCE_ERROR = 0.05
 # The most that rounding may move the log density, and a position in units of its sd.
 MOST_ROUNDING = 0.1
 
@@ -42,24 +50,48 @@ def judge_chains(convergence: Convergence) -> Int[Array, ""]:
 
 
 def judge_weights(
-    evidence: Evidence,
-    pareto_k: Float[Values, ""],
-    tempering: Float[Array, ""],
-    dimension: int,
-    num_draws: int,
+    evidence: Evidence, pareto_k: Float[Values, ""], held: Float[Values, " draws"]
+) -> Int[Array, ""]:
+    """What the weights say of the draws. `held` is log W at each, and finite with local moves.
+
+    Local moves make up for heavy weights if the draws hold the mass that the heaviest stands for,
+    and do not linger there.
+    """
+    xp, num_draws = namespace((evidence, held)), len(held)
+    thin = xp.maximum(evidence.num.astype(held.dtype) / num_draws, 1)
+    heavy = evidence.heaviest > thin * HEAVY_WEIGHT * max(num_draws / LONG_RUN, 1) ** 0.5
+    in_tail = held > evidence.log_value + math.log(HEAVY_WEIGHT)
+    represented = 2 * in_tail.astype(held.dtype).mean() * evidence.total > 1
+    lingering = _has_run(in_tail, max(round(MOST_LINGERING * num_draws), LEAST_LINGERING))
+    heavy &= ~represented
+    return (
+        flag(Status.HEAVY_WEIGHTS, heavy & (pareto_k > MOST_PARETO_K))
+        | flag(Status.TAILS_UNREACHED, evidence.unreached > MOST_UNREACHED)
+        | flag(Status.STUCK, lingering | (heavy & (evidence.total < 1 / STUCK_SHARE)))
+    )
+
+
+def _has_run(flags: Bool[Values, " n"], length: int) -> Bool[Values, ""]:
+    """Whether so many in a row are true."""
+    xp = namespace(flags)
+    counts = xp.cumsum(xp.append(False, flags), dtype=np.int32)
+    return xp.any(counts[length:] - counts[:-length] == length)
+
+
+def judge_tempering(
+    log_evidence: Float[Values, ""], tempering: Float[Array, ""], dimension: int
 ) -> Int[Array, ""]:
     """`tempering` is the tempering's log evidence, or NaN.
 
     Only its excess is an alarm. It falls short whenever walkers lag behind a distant target.
     """
-    heavy = evidence.heaviest > HEAVY_WEIGHT * max(num_draws / LONG_RUN, 1) ** 0.5
     slack = EVIDENCE_SLACK + EVIDENCE_SLACK_A_DIMENSION * dimension
-    return (
-        flag(Status.HEAVY_WEIGHTS, heavy & (pareto_k > MOST_PARETO_K))
-        | flag(Status.TAILS_UNREACHED, evidence.unreached > MOST_UNREACHED)
-        | flag(Status.STUCK, heavy & (evidence.total < 1 / STUCK_SHARE))
-        | flag(Status.EVIDENCE_MISMATCH, tempering - evidence.log_value > slack)
-    )
+    return flag(Status.EVIDENCE_MISMATCH, tempering - log_evidence > slack)
+
+
+def judge_evidence(error: Float[Values, ""], status: Int[Array, ""]) -> Int[Array, ""]:
+    """Raised alone, if `status` finds nothing wrong with the draws."""
+    return flag(Status.EVIDENCE_UNCERTAIN, (error > MOST_EVIDENCE_ERROR) & (status == 0))
 
 
 def judge_rounding(

@@ -15,6 +15,7 @@ from .._base.staging import AbstractCarried, on_host
 from .._base.trees import float_dtype
 from .._diagnostics.status import FATAL, Status, flag
 from .._mixture.mixture import Mixture
+from .._mixture.warp import Warp
 from .._moves.independence import Block
 from .._problem.target import Tally, Target
 
@@ -74,6 +75,7 @@ class Report(AbstractCarried):
     `num_subchains` walkers take turns in each chain's blocks: step i belongs to walker i mod
     `num_subchains`. It is fixed by `freeze`, at 1 or at the method's `most_subchains`.
     `least_thin` is the fewest transitions that the method wants between kept draws.
+    If there is a `warp`, the mixture and the method's own points are warped; its blocks are not.
     """
 
     mixture: Mixture
@@ -87,6 +89,7 @@ class Report(AbstractCarried):
     num_subchains: Int[Array, ""]
     least_thin: Int[Array, ""]
     tempering_log_evidence: Float[Array, ""]
+    warp: Warp | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def empty(cls, mixture: Mixture) -> "Report":

@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.numerics import log_chi_square, matmul
+from .._base.portable import in_numpy
 from .._base.random import branch, normal, uniform
 from .._base.staging import on_cpu, replace
 from .._base.trees import float_dtype, namespace
+from .warp import Warp
 
 T = TypeVar("T")
 
@@ -34,6 +36,9 @@ class Mixture(eqx.Module):
     `log_weights` are the paper's log β, not normalised. Each φ_l is a Gaussian or, if `df` is
     set, a Student t, with scale matrix L Lᵀ for its Cholesky factor L. An inactive slot holds
     finite padding. `space` is set on a result's mixture, so that it can start another run.
+
+    If the run used a warp, a result's mixture holds the true proposal in `warped`. `log_prob` and
+    `sample` then follow that, and the other fields are its components' images, linearised.
     """
 
     means: Float[Array, "slots d"]
@@ -43,6 +48,7 @@ class Mixture(eqx.Module):
     inverse_factors: Float[Array, "slots d d"]
     df: int | None = eqx.field(static=True, default=None)
     space: Any = None
+    warped: "Warped | None" = None
 
     @classmethod
     def empty(cls, capacity: int, dimension: int, df: int | None = None) -> "Mixture":
@@ -141,7 +147,8 @@ class Mixture(eqx.Module):
     def log_prob(self, points: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
         """The log density; −inf everywhere if no slot is active."""
         flat = jnp.reshape(points, (-1, self.dimension))
-        return self.explain(flat)[0].reshape(points.shape[:-1])
+        log_density = self.explain(flat)[0] if self.warped is None else self.warped.log_prob(flat)
+        return log_density.reshape(points.shape[:-1])
 
     def explain(
         self, points: Float[Array, "n d"], uniforms: Float[Array, " n"] | None = None
@@ -221,6 +228,8 @@ class Mixture(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
         """Independent draws. At least one slot must be active."""
+        if self.warped is not None:
+            return self.warped.sample(key, num)
         slot_key, noise_key = branch(key)
         if self.df is None:
             noise = normal(noise_key, (num, self.dimension))
@@ -229,6 +238,21 @@ class Mixture(eqx.Module):
             scales = jnp.exp(-log_chi_square(normals[:, -1], self.df) / 2)
             noise = normals[:, :-1] * jax.lax.optimization_barrier(scales)[:, None]
         return self.place(self.choose(uniform(slot_key, (num,))), noise)
+
+
+class Warped(eqx.Module):
+    """The distribution of T(z), for z drawn from `mixture`."""
+
+    warp: Warp
+    mixture: Mixture
+
+    def log_prob(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        z, log_jacobian = in_numpy(Warp.inverse)(self.warp, points)
+        log_density = self.mixture.log_prob(z) - log_jacobian
+        return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
+
+    def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
+        return in_numpy(Warp.forward)(self.warp, self.mixture.sample(key, num))[0]
 
 
 class Heights:

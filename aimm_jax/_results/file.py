@@ -21,13 +21,14 @@ from .._base.staging import replace
 from .._base.storage import Format, Location, as_path
 from .._base.trees import is_traced
 from .._methods.method import Course, Search
-from .._mixture.mixture import Mixture
+from .._mixture.mixture import Mixture, Warped
+from .._mixture.warp import Coupling, Margins, Warp
 from .._problem.model import Labels
 from .._problem.space import Box, Space
 
 FORMAT = Format("result", 2)
 
-_PARTS = (Box, Course, Labels, Mixture, Search, Space)
+_PARTS = (Box, Coupling, Course, Labels, Margins, Mixture, Search, Space, Warp, Warped)
 _SEQUENCES = {"tuple": tuple, "list": list}
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 _MOMENTS = {"datetime": datetime.datetime, "date": datetime.date, "time": datetime.time}

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._base.processes import Team, fetch, is_key
 from .._base.staging import replace
 from .._base.storage import Format, Location, as_path, require_writable
+from .._mixture.warp import Warp
 from .._problem.derived import Derived
 from .._problem.ledger import Ledger
 from .identity import UNRECORDED, Probes, evaluated_batches, identify
@@ -112,6 +113,9 @@ class Checkpoint:
         if "record.num_draws" in arrays:
             num_draws = int(arrays["record.num_draws"])
             fresh = replace(fresh, record=job.new_record(num_draws))
+        if "state.report.warp.active" in arrays:
+            report = replace(fresh.report, warp=Warp.inactive(job.target.dimension))
+            fresh = replace(fresh, state=replace(fresh.state, report=report))
         expected = _by_name(fresh)
         if version == 1:
             arrays = from_version_1(arrays, _by_name(fetch(fresh)))

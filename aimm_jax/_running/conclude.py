@@ -12,11 +12,13 @@ from .._base.programs import bookkeeping, compiled
 from .._base.staging import Partitioned, is_eager, on_cpu, on_host, replace
 from .._base.trees import namespace
 from .._diagnostics import verdict
+from .._diagnostics.bridge import estimate
 from .._diagnostics.convergence import bulk_ess, convergence
 from .._diagnostics.evidence import Evidence
 from .._diagnostics.pareto import pareto_k
 from .._diagnostics.status import FATAL, Status, flag
 from .._methods.method import Report
+from .._mixture.carry import unwarped
 from .._problem.ledger import Ledger
 from .._problem.model import AbstractChart, Labels
 from .._problem.space import Space
@@ -46,7 +48,7 @@ class _Collected(eqx.Module):
     columns: Float[Array, "chain draw n"]
     logdensity: Float[Array, "chain draw"]
     accepted: Array
-    log_weights: Float[Array, " proposals"]
+    log_weights: Float[Array, "2 proposals"]
     status: Int[Array, ""]
     aux: PyTree
 
@@ -64,7 +66,7 @@ def _arrange(
         jnp.min(jnp.abs(logdensity)), flat[0, 0], jnp.std(centred, axis=(0, 1))
     )
     draws, aux = jax.tree.map(target.spread_out, (draws, kept.aux))
-    log_weights = kept.log_weights.ravel()
+    log_weights = jnp.stack([kept.log_weights.ravel(), kept.held_log_weights.ravel()])
     collected = _Collected(draws, flat, logdensity, kept.accepted, log_weights, status, aux)
     return collected, None if output.constrain is None else kept.position
 
@@ -159,29 +161,33 @@ class _Totals(eqx.Module):
     status: Int[Array, ""]
     tempering: Float[Array, ""]
     dimension: int = eqx.field(static=True)
+    has_evidence: bool = eqx.field(static=True)
 
 
 @compiled
 def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     xp, evidence = namespace(collected), totals.evidence
-    chains, k = convergence(collected.columns), pareto_k(collected.log_weights)
+    proposed, held = collected.log_weights
+    chains, k = convergence(collected.columns), pareto_k(proposed)
+    log_evidence, error = estimate(evidence, proposed, held)
     status = (
         totals.status
         | collected.status
         | verdict.judge_chains(chains)
-        | verdict.judge_weights(
-            evidence, k, totals.tempering, totals.dimension, collected.logdensity.size
-        )
+        | verdict.judge_weights(evidence, k, held)
+        | verdict.judge_tempering(log_evidence, totals.tempering, totals.dimension)
         | flag(Status.NO_SUPPORT, xp.all(collected.logdensity == -xp.inf))
         | flag(Status.WARMUP_UNFINISHED, xp.any(collected.logdensity == -xp.inf))
     )
+    if totals.has_evidence:
+        status |= verdict.judge_evidence(error, status)
     failed = status & FATAL != 0
     leaves, structure = jax.tree.flatten(collected.draws)
     split = Space(structure, tuple(x.shape[2:] for x in leaves)).unflatten
     dtype = evidence.total.dtype
     return {
-        "log_evidence": xp.where(failed, np.nan, evidence.log_value),
-        "log_evidence_error": xp.where(failed, np.nan, evidence.error),
+        "log_evidence": xp.where(failed, np.nan, log_evidence),
+        "log_evidence_error": xp.where(failed, np.nan, error),
         "ess": split(chains.ess_bulk),
         "ess_tail": split(chains.ess_tail),
         "rhat": split(chains.rhat),
@@ -224,7 +230,9 @@ def conclude(
         report.failures | on_host(report.status),
         report.tempering_log_evidence,
         target.dimension,
+        labels.has_evidence,
     )
+    mixture = report.mixture if report.warp is None else unwarped(report.mixture, report.warp)
     return Result(
         draws=collected.draws,
         logdensity=collected.logdensity,
@@ -233,7 +241,7 @@ def conclude(
         num_nan=report.tally.num_nan,
         num_increments=report.num_increments,
         out_of_slots=report.out_of_slots,
-        mixture=replace(report.mixture, space=target.space),
+        mixture=replace(mixture, space=target.space),
         warmup=report.course,
         labels=labels,
         aux=_look_up(target, collected.aux),

@@ -18,12 +18,16 @@ from .._moves.independence import Block
 
 
 class Kept(AbstractBatch):
-    """Each kept transition, with the log weight of its independence proposal."""
+    """Each kept transition, with log W at its independence proposal and at its state.
+
+    The second is NaN or −inf unless local moves are made.
+    """
 
     position: Float[Array, "chains slots d"]
     log_target: Float[Array, "chains slots"]
     accepted: Bool[Array, "chains slots"]
     log_weights: Float[Array, "chains slots"]
+    held_log_weights: Float[Array, "chains slots"]
     aux: PyTree = None
 
 
@@ -54,6 +58,7 @@ class Record(AbstractCarried):
             np.zeros((*shape, dimension), dtype),
             scalars,
             np.zeros(shape, bool),
+            scalars,
             scalars,
         )
         zero: Any = np.zeros((), np.int32)
@@ -107,10 +112,12 @@ def write(record: Record, block: Block, subchains: Int[Array, ""]) -> Record:
     slots = jnp.where(
         keep, turn // record.thin * subchains + subchain, record.kept.accepted.shape[1]
     )
-    evidence = record.evidence.add(block.log_weights, counted[None])
-    if block.held_log_weights is not None:
-        evidence = evidence.compare(block.held_log_weights, counted[None])
-    new = Kept(block.position, block.log_target, block.accepted, block.log_weights, block.aux)
+    evidence, held = record.evidence.add(block.log_weights, counted[None]), block.held_log_weights
+    if held is None:
+        held = jnp.full_like(block.log_weights, -jnp.inf)
+    else:
+        evidence = evidence.compare(held, counted[None])
+    new = Kept(block.position, block.log_target, block.accepted, block.log_weights, held, block.aux)
     return replace(
         record,
         kept=jax.tree.map(lambda old, x: old.at[:, slots].set(x, mode="drop"), record.kept, new),

@@ -13,11 +13,14 @@ LEVELS = (np.arange(SIZE) + 0.5) / SIZE
 MILD = stats.norm.ppf(LEVELS, -0.125, 0.5)
 
 
-def judge(log_weights, tempering=np.nan):
+def judge(log_weights, held=None, thin=1):
     evidence = Evidence.empty().add(log_weights, np.True_)
-    return Status(
-        int(verdict.judge_weights(evidence, pareto_k(log_weights), tempering, 2, len(log_weights)))
-    )
+    held = np.full(len(log_weights) // thin, -np.inf) if held is None else held
+    return Status(int(verdict.judge_weights(evidence, pareto_k(log_weights), held)))
+
+
+def rare_tail(levels):
+    return np.log1p(1e-3 * levels**-0.8)
 
 
 def test_mild_weights_pass():
@@ -32,10 +35,6 @@ def test_a_longer_run_is_flagged_only_if_its_weights_keep_growing():
     size = 25 * SIZE
     levels = (np.arange(size) + 0.5) / size
     assert Status.HEAVY_WEIGHTS in judge(-0.9 * np.log(levels))
-
-    def rare_tail(levels):
-        return np.log1p(1e-3 * levels**-0.8)
-
     assert np.exp(rare_tail(levels)).max() > 2 * verdict.HEAVY_WEIGHT
     assert judge(rare_tail(LEVELS)) == judge(rare_tail(levels)) == 0
 
@@ -48,14 +47,32 @@ def test_mass_that_only_local_moves_reach_widens_the_error_and_is_flagged():
     plain = Evidence.empty().add(MILD, np.True_)
     evidence = plain.compare(np.where(LEVELS < 0.02, 9.0, 0.0), np.True_)
     assert evidence.error == pytest.approx(np.hypot(plain.error, 0.02))
-    assert verdict.judge_weights(evidence, pareto_k(MILD), np.nan, 2, SIZE) == int(
-        Status.TAILS_UNREACHED
-    )
+    assert verdict.judge_weights(evidence, pareto_k(MILD), MILD) == int(Status.TAILS_UNREACHED)
 
 
 def test_only_an_excess_of_the_temperings_evidence_is_flagged():
-    assert judge(MILD, tempering=2.0) == Status.EVIDENCE_MISMATCH
-    assert judge(MILD, tempering=-20.0) == 0
+    assert verdict.judge_tempering(0.0, 2.0, 2) == Status.EVIDENCE_MISMATCH
+    assert verdict.judge_tempering(0.0, -20.0, 2) == verdict.judge_tempering(0.0, np.nan, 2) == 0
+
+
+def test_a_weight_counts_by_the_kept_draws_that_it_holds():
+    log_weights = np.append(rare_tail(LEVELS), np.log(60))
+    assert judge(log_weights) == Status.HEAVY_WEIGHTS
+    assert judge(log_weights, thin=4) == 0
+    assert Status.HEAVY_WEIGHTS in judge(-0.9 * np.log(LEVELS), thin=4)
+
+
+def test_local_moves_excuse_a_heavy_weight_only_if_they_visit_its_mass_and_leave_again():
+    log_weights, index = np.append(MILD, np.log(400)), np.arange(SIZE + 1)
+    assert judge(log_weights, np.where(index % 50 == 0, 5.0, 0.0)) == 0
+    assert judge(log_weights, np.zeros(SIZE + 1)) == Status.STUCK
+    assert judge(log_weights, np.where(index < SIZE / 50, 5.0, 0.0)) == Status.STUCK
+
+
+def test_a_doubtful_evidence_has_a_status_of_its_own_when_the_draws_are_sound():
+    assert verdict.judge_evidence(np.float64(0.2), np.int32(0)) == Status.EVIDENCE_UNCERTAIN
+    assert verdict.judge_evidence(np.float64(0.01), np.int32(0)) == 0
+    assert verdict.judge_evidence(np.float64(0.2), np.int32(Status.LOW_ESS)) == 0
 
 
 def test_chains_are_judged_on_every_coordinate_that_varies():

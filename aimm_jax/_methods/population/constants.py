@@ -129,6 +129,30 @@ LOCAL_THIN = 8
 # in the round that drew it gave it this share of the mass.
 LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
 
+# --- The warp ---
+
+# If the acceptance is low after this many rounds at t = 1, a warp is tried without more ado.
+FIRST_FIT_ROUND = 4
+# Points whose gradients feed a fit, and in each batch of the probe: so many, or so many a
+# dimension if that is more. Points from which the margins are fitted, at no evaluation.
+FIT_POINTS, FIT_POINTS_A_DIMENSION, MARGIN_POINTS = 512, 6, 8192
+# A warp is kept if, after this many refits of the mixture, it lowers the walkers' mean log W by
+# this much: about twice the noise of that comparison. A run keeps at most so many in turn.
+WARP_REFITS, LEAST_WARP_GAIN, MOST_WARPS = 3, 0.04, 8
+# A neck is looked for if a linear function explains this much variance of the walkers' log π, as
+# it does when one scale with an sd of 0.3 governs five coordinates...
+LEAST_NECK_VARIANCE = 2.0
+# ...unless a gap between their quantiles along it is this many times the mean gap: those are modes.
+MODE_GAP = 5.0
+# A batch of the probe goes this many times as far as mass is known to lie, which is where a point
+# had this importance weight. It sends at most so many batches.
+PROBE_GROWTH, LEAST_PROBE_WEIGHT, MOST_PROBES = 1.6, 1e-4, 5
+# Mass beyond every walker is missed if its W is this many times Z, for the kept draws would then
+# hardly visit it. It matters if it holds this share of a root's variance, or half that of its sd.
+UNREACHED_WEIGHT, MOST_MISSED = 100.0, 0.05
+# With this much mass beyond every walker, a new warp starts the history afresh.
+STALE_MASS = 0.05
+
 # --- Going back to warm-up ---
 
 # A state of weight w holds a chain for about w transitions, which over n kept draws, one in `thin`,

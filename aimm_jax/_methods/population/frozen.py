@@ -13,6 +13,7 @@ from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Block, Points, Proposal, independence_block
 from ..._moves.local import Blend, blended_step
 from ..._problem.target import Tally, Target
+from ..._problem.warped import WarpedTarget
 from .constants import START_SHARE
 from .state import Heaviest, Tuning
 
@@ -90,3 +91,16 @@ def in_subchains(
         position, log_target, accepted, log_weights, jnp.minimum(limit, chains.steps), held, aux
     )
     return replace(chains, key=keys[0], points=points, tally=tally), block
+
+
+def unwarp(target: Target, block: Block) -> Block:
+    """A block of `target`, with its states and their log densities in the unwarped space."""
+    return _unwarp(target, block) if isinstance(target, WarpedTarget) else block
+
+
+@compiled
+def _unwarp(target: WarpedTarget, block: Block) -> Block:
+    shape = block.position.shape
+    position, log_jacobian = target.unwarp(block.position.reshape(-1, shape[-1]))
+    log_target = block.log_target - log_jacobian.reshape(shape[:-1])
+    return replace(block, position=position.reshape(shape), log_target=log_target)

@@ -16,8 +16,10 @@ from ..._base.staging import either, on_cpu, on_host, replace, when
 from ..._base.trees import is_traced, namespace
 from ..._diagnostics.status import Status
 from ..._mixture.mixture import Mixture, take
+from ..._mixture.warp import Warp
 from ..._moves.independence import Block, Points
 from ..._problem.target import Target
+from ..._problem.warped import warped
 from ..method import AbstractMethod, Plan, require_integer
 from .adapt import adapt, respond
 from .constants import (
@@ -31,9 +33,10 @@ from .constants import (
     SUBCHAINS,
 )
 from .explore import explore, move_by_gradient, record_moves
-from .frozen import Chains, in_subchains, on_blocks
+from .frozen import Chains, in_subchains, on_blocks, unwarp
 from .reopen import must_reopen, reopen
 from .state import State
+from .straighten import first_warp, straighten
 from .tempering import heat, resample
 
 
@@ -74,7 +77,8 @@ class PopulationAIMM(AbstractMethod[State]):
             self._walkers(target.dimension),
             (plan.num_chains, self.most_subchains(plan)),
         )
-        return State.initial(key, self._first_mixture(target), walkers, HISTORY_ROUNDS, chains)
+        state = State.initial(key, self._first_mixture(target), walkers, HISTORY_ROUNDS, chains)
+        return state.with_report(warp=first_warp(target.dimension))
 
     def _first_mixture(self, target: Target) -> Mixture:
         """An earlier run's heaviest components, or one that matches the start."""
@@ -86,11 +90,12 @@ class PopulationAIMM(AbstractMethod[State]):
             arrays: Any = [x[None] for x in one]
         else:
             heaviest = xp.argsort(-start.mixture.weights)[: self.capacity]
-            arrays = [x[heaviest] for x in jax.tree.leaves(start.mixture)]
+            arrays = [x[heaviest] for x in jax.tree.leaves(replace(start.mixture, warped=None))]
         first = Mixture(*arrays, df=empty.df)
         return jax.tree.map(lambda x, rest: xp.concatenate([x, rest[len(x) :]]), first, empty)
 
     def lower_programs(self, target: Target, state: State, plan: Plan) -> Iterator[Lowered]:
+        target, state, _ = _in_warped_space(target, state)
         bare = replace(state, history=None)
         yield (refit := adapt.lower(bare, state.history))
         yield (step := explore.lower(target, state))
@@ -106,11 +111,13 @@ class PopulationAIMM(AbstractMethod[State]):
         # Read before the round begins, these let its programs queue with no wait between them.
         searching, temperature = on_host((state.schedule.searching, state.schedule.temperature))
         needs_local_moves = on_host(state.tuning.needs_local_moves)
-        state = record_moves(state, *explore(target, state), resumed)
-        state = when(needs_local_moves, lambda s: move_by_gradient(target, s), state)
+        seen, state, warp = _in_warped_space(target, state)
+        state = record_moves(state, *explore(seen, state), resumed)
+        state = when(needs_local_moves, lambda s: move_by_gradient(seen, s), state)
         if is_traced(searching) or searching:
             searching = on_host(state.schedule.searching)
         state = when(~searching, lambda s: _learn(s, temperature < 1), state)
+        state = straighten(target, state.with_report(warp=warp), needs_local_moves)
         rounds, is_warm, status = on_host(
             (state.report.num_rounds, state.report.is_warm, state.report.status)
         )
@@ -133,6 +140,7 @@ class PopulationAIMM(AbstractMethod[State]):
     def advance(
         self, target: Target, state: State, plan: Plan, limit: Int[Array, ""]
     ) -> tuple[State, Block]:
+        target, state, warp = _in_warped_space(target, state)
         chains, block = either(
             state.tuning.needs_local_moves,
             lambda chains: in_subchains(target, state.proposal, state.tuning, chains, limit),
@@ -141,7 +149,8 @@ class PopulationAIMM(AbstractMethod[State]):
         )
         state = replace(state, key=chains.key, chains=chains.points, heaviest=chains.heaviest)
         state = state.with_report(tally=chains.tally)
-        return when(must_reopen(state, plan, _budget(plan)), reopen, state), block
+        state = when(must_reopen(state, plan, _budget(plan)), reopen, state)
+        return state.with_report(warp=warp), unwarp(target, block)
 
     def _chains(self, target: Target, state: State, plan: Plan) -> Chains:
         steps = self._block_steps(target, plan)
@@ -156,6 +165,12 @@ class PopulationAIMM(AbstractMethod[State]):
         turns = math.ceil(plan.num_transitions / subchains)
         blocks = math.ceil(turns / max(points // (plan.num_chains * subchains), 1))
         return math.ceil(turns / blocks) * subchains
+
+
+def _in_warped_space(target: Target, state: State) -> tuple[Target, State, Warp | None]:
+    """The warp travels beside the state, so only programs that call the target compile again."""
+    warp = state.report.warp
+    return warped(target, warp), state.with_report(warp=None), warp
 
 
 def _learn(state: State, heating: Bool[Array, ""]) -> State:

@@ -12,16 +12,17 @@ from ..._base.staging import on_host, replace
 from ..._base.trees import namespace
 from ..._moves.independence import Points
 from ..method import Plan
-from .constants import LEAST_WEIGHT, MOST_ADDED_TIME, MOST_REOPENINGS, WINDOW
+from .constants import LEAST_ACCEPTANCE, LEAST_WEIGHT, MOST_ADDED_TIME, MOST_REOPENINGS, WINDOW
 from .state import Candidates, State
 
 
 def must_reopen(state: State, plan: Plan, budget: int) -> Bool[Array, ""]:
     schedule, report = state.schedule, state.report
-    heaviest, level, reopened, rounds, thin = on_host(
+    heaviest, level, acceptance, reopened, rounds, thin = on_host(
         (
             state.heaviest.log_weight,
             schedule.level,
+            state.tuning.acceptance,
             schedule.num_reopened,
             report.num_rounds,
             report.least_thin,
@@ -32,7 +33,9 @@ def must_reopen(state: State, plan: Plan, budget: int) -> Bool[Array, ""]:
     draws = plan.num_chains * plan.num_transitions / plan.thin
     limit = xp.maximum(thin * math.sqrt(MOST_ADDED_TIME * draws / 2), LEAST_WEIGHT)
     has_room = (reopened < MOST_REOPENINGS) & (rounds + 2 * WINDOW < budget)
-    return has_room & (heaviest > level + xp.log(limit))
+    # The median W is about Z over the acceptance rate. Without local moves, a weight that would
+    # be flagged must be mended first, and that is judged against Z.
+    return has_room & (heaviest > level + xp.log(limit * xp.maximum(acceptance, LEAST_ACCEPTANCE)))
 
 
 @bookkeeping

@@ -58,7 +58,9 @@ def settle(
     lost = at_end & _has_lost_a_mode(state, cover)
     # A component for a mode that may be lost needs rounds in which to take hold.
     patience = jnp.where(lost & rescued, 2 * MOST_SETTLED, MOST_SETTLED)
-    patience = jnp.where(schedule.num_reopened > 0, patience // 3, patience)  # A hole is local.
+    # A hole is local, and a new warp leaves the mixture little to learn.
+    is_brief = (schedule.num_reopened > 0) | (state.straightening.num_kept > 0)
+    patience = jnp.where(is_brief, patience // 3, patience)
     steady = (settled > WINDOW) & (drift < MOST_DRIFT) & (gain < MOST_GAIN)
     levelled = steady & ((worst < math.log(COVERED)) | (settled > patience))
 

@@ -114,6 +114,18 @@ class Tuning(AbstractCarried):
     needs_local_moves: Bool[Array, ""]
 
 
+class Straightening(AbstractCarried):
+    """The tries at a warp: the round of the last one, how many were kept, and whether it was.
+
+    `missed` is the share of a root's variance that its probe found beyond the run's reach.
+    """
+
+    last_round: Int[Array, ""]
+    num_kept: Int[Array, ""]
+    was_kept: Bool[Array, ""]
+    missed: Float[Array, ""]
+
+
 class State(AbstractCarried):
     """All that the method carries; the mixture is `report.mixture`.
 
@@ -130,6 +142,7 @@ class State(AbstractCarried):
     ages: Int[Array, " slots"]
     schedule: Schedule
     tuning: Tuning
+    straightening: Straightening
     chains: Points
     heaviest: Heaviest
     report: Report
@@ -172,6 +185,7 @@ class State(AbstractCarried):
             tuning=Tuning(
                 _full((), 1), _full((), 0.5), _full((), 0.5 / d**0.25), _full((), False, bool)
             ),
+            straightening=Straightening(zero, zero, _full((), False, bool), _full((), 0)),
             chains=no_points(chains, d),
             heaviest=Heaviest(_full((d,), 0), _full((), -np.inf), _full((), 0), _full((), -np.inf)),
             report=Report.empty(mixture),

@@ -1,0 +1,70 @@
+"""Array code that runs in NumPy outside `jit`, where it compiles nothing, and in JAX inside it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .numerics import matmul
+from .processes import fetch
+from .staging import is_eager, on_cpu
+
+T = TypeVar("T")
+Values = Any
+
+
+def arrays() -> Any:
+    """`numpy` outside every transformation, else `jax.numpy`."""
+    return np if is_eager() else jnp
+
+
+def on_arrays(tree: T) -> T:
+    """`tree` for `arrays()` to work on. Every process of a mesh must call it."""
+    return fetch(tree) if is_eager() else tree
+
+
+def quietly() -> np.errstate:
+    """Let NumPy overflow without a word, as JAX does."""
+    return np.errstate(all="ignore")
+
+
+def in_numpy(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function of JAX's arrays that is written with `arrays()`."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any) -> T:
+        if not is_eager():
+            return function(*jax.tree.map(jnp.asarray, arguments))
+        with quietly():
+            return jax.device_put(function(*fetch(arguments)))
+
+    return wrapped
+
+
+def product(a: Values, b: Values) -> Values:
+    return a @ b if is_eager() else matmul(a, b)
+
+
+def times(number: int, step: Callable[[Values, T], T], carry: T) -> T:
+    """`for i in range(number): carry = step(i, carry)`; JAX can differentiate it."""
+    if not is_eager():
+        return jax.lax.fori_loop(np.int32(0), np.int32(number), step, carry, unroll=not on_cpu())
+    for i in range(number):
+        carry = step(i, carry)
+    return carry
+
+
+def choose(flag: Values, chosen: T, otherwise: T) -> T:
+    """One of two pytrees, by a scalar flag."""
+    if is_eager():
+        return chosen if flag else otherwise
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+
+
+def ratio(a: Values, b: Values) -> Values:
+    """a / b for b ≥ 0, and zero where b is."""
+    xp = arrays()
+    return xp.where(b > 0, a / xp.where(b > 0, b, 1), 0)

@@ -29,6 +29,7 @@ class Status(enum.IntFlag):
     TARGET_ESS_MISSED = 4096
     TAILS_UNREACHED = 8192
     BUDGET_REACHED = 16384
+    SEARCH_UNFINISHED = 32768
     EVIDENCE_UNCERTAIN = 131072
 
 
@@ -53,6 +54,9 @@ ADVICE = {
     "Raise `capacity` or `log_threshold`, or freeze the mixture with `adapt_until`.",
     Status.MODE_LOST: "Warm-up saw a region of high density that the final mixture misses, so a "
     "mode may be lost. Try more walkers: `method=aimm.PopulationAIMM(num_walkers=8192)`.",
+    Status.SEARCH_UNFINISHED: "The search ended while modes that matter were still turning up, so "
+    "others may be missing. Narrow `start`, or search for longer: "
+    "`method=aimm.PopulationAIMM(search_effort=4)`.",
     Status.EVIDENCE_MISMATCH: "Tempering found more evidence than importance sampling did, so some "
     "mass may be missing. Try more walkers: `method=aimm.PopulationAIMM(num_walkers=8192)`.",
     Status.STUCK: "One importance weight is heavy enough to hold a chain for long: the mixture "

@@ -1,7 +1,7 @@
 """What `sample` needs of a method."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, Generic, Protocol, TypeVar
 
 import equinox as eqx
@@ -58,8 +58,8 @@ class Course(eqx.Module):
 class Search(eqx.Module):
     """How hard a method looked for modes.
 
-    It made `num_starts` climbs, at a cost of `num_evaluations`. They ended on `num_peaks` distinct
-    peaks that matter, the rarest of which was reached `rarest_hits` times.
+    It tried `num_starts` points and climbed from the most promising, at a cost of
+    `num_evaluations`. That gave `num_peaks` modes that matter, the rarest hit `rarest_hits` times.
     """
 
     num_starts: Int[Array, ""]
@@ -89,6 +89,7 @@ class Report(AbstractCarried):
     num_subchains: Int[Array, ""]
     least_thin: Int[Array, ""]
     tempering_log_evidence: Float[Array, ""]
+    search: Search | None = None
     warp: Warp | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
@@ -155,6 +156,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
     def lower_programs(self, target: Target, state: S, plan: Plan) -> Iterator[Lowered]:
         """The programs that a run will most likely call, so that they can compile side by side."""
         return iter(())
+
+    def outlook(self, state: S) -> Hashable:
+        """Changes when `lower_programs` has other programs to offer."""
+        return None
 
     def warmup_left(self, state: S, plan: Plan) -> int | None:
         """About how many more evaluations warm-up will make, if its length is known."""

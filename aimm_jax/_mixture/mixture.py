@@ -128,12 +128,16 @@ class Mixture(eqx.Module):
 
     def log_peaks(self) -> Float[Array, " slots"]:
         """The log of each component's weight times its density at its own mean."""
+        return jnp.log(self.weights) + self.log_summits()
+
+    def log_summits(self) -> Float[Array, " slots"]:
+        """The log of each component's density at its own mean."""
         d, df = self.dimension, self.df
         constant = -d / 2 * math.log(2 * math.pi)
         if df is not None:
             constant += math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(df / 2)
         diagonals = jnp.diagonal(self.cholesky_factors, axis1=1, axis2=2)
-        return jnp.log(self.weights) - jnp.sum(jnp.log(diagonals), axis=1) + constant
+        return constant - jnp.sum(jnp.log(diagonals), axis=1)
 
     def log_falloff(self, squares: Array) -> Array:
         """A component's log density, less its peak, at these squared Mahalanobis distances."""

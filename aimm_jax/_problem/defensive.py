@@ -140,7 +140,7 @@ class Defensive(eqx.Module):
     def _radii(self) -> Float[Array, "1 d"]:
         return self.spread[None] * math.sqrt(self.space.dimension + 2)
 
-    def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
+    def sample(self, key: PRNGKeyArray, num: int, with_tail: Any = True) -> Float[Array, "num d"]:
         d = self.space.dimension
         own_key, direction_key, uniform_key = branch(key, 3)
         direction = normal(direction_key, (num, d))
@@ -150,7 +150,7 @@ class Defensive(eqx.Module):
         stretch = radius / jnp.linalg.norm(direction, axis=1)
         tail = self.centre[None] + self._radii() * stretch[:, None] * direction
         own = self.start.sample(own_key, num, self.space)
-        return select(log_pick < math.log(_TAIL_SHARE), tail, own)
+        return select((log_pick < math.log(_TAIL_SHARE)) & with_tail, tail, own)
 
     def log_prob(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
         d = self.space.dimension

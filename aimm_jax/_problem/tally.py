@@ -30,13 +30,14 @@ class Tally(AbstractCarried):
     nan_point: Float[Array, " d"]
     outside: Float[Array, "rows d"]
     num_laps: Int[Array, ""]
+    num_nan_gradients: Int[Array, ""]
 
     @classmethod
     def empty(cls, dimension: int) -> "Tally":
         zero: Any = np.zeros((), np.int32)
         point: Any = np.zeros(dimension, float_dtype())
         outside: Any = np.full((NUM_OUTSIDE, dimension), np.nan, float_dtype())
-        return cls(zero, zero, zero, point, point, outside, zero)
+        return cls(zero, zero, zero, point, point, outside, zero, zero)
 
     @classmethod
     def of(
@@ -62,7 +63,9 @@ class Tally(AbstractCarried):
             outside, ((0, NUM_OUTSIDE - len(outside)), (0, 0)), constant_values=jnp.nan
         )
         places = pick(points, at_infinite), pick(points, at_nan)
-        return cls(jnp.int32(made), num_nan, num_infinite, *places, outside, jnp.int32(0))
+        return cls(
+            jnp.int32(made), num_nan, num_infinite, *places, outside, jnp.int32(0), jnp.int32(0)
+        )
 
     def __add__(self, other: "Tally") -> "Tally":
         self, other = on_host((self, other))
@@ -82,6 +85,8 @@ class Tally(AbstractCarried):
             xp.where(self.num_nan > 0, self.nan_point, other.nan_point),
             xp.where(stays, self.outside, other.outside),
             self.num_laps + other.num_laps + up.astype(np.int32) - down.astype(np.int32),
+            xp.minimum(self.num_nan_gradients, most - other.num_nan_gradients)
+            + other.num_nan_gradients,
         )
 
     @property

@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.numerics import count
-from .._base.staging import AbstractCarried, Partitioned, on_cpu
+from .._base.staging import AbstractCarried, Partitioned, on_cpu, replace
 from .._base.trees import float_dtype
 from .defensive import Defensive
 from .ledger import admit
+from .reach import Reach
 from .returns import read_aux, read_value, split_return
 from .space import Space
 from .tally import Tally
@@ -69,6 +70,7 @@ class Target(AbstractCarried):
     has_aux: bool = eqx.field(static=True, default=False)
     ticket: Int[Array, ""] | None = None
     is_metered: bool = eqx.field(static=True, default=False)
+    reach: Reach | None = None
 
     @property
     def space(self) -> Space:
@@ -131,7 +133,7 @@ class Target(AbstractCarried):
     def evaluate(
         self, points: Float[Array, "n d"], wanted: Bool[Array, " n"] | bool = True
     ) -> tuple[Float[Array, " n"], Tally]:
-        """log π at each point: −inf where it is NaN or +inf, and at points not `wanted`."""
+        """log π at each point: −inf where it is NaN or +inf, out of reach, or not `wanted`."""
         values, _, tally = self.evaluate_with_aux(points, wanted)
         return values, tally
 
@@ -171,7 +173,8 @@ class Target(AbstractCarried):
             pull = jax.grad(lambda x: jnp.sum(self.start.log_prob(x)))(points)
             gradients = temperature * gradients + (1 - temperature) * _finite(pull)
         values, tally = self._clean(values, points, live, len(points))
-        return values, _finite(gradients), aux, tally
+        flawed = (values > -jnp.inf) & jnp.any(jnp.isnan(gradients), axis=1)
+        return values, _finite(gradients), aux, replace(tally, num_nan_gradients=count(flawed))
 
     def metered_map(
         self, function: Callable[[Array], PyTree], points: Float[Array, "n d"], cost: int = 1
@@ -196,6 +199,8 @@ class Target(AbstractCarried):
 
     def _screen(self, points: Array, wanted: Array | bool) -> tuple[Array, Array]:
         live = jnp.all(jnp.isfinite(points), axis=1) & wanted
+        if self.reach is not None:
+            live &= self.reach.contains(points)
         return live, self.spread_out(jnp.where(live[:, None], points, self.start.centre[None]))
 
     def _clean(self, values: Array, points: Array, live: Array, made: Any) -> tuple[Array, Tally]:

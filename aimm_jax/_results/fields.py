@@ -35,6 +35,7 @@ class AbstractResult(eqx.Module):
     labels: Labels
     aux: PyTree = None
     search: Search | None = None
+    num_nan_gradients: Int[Array, ""] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:

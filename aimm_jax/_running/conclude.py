@@ -244,6 +244,8 @@ def conclude(
         mixture=replace(mixture, space=target.space),
         warmup=report.course,
         labels=labels,
+        search=report.search,
+        num_nan_gradients=report.tally.num_nan_gradients,
         aux=_look_up(target, collected.aux),
         **_where_cheapest(_diagnose, target, replace(collected, aux=None), totals),
     )

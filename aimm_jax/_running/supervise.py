@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._base.processes import Team, fetch
-from .._base.staging import replace
+from .._base.staging import Partitioned, replace
 from .._base.storage import Location
 from .._base.trees import float_dtype
 from .._problem.ledger import Ledger
@@ -69,12 +69,22 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
             file.save_if_due(run)
         if bar is not None:
             bar.show(run)
+        look_ahead(run)
         return run
 
-    # A sharded program depends on where the one before it has left its results.
-    ahead = sharding is None and is_new((job.target, run.state, job.plan))
-    programs = job.method.lower_programs(job.target, run.state, job.plan) if ahead else iter(())
-    with compiling(programs), contextlib.nullcontext() if bar is None else contextlib.closing(bar):
+    def look_ahead(run: Run) -> None:
+        # A sharded program depends on where the one before it has left its results.
+        if sharding is None and (outlook := job.method.outlook(run.state)) not in outlooks:
+            outlooks.add(outlook)
+            if is_new((job.target, run.state, job.plan, Partitioned(outlook))):
+                programs = job.method.lower_programs(job.target, run.state, job.plan)
+                stack.enter_context(compiling(programs))
+
+    outlooks = set()
+    with contextlib.ExitStack() as stack:
+        if bar is not None:
+            stack.callback(bar.close)
+        look_ahead(run)
         if target_ess is None:
             run = job.finish(run, watch, steps)
         else:

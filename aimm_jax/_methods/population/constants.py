@@ -7,6 +7,8 @@ import math
 
 # --- Sizes ---
 
+# A black box gets this many walkers for each dimension, and at least this many: enough for a refit.
+DEAR_WALKERS_A_DIMENSION, LEAST_DEAR_WALKERS = 32, 256
 # Rounds of warm-up, unless `num_warmup` says otherwise.
 MOST_ROUNDS = 1000
 # Components are Student t's with this many degrees of freedom, plus the dimension.
@@ -29,15 +31,29 @@ START_SHARE = 0.02
 # Rounds over which warm-up must have levelled off.
 WINDOW = 8
 
-# --- The search ---
+# --- The support ---
 
-# The search is the one chance to see a narrow mode far from the others, so it lasts at least this
-# many rounds and draws, unless the start is an earlier run's mixture.
-LEAST_SEARCH_ROUNDS, LEAST_SEARCH_DRAWS = 8, 2**14
-# With too few draws of positive density, it goes on for up to this many rounds.
-MOST_SEARCH_ROUNDS = 64
-# Some densities return a number like this in place of −inf; the search looks for better.
-HUGE_NEGATIVE = -1e29
+# With too few draws of positive density, the search for them goes on for this many rounds. If the
+# first few find none at all, it draws from Q0's far tail too.
+MOST_SEARCH_ROUNDS, NEAR_SEARCH_ROUNDS = 64, 8
+
+# --- The scouts' peaks ---
+
+# The effective share of the draws that weighed the peaks. Below the first, their masses are mere
+# guesses. Above the second they are near normal, and tempering has nothing to add...
+CREDIBLE_EFFICIENCY, PLAIN_EFFICIENCY = 0.05, 0.4
+# ...as it has not if under this share of the starts lead to the heaviest mode: it would miss it.
+RUGGED_HIT_RATE = 0.003
+# Tempering runs all the same if the start's draws find this share of the mass away from the peaks.
+MOST_STRAY_MASS = 0.01
+# Proposals may reach this many sds from a peak before any walker has been there.
+PEAK_ROOM = 4.0
+# A peak gets a component if it has this many times the median W, on up to this many occasions.
+PEAK_THRESHOLD, MOST_ADOPTIONS = 20.0, 3
+# Rounds without a refit that follow: half the history.
+POPULATING_ROUNDS = 4
+# The peaks need no refit at all if they give this acceptance, and no W over this many times Z.
+READY_ACCEPTANCE, READY_WEIGHT = 0.7, 3.0
 
 # --- Tempering ---
 

@@ -10,8 +10,9 @@ from ..._base.programs import bookkeeping, compiled
 from ..._base.random import split
 from ..._base.staging import replace
 from ..._moves.hamiltonian import hamiltonian
-from ..._moves.independence import Points, Proposal
+from ..._moves.independence import Points
 from ..._moves.local import Blend, Trial, blended_step
+from ..._problem.reach import TAIL_ROOM
 from ..._problem.target import Target
 from .constants import (
     HAMILTONIAN_ACCEPTANCE,
@@ -19,10 +20,8 @@ from .constants import (
     LOCAL_BELOW,
     MOST_LOCAL_SHARE,
     MOST_RECYCLED_WEIGHT,
-    START_SHARE,
     STRIDE_SHARE,
 )
-from .search import search
 from .state import Candidates, RecentRounds, State
 
 
@@ -36,29 +35,35 @@ def _rate(
 @compiled
 def explore(target: Target, state: State) -> tuple[Points, Trial]:
     """One step of each walker: an independence step, a local one or a stride."""
-    schedule, tuning, searching = state.schedule, state.tuning, state.schedule.searching
-    proposal = Proposal(state.report.mixture, jnp.where(searching, 1.0, START_SHARE))
+    schedule, tuning, proposal = state.schedule, state.tuning, state.proposal
     local_share = MOST_LOCAL_SHARE * jnp.clip(2 * (1 - tuning.acceptance / LOCAL_BELOW), 0, 1)
-    blend = Blend(jnp.where(searching, 0, STRIDE_SHARE), local_share, tuning.local_step)
+    blend = Blend(STRIDE_SHARE, local_share, tuning.local_step)
     return blended_step(state.key, target, proposal, state.walkers, schedule.temperature, blend)
 
 
 @bookkeeping
-def record_moves(state: State, walkers: Points, trial: Trial, resumed: Bool[Array, ""]) -> State:
-    """Enter a step of `explore`. `resumed` says that the start is an earlier run's mixture."""
-    schedule, searching, report = state.schedule, state.schedule.searching, state.report
+def record_moves(state: State, walkers: Points, trial: Trial) -> State:
+    """Enter a step of `explore`."""
+    schedule, report = state.schedule, state.report
     tries = jnp.zeros_like(state.candidates.num_tries)
     latest = Candidates(trial.points, trial.log_proposal, tries)
     moved = replace(state, key=split(state.key)[0], walkers=walkers, latest=latest)
     moved = moved.with_report(tally=report.tally + trial.tally, num_rounds=report.num_rounds + 1)
-    moved = search(_tune(moved, trial), state.walkers, resumed)
+    moved = _extend_reach(_tune(moved, trial))
 
-    recycled = trial.is_independent & ~searching & (moved.tuning.acceptance > LOCAL_BELOW)
+    recycled = trial.is_independent & (moved.tuning.acceptance > LOCAL_BELOW)
     recycled &= trial.old_log_weight - schedule.level < math.log(MOST_RECYCLED_WEIGHT)
     log_weights = jnp.where(recycled, trial.log_weight - schedule.level, 0)
     log_weights = jnp.minimum(log_weights, math.log(MOST_RECYCLED_WEIGHT))
     points = select(recycled, trial.points, moved.walkers)
-    return _remember(moved, RecentRounds(points, log_weights, recycled | trial.accepted))
+    return moved.remember(RecentRounds(points, log_weights, recycled | trial.accepted))
+
+
+def _extend_reach(state: State) -> State:
+    """Before t = 1, the walkers' spread is the start's, and only the best tells where mass is."""
+    heights, at_end = state.walkers.log_target, state.schedule.temperature == 1
+    counted = (heights > -jnp.inf) & (at_end | (heights == jnp.max(heights)))
+    return replace(state, reach=state.reach.around(state.walkers.position, counted, TAIL_ROOM))
 
 
 def _tune(state: State, trial: Trial) -> State:
@@ -66,16 +71,9 @@ def _tune(state: State, trial: Trial) -> State:
     acceptance = _rate(trial.accepted, trial.is_independent, tuning.acceptance)
     surplus = _rate(trial.accepted, trial.is_local, LOCAL_ACCEPTANCE) - LOCAL_ACCEPTANCE
     return state.with_tuning(
-        acceptance=jnp.where(state.schedule.searching, 1, acceptance),
+        acceptance=acceptance,
         local_step=jnp.minimum(tuning.local_step * jnp.exp(2 * surplus), 0.9),
     )
-
-
-def _remember(state: State, entries: RecentRounds) -> State:
-    schedule, column = state.schedule, state.column
-    temperatures = schedule.history_temperatures.at[column].set(schedule.temperature)
-    state = replace(state, history=state.history.write(column, entries))
-    return state.with_schedule(history_temperatures=temperatures)
 
 
 @compiled
@@ -90,5 +88,5 @@ def move_by_gradient(target: Target, state: State) -> State:
     )
     step = jnp.minimum(step * jnp.exp(1.5 * (share(accepted) - HAMILTONIAN_ACCEPTANCE)), 1)
     state = replace(state, key=key, walkers=walkers).with_tuning(leapfrog_step=step)
-    state = _remember(state, RecentRounds(walkers, jnp.zeros(len(accepted)), accepted))
+    state = state.remember(RecentRounds(walkers, jnp.zeros(len(accepted)), accepted))
     return state.with_report(tally=report.tally + tally)

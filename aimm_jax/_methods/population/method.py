@@ -1,7 +1,8 @@
 """`PopulationAIMM`: its settings, its sizes, and the order of its steps."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -12,22 +13,28 @@ from jax.stages import Lowered
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..._base.programs import bookkeeping
-from ..._base.staging import either, on_cpu, on_host, replace, when
-from ..._base.trees import is_traced, namespace
-from ..._diagnostics.status import Status
+from ..._base.staging import either, is_eager, on_cpu, on_host, replace, when
+from ..._base.trees import namespace
+from ..._diagnostics.status import Status, flag
 from ..._mixture.mixture import Mixture, take
 from ..._mixture.warp import Warp
 from ..._moves.independence import Block, Points
+from ..._problem.poles import excuse_overflow
+from ..._problem.reach import Reach
 from ..._problem.target import Target
 from ..._problem.warped import warped
 from ..method import AbstractMethod, Plan, require_integer
+from ..scouts.survey import compare_with, lower_wave, progress, wave
 from .adapt import adapt, respond
+from .adopt import adopt, populate, review
 from .constants import (
     BASE_DF,
     BLOCK_ELEMENTS,
     BLOCK_HOST_POINTS,
     BLOCK_POINTS,
+    DEAR_WALKERS_A_DIMENSION,
     HISTORY_ROUNDS,
+    LEAST_DEAR_WALKERS,
     LEAST_SUBCHAIN_LENGTH,
     MOST_ROUNDS,
     SUBCHAINS,
@@ -35,7 +42,8 @@ from .constants import (
 from .explore import explore, move_by_gradient, record_moves
 from .frozen import Chains, in_subchains, on_blocks, unwarp
 from .reopen import must_reopen, reopen
-from .state import State
+from .search import find_support
+from .state import Stage, State
 from .straighten import first_warp, straighten
 from .tempering import heat, resample
 
@@ -45,20 +53,32 @@ class PopulationAIMM(AbstractMethod[State]):
 
     Args:
         num_walkers: More walkers find more and smaller modes. By default 1,024 up to 4
-            dimensions, 2,048 up to 64, and 4,096 beyond.
+            dimensions, 2,048 up to 64, and 4,096 beyond; for a black box, 32 for each dimension
+            and at least 256.
         capacity: The most components.
+        search_effort: How long scouts look for modes, as a multiple of the usual. 0 sends none.
     """
 
     num_walkers: int | None = eqx.field(static=True, default=None, kw_only=True)
     capacity: int = eqx.field(static=True, default=64, kw_only=True)
+    search_effort: float = eqx.field(static=True, default=1, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.num_walkers is not None:
             require_integer("num_walkers", self.num_walkers, 64)
         require_integer("capacity", self.capacity, 1)
+        effort = self.search_effort
+        if not isinstance(effort, Real) or not 0 <= float(effort) < math.inf:
+            raise ValueError(f"`search_effort` must be a number of at least 0; got {effort!r}.")
 
-    def _walkers(self, dimension: int) -> int:
-        return self.num_walkers or (1024 if dimension <= 4 else 2048 if dimension <= 64 else 4096)
+    def _walkers(self, dimension: int, is_dear: bool = False) -> int:
+        usual = 1024 if dimension <= 4 else 2048 if dimension <= 64 else 4096
+        few = max(DEAR_WALKERS_A_DIMENSION * dimension, LEAST_DEAR_WALKERS)
+        return self.num_walkers or (min(few, usual) if is_dear else usual)
+
+    def _effort(self, target: Target) -> float:
+        """An earlier run's mixture, as the start, brings that run's modes."""
+        return self.search_effort if target.start.mixture is None else 0
 
     def most_subchains(self, plan: Plan) -> int:
         subchains = min(
@@ -74,7 +94,7 @@ class PopulationAIMM(AbstractMethod[State]):
         if plan.num_warmup == 0:
             raise ValueError("`num_warmup` must be at least 1 for PopulationAIMM; None is best.")
         walkers, chains = (
-            self._walkers(target.dimension),
+            self._walkers(target.dimension, target.host is not None),
             (plan.num_chains, self.most_subchains(plan)),
         )
         state = State.initial(key, self._first_mixture(target), walkers, HISTORY_ROUNDS, chains)
@@ -94,30 +114,40 @@ class PopulationAIMM(AbstractMethod[State]):
         first = Mixture(*arrays, df=empty.df)
         return jax.tree.map(lambda x, rest: xp.concatenate([x, rest[len(x) :]]), first, empty)
 
+    def outlook(self, state: State) -> Hashable:
+        stage, is_warm = on_host((state.schedule.stage, state.report.is_warm))
+        # Once warm-up has ended there is nothing new, as at its beginning.
+        return None if stage != Stage.ADAPT or is_warm else state.report.warp is None
+
     def lower_programs(self, target: Target, state: State, plan: Plan) -> Iterator[Lowered]:
-        target, state, _ = _in_warped_space(target, state)
+        """Those of the stage that the run is in, and of the stages that are sure to follow."""
+        near, state, warp = _as_walkers_see(target, state)
         bare = replace(state, history=None)
-        yield (refit := adapt.lower(bare, state.history))
-        yield (step := explore.lower(target, state))
-        yield record_moves.lower(state, *step.out_info, np.False_)
-        yield heat.lower(bare)
-        yield respond.lower(bare, state.history, refit.out_info[1])
+        if on_host(state.schedule.stage) == Stage.ADAPT:
+            yield (refit := adapt.lower(bare, state.history))
+            yield (step := explore.lower(near, state))
+            yield record_moves.lower(state, *step.out_info)
+            yield respond.lower(bare, state.history, refit.out_info[1])
+            if on_host(state.schedule.temperature) < 1:
+                yield heat.lower(bare)
+        elif warp is None:
+            yield find_support.lower(target, state)
+            if self._effort(target):
+                yield from lower_wave(target, state.survey, state.walkers.position)
+                yield review.lower(state, np.False_, np.False_)
+                yield adopt.lower(state)
         yield _start_chains.lower(state.walkers, state.chains, state.tuning.needs_local_moves)
-        chains = self._chains(target, state, plan)
-        yield on_blocks.lower(target, state.proposal, chains, np.int32(0))
+        yield on_blocks.lower(near, state.proposal, self._chains(target, state, plan), np.int32(0))
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
-        resumed: Any = np.bool_(target.start.mixture is not None)
-        # Read before the round begins, these let its programs queue with no wait between them.
-        searching, temperature = on_host((state.schedule.searching, state.schedule.temperature))
-        needs_local_moves = on_host(state.tuning.needs_local_moves)
-        seen, state, warp = _in_warped_space(target, state)
-        state = record_moves(state, *explore(seen, state), resumed)
-        state = when(needs_local_moves, lambda s: move_by_gradient(seen, s), state)
-        if is_traced(searching) or searching:
-            searching = on_host(state.schedule.searching)
-        state = when(~searching, lambda s: _learn(s, temperature < 1), state)
-        state = straighten(target, state.with_report(warp=warp), needs_local_moves)
+        stage = on_host(state.schedule.stage)
+        state = when(stage == Stage.SUPPORT, lambda s: find_support(target, s), state)
+        state = when(stage == Stage.SCOUT, lambda s: self._scout(target, s), state)
+        state = when(stage == Stage.POPULATE, lambda s: populate(_near(target, s), s), state)
+        state = when(stage == Stage.ADAPT, lambda s: self._adapt(target, s), state)
+        if self._effort(target):
+            state = when(on_host(state.schedule.stage) == Stage.ADOPT, adopt, state)
+        state = _excuse_overflow(target, state)
         rounds, is_warm, status = on_host(
             (state.report.num_rounds, state.report.is_warm, state.report.status)
         )
@@ -131,26 +161,66 @@ class PopulationAIMM(AbstractMethod[State]):
 
         return when((rounds >= _budget(plan)) & ~is_warm, give_up, state)
 
+    def _scout(self, target: Target, state: State) -> State:
+        effort = self._effort(target)
+        if not effort:
+            return _at_stage(state, Stage.ADAPT)
+
+        def send(state: State) -> State:
+            survey = wave(target, state.survey, state.walkers.position, effort)
+            return _enter_wave(replace(state, survey=survey))
+
+        if is_eager() and state.report.num_increments == state.schedule.temperature == 0:
+            state = state.with_report(mixture=self._first_mixture(target))  # Undo a `freeze`.
+        state = when(~progress(target, state.survey, effort)[1], send, state)
+        return review(state, *progress(target, state.survey, effort)[:2])
+
+    def _adapt(self, target: Target, state: State) -> State:
+        """Move the walkers, heat, refit and increment."""
+        # Read before the round begins, these let its programs queue with no wait between them.
+        heating = on_host(state.schedule.temperature) < 1
+        needs_local_moves = on_host(state.tuning.needs_local_moves)
+        seen, state, warp = _as_walkers_see(target, state)
+        state = record_moves(state, *explore(seen, state))
+        state = when(needs_local_moves, lambda s: move_by_gradient(seen, s), state)
+        state = _learn(state, heating).with_report(warp=warp)
+        arrived = heating & (on_host(state.schedule.temperature) == 1)
+        state = when(~arrived, lambda s: straighten(target, s, needs_local_moves), state)
+        # The warp's own tails are fitted to the mass, and a box would cut a funnel's mouth.
+        unlimited = Reach.unlimited(target.dimension)
+        state = when(
+            on_host(state.straightening.was_kept), lambda s: replace(s, reach=unlimited), state
+        )
+        if not self._effort(target):
+            return state
+        state = when(arrived, _resume_search, state)
+        return when(on_host(state.report.is_warm), lambda s: _at_stage(s, Stage.ADOPT), state)
+
     def freeze(self, target: Target, state: State, plan: Plan) -> State:
+        if is_eager() and state.schedule.stage == Stage.SCOUT and state.schedule.temperature < 1:
+            # A budget has cut the search short, and its peaks are the best that is known.
+            state = state.with_report(mixture=adopt(state).report.mixture)
         chains, subchains = _start_chains(
             state.walkers, state.chains, state.tuning.needs_local_moves
         )
-        return replace(state, chains=chains).with_report(num_subchains=subchains)
+        unfinished = progress(target, state.survey, self._effort(target))[2]
+        status = on_host(state.report.status) | flag(Status.SEARCH_UNFINISHED, unfinished)
+        return replace(state, chains=chains).with_report(num_subchains=subchains, status=status)
 
     def advance(
         self, target: Target, state: State, plan: Plan, limit: Int[Array, ""]
     ) -> tuple[State, Block]:
-        target, state, warp = _in_warped_space(target, state)
+        seen, state, warp = _as_walkers_see(target, state)
         chains, block = either(
             state.tuning.needs_local_moves,
-            lambda chains: in_subchains(target, state.proposal, state.tuning, chains, limit),
-            lambda chains: on_blocks(target, state.proposal, chains, limit),
+            lambda chains: in_subchains(seen, state.proposal, state.tuning, chains, limit),
+            lambda chains: on_blocks(seen, state.proposal, chains, limit),
             self._chains(target, state, plan),
         )
         state = replace(state, key=chains.key, chains=chains.points, heaviest=chains.heaviest)
         state = state.with_report(tally=chains.tally)
         state = when(must_reopen(state, plan, _budget(plan)), reopen, state)
-        return state.with_report(warp=warp), unwarp(target, block)
+        return _excuse_overflow(target, state.with_report(warp=warp)), unwarp(seen, block)
 
     def _chains(self, target: Target, state: State, plan: Plan) -> Chains:
         steps = self._block_steps(target, plan)
@@ -167,10 +237,45 @@ class PopulationAIMM(AbstractMethod[State]):
         return math.ceil(turns / blocks) * subchains
 
 
-def _in_warped_space(target: Target, state: State) -> tuple[Target, State, Warp | None]:
+def _as_walkers_see(target: Target, state: State) -> tuple[Target, State, Warp | None]:
     """The warp travels beside the state, so only programs that call the target compile again."""
     warp = state.report.warp
-    return warped(target, warp), state.with_report(warp=None), warp
+    return warped(_near(target, state), warp), state.with_report(warp=None), warp
+
+
+def _near(target: Target, state: State) -> Target:
+    return replace(target, reach=state.reach)
+
+
+def _at_stage(state: State, stage: Any) -> State:
+    return state.with_schedule(stage=jax.device_put(stage))
+
+
+def _excuse_overflow(target: Target, state: State) -> State:
+    def excuse(state: State) -> State:
+        position, log_target = state.walkers.position, state.walkers.log_target
+        if state.report.warp is not None:
+            position, log_jacobian = state.report.warp.forward(position)
+            log_target -= log_jacobian
+        tally = excuse_overflow(_near(target, state), state.report.tally, position, log_target)
+        return state.with_report(tally=tally)
+
+    return when(on_host(state.report.tally.num_infinite) > 0, excuse, state)
+
+
+@bookkeeping
+def _enter_wave(state: State) -> State:
+    survey = state.survey
+    return state.with_report(tally=state.report.tally + survey.tally, search=survey.search)
+
+
+@bookkeeping
+def _resume_search(state: State) -> State:
+    """Tempering has ended. Each of its two estimates of log Z may be high, so take the lower."""
+    survey = compare_with(
+        state.survey, jnp.minimum(state.schedule.level, state.schedule.log_evidence)
+    )
+    return _at_stage(replace(state, survey=survey), Stage.SCOUT).with_report(search=survey.search)
 
 
 def _learn(state: State, heating: Bool[Array, ""]) -> State:

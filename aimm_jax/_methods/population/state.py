@@ -12,7 +12,9 @@ from ..._base.trees import float_dtype
 from ..._mixture.mixture import Mixture
 from ..._mixture.refit import Cloud
 from ..._moves.independence import Points, Proposal
+from ..._problem.reach import Reach
 from ..method import Report
+from ..scouts.survey import Survey
 from .constants import START_SHARE, WINDOW
 
 
@@ -82,16 +84,22 @@ class Origins(AbstractBatch):
     position: Float[Array, "walkers d"]
 
 
+class Stage:
+    """What the next round of warm-up does."""
+
+    SUPPORT, SCOUT, ADOPT, POPULATE, ADAPT = np.arange(5, dtype=np.int32)
+
+
 class Schedule(AbstractCarried):
     """Progress along the path Q0^(1−t) π^t.
 
-    `num_found` counts the proposals of positive density while `searching` for the support.
+    `num_found` counts the proposals of positive density in the search for the support.
     `num_waited` counts rounds since the last heating, and `num_settled` the quiet ones at t = 1.
     `level` and `mean_energy` are the walkers' median log W and their mean log π − log Q0.
     `recent` holds the last rounds' mean log π, mean log Q and independence acceptance.
     """
 
-    searching: Bool[Array, ""]
+    stage: Int[Array, ""]
     num_found: Int[Array, ""]
     temperature: Float[Array, ""]
     history_temperatures: Float[Array, " rounds"]
@@ -102,6 +110,7 @@ class Schedule(AbstractCarried):
     num_stalls: Int[Array, ""]
     num_settled: Int[Array, ""]
     num_reopened: Int[Array, ""]
+    num_adoptions: Int[Array, ""]
     recent: Float[Array, "window 3"]
 
 
@@ -145,6 +154,8 @@ class State(AbstractCarried):
     straightening: Straightening
     chains: Points
     heaviest: Heaviest
+    survey: Survey
+    reach: Reach
     report: Report
 
     @classmethod
@@ -156,7 +167,7 @@ class State(AbstractCarried):
             no_points((walkers,), d), _full((walkers,), 0), _full((walkers,), 0, np.int32)
         )
         schedule = Schedule(
-            searching=_full((), True, bool),
+            stage=_full((), Stage.SUPPORT, np.int32),
             num_found=zero,
             temperature=_full((), 0),
             history_temperatures=_full((rounds,), 0),
@@ -167,8 +178,11 @@ class State(AbstractCarried):
             num_stalls=zero,
             num_settled=zero,
             num_reopened=zero,
+            num_adoptions=zero,
             recent=_full((WINDOW, 3), 0),
         )
+        assert mixture.df is not None
+        survey = Survey.empty(jax.random.fold_in(key, 1), d, mixture.df)
         return cls(
             key=key,
             walkers=no_points((walkers,), d),
@@ -188,7 +202,9 @@ class State(AbstractCarried):
             straightening=Straightening(zero, zero, _full((), False, bool), _full((), 0)),
             chains=no_points(chains, d),
             heaviest=Heaviest(_full((d,), 0), _full((), -np.inf), _full((), 0), _full((), -np.inf)),
-            report=Report.empty(mixture),
+            survey=survey,
+            reach=Reach.empty(d),
+            report=replace(Report.empty(mixture), search=survey.search),
         )
 
     @property
@@ -199,6 +215,13 @@ class State(AbstractCarried):
     def column(self) -> Int[Array, ""]:
         """This round's place in the history."""
         return (self.report.num_rounds - 1) % len(self.schedule.history_temperatures)
+
+    def remember(self, entries: RecentRounds) -> "State":
+        temperatures = self.schedule.history_temperatures.at[self.column].set(
+            self.schedule.temperature
+        )
+        state = replace(self, history=self.history.write(self.column, entries))
+        return state.with_schedule(history_temperatures=temperatures)
 
     def with_report(self, **fields: Any) -> "State":
         return replace(self, report=replace(self.report, **fields))

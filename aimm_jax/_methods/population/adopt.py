@@ -1,0 +1,194 @@
+"""What the population takes from the scouts: components for their peaks, and walkers on them."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._base.numerics import count, select
+from ..._base.programs import bookkeeping, compiled
+from ..._base.random import split, uniform
+from ..._base.staging import replace
+from ..._diagnostics.status import Status, flag
+from ..._mixture.mixture import take
+from ..._moves.independence import evaluate
+from ..._problem.reach import TAIL_ROOM
+from ..._problem.target import Target
+from ..method import Course
+from ..scouts.peaks import Peaks, is_near
+from .constants import (
+    CREDIBLE_EFFICIENCY,
+    DOUBTFUL_ACCEPTANCE,
+    DOUBTFUL_WEIGHTS,
+    FLATTENING,
+    LEAST_FITTED_WEIGHT,
+    LOST_SHARE,
+    LOST_WEIGHT,
+    MOST_ADOPTIONS,
+    MOST_RECYCLED_WEIGHT,
+    MOST_STRAY_MASS,
+    PEAK_ROOM,
+    PEAK_THRESHOLD,
+    PLAIN_EFFICIENCY,
+    POPULATING_ROUNDS,
+    READY_ACCEPTANCE,
+    READY_WEIGHT,
+    RUGGED_HIT_RATE,
+    START_SHARE,
+)
+from .state import RecentRounds, Stage, State
+from .tempering import resample
+
+
+@bookkeeping
+def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State:
+    """After a wave of scouts, choose between another, tempering, and their peaks as they are.
+
+    Peaks that importance sampling cannot weigh, such as a funnel's neck, may hold no mass at all.
+    The search then waits until tempering has found an evidence to compare them with.
+    """
+    survey, schedule, walkers = state.survey, state.schedule, state.walkers
+    peaks, d = survey.peaks, walkers.position.shape[1]
+    log_total, modes = peaks.log_total(survey.log_known), peaks.matter(survey.log_known)
+    shares = jnp.where(modes, jnp.exp(peaks.log_masses - log_total), 0)
+    efficiency = jnp.sum(shares * peaks.efficiency)
+    credible = efficiency > CREDIBLE_EFFICIENCY
+
+    # The walkers are draws of the start, so they can weigh what lies away from every peak.
+    away = ~is_near(peaks.match(walkers.position, walkers.log_target).depth, d)
+    log_weights = schedule.log_evidence + walkers.log_target - walkers.log_start - log_total
+    stray = jnp.sum(jnp.where(away, jnp.exp(log_weights), 0))
+    complete = stray < MOST_STRAY_MASS * count(walkers.log_target > -jnp.inf).astype(float)
+    top_hits = peaks.rarest_hits(modes & (shares == jnp.max(shares))).astype(float)
+    rugged = credible & (top_hits < RUGGED_HIT_RATE * survey.search.num_starts.astype(float))
+    enough = complete & ((efficiency > PLAIN_EFFICIENCY) | rugged)
+
+    tempered = schedule.temperature == 1
+    waits = ~tempered & begun & ~credible
+    after = jnp.where(tempered | enough, Stage.ADOPT, Stage.ADAPT)
+    stage = jnp.where(done, after, jnp.where(waits, Stage.ADAPT, Stage.SCOUT))
+    room = PEAK_ROOM * jnp.linalg.norm(peaks.shapes.cholesky_factors, axis=2)
+    corners = jnp.concatenate([peaks.shapes.means - room, peaks.shapes.means + room])
+    reach = state.reach.around(corners, jnp.tile(_are_wanted(peaks, survey.log_known), 2))
+    return replace(state, reach=reach).with_schedule(stage=stage)
+
+
+def _are_wanted(peaks: Peaks, log_known: Float[Array, ""]) -> Bool[Array, " peaks"]:
+    """Each mode's own peak, and any other that is near normal, such as the base under a spike."""
+    heavy = peaks.log_masses > peaks.log_total(log_known) + math.log(LEAST_FITTED_WEIGHT)
+    return heavy & (peaks.is_mode | (peaks.efficiency > PLAIN_EFFICIENCY))
+
+
+@bookkeeping
+def adopt(state: State) -> State:
+    """Give a component to each peak that the mixture covers thinly, and so go to t = 1.
+
+    This is done once more when warm-up ends, so that no refit can lose a peak unnoticed.
+    """
+    schedule, report, peaks = state.schedule, state.report, state.survey.peaks
+    tempered, mixture, log_known = schedule.temperature == 1, report.mixture, state.survey.log_known
+    places, log_jacobians, is_unwarped = peaks.shapes.means, 0, True
+    if report.warp is not None:
+        (places, log_jacobians), is_unwarped = report.warp.inverse(places), ~report.warp.active
+    log_weights = peaks.heights + log_jacobians - mixture.log_prob(places) - schedule.level
+    log_weights = jnp.where(tempered, log_weights, jnp.inf)
+    missing = _are_wanted(peaks, log_known) & (log_weights > math.log(PEAK_THRESHOLD))
+    log_total = peaks.log_total(log_known)
+    lost = (peaks.log_masses > log_total + math.log(LOST_SHARE)) & (
+        log_weights > math.log(LOST_WEIGHT)
+    )
+    adopting = jnp.any(missing) & is_unwarped & (schedule.num_adoptions < MOST_ADOPTIONS)
+
+    own = jnp.log(mixture.weights) / FLATTENING
+    own = jnp.where(tempered, own - jax.nn.logsumexp(own) + log_known, -jnp.inf)
+    new = jnp.where(missing, peaks.log_masses, -jnp.inf)
+    both = jnp.concatenate([own, new])
+    kept, slots = jax.lax.top_k(both - jax.nn.logsumexp(both), mixture.capacity)
+    merged = jax.tree.map(lambda *x: take(jnp.concatenate(x), slots), mixture, peaks.shapes)
+    flattened = FLATTENING * jnp.maximum(kept, math.log(LEAST_FITTED_WEIGHT))
+    merged = replace(merged, active=kept > -jnp.inf, log_weights=flattened)
+
+    # Walkers that struggled where there is little mass say nothing of the peaks.
+    outweighed = jax.nn.logsumexp(new) > log_known
+    adopted = (
+        replace(state, ages=jnp.zeros_like(state.ages))
+        .with_tuning(needs_local_moves=state.tuning.needs_local_moves & ~outweighed)
+        .with_schedule(
+            stage=jnp.asarray(Stage.POPULATE),
+            temperature=jnp.ones_like(schedule.temperature),
+            log_evidence=jnp.where(outweighed, log_total, schedule.log_evidence),
+            num_adoptions=schedule.num_adoptions + 1,
+            num_waited=jnp.int32(0),
+            num_stalls=jnp.where(outweighed, 0, schedule.num_stalls),
+            num_settled=jnp.int32(0),
+        )
+        .with_report(
+            mixture=merged,
+            num_increments=report.num_increments + count(missing),
+            is_warm=jnp.array(False),
+        )
+    )
+    status = report.status | flag(Status.MODE_LOST, jnp.any(missing & lost))
+    unchanged = state.with_schedule(stage=jnp.asarray(Stage.ADAPT)).with_report(status=status)
+    return select(adopting, adopted, unchanged)
+
+
+@compiled
+def populate(target: Target, state: State) -> State:
+    """Draw the walkers afresh, by importance resampling from the mixture.
+
+    A few such rounds replace the history, before any refit can take a new component for useless.
+    If the peaks alone prove a good proposal, warm-up ends at once.
+    """
+    schedule, report, proposal = state.schedule, state.report, state.proposal
+    key, draw_key, offset_key = split(state.key, 3)
+    n, is_first = len(state.walkers.position), schedule.num_waited == 0
+    drawn, tally = evaluate(target, proposal.sample(draw_key, target.start, n, START_SHARE))
+    log_weights = proposal.log_weights(drawn)
+    level = jax.nn.logsumexp(log_weights) - math.log(n)
+    weights = jnp.exp(log_weights - level)
+    sources = resample(weights, uniform(offset_key, ()))
+    walkers = select(
+        level > -jnp.inf, jax.tree.map(lambda x: take(x, sources), drawn), state.walkers
+    )
+    acceptance = jnp.nan_to_num(jnp.mean(jnp.minimum(weights, jnp.roll(weights, 1))))
+    untempered = state.survey.log_known == -jnp.inf
+    ready = (
+        untempered & is_first & (acceptance > READY_ACCEPTANCE) & (jnp.max(weights) < READY_WEIGHT)
+    )
+    doubts = jnp.stack([jnp.max(weights) > DOUBTFUL_WEIGHTS[0], acceptance < DOUBTFUL_ACCEPTANCE])
+
+    old = state.history.points
+    old = replace(old, log_target=jnp.where(is_first, -jnp.inf, old.log_target))
+    state = replace(
+        state,
+        key=key,
+        walkers=walkers,
+        history=replace(state.history, points=old),
+        reach=state.reach.around(walkers.position, walkers.log_target > -jnp.inf, TAIL_ROOM),
+    ).with_report(tally=report.tally + tally, num_rounds=report.num_rounds + 1)
+    capped = jnp.minimum(log_weights - level, math.log(MOST_RECYCLED_WEIGHT))
+    state = state.remember(RecentRounds(drawn, capped, jnp.ones(n, bool)))
+    entry = Course(
+        state.report.tally.num_evaluations,
+        schedule.temperature,
+        report.mixture.num_active,
+        acceptance,
+        jnp.mean(walkers.log_target),
+    )
+    full = ready | (schedule.num_waited + 1 >= POPULATING_ROUNDS)
+    return (
+        state.with_tuning(acceptance=acceptance)
+        .with_schedule(
+            stage=jnp.where(full, Stage.ADAPT, Stage.POPULATE),
+            level=jnp.where(level > -jnp.inf, level, schedule.level),
+            num_waited=schedule.num_waited + 1,
+        )
+        .with_report(
+            course=report.course.write(report.num_rounds, entry),
+            is_warm=ready,
+            least_thin=1 + jnp.any(doubts).astype(jnp.int32),
+            tempering_log_evidence=schedule.log_evidence,
+        )
+    )

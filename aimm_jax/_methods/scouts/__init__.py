@@ -1,0 +1,1 @@
+"""The search for modes: waves of *scouts*, each a quasi-Newton climb to a peak of the density."""

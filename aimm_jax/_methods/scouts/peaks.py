@@ -1,0 +1,109 @@
+"""The table of peaks that scouts have reached, and what it says of the search."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._base.numerics import count
+from ..._base.staging import AbstractCarried
+from ..._base.trees import float_dtype
+from ..._mixture.mixture import Mixture, squared_norms, take
+from .constants import MATTERS, NUM_PEAKS, SURPRISE, SURPRISE_SHARE
+
+
+class Match(AbstractCarried):
+    """For each point, the peak whose normal approximation is highest there.
+
+    `depth` is how far that approximation has fallen, and `excess` how far log π lies above it.
+    """
+
+    slot: Int[Array, " n"]
+    depth: Float[Array, " n"]
+    excess: Float[Array, " n"]
+
+    @property
+    def tolerance(self) -> Float[Array, " n"]:
+        return SURPRISE + SURPRISE_SHARE * self.depth
+
+    @property
+    def is_explained(self) -> Bool[Array, " n"]:
+        return self.excess < self.tolerance
+
+
+class Peaks(AbstractCarried):
+    """`shapes` has a Student t for each peak, with the peak's log mass for its log weight.
+
+    That mass is the normal approximation's until the peak is weighed. `efficiency` is then the
+    effective share of the draws that weighed it, and zero before. Peaks with no valley between
+    them have the same label in `basins`, and make one mode.
+    """
+
+    shapes: Mixture
+    heights: Float[Array, " slots"]
+    hits: Int[Array, " slots"]
+    basins: Int[Array, " slots"]
+    efficiency: Float[Array, " slots"]
+
+    @classmethod
+    def empty(cls, dimension: int, df: int) -> "Peaks":
+        reals: Any = np.zeros(NUM_PEAKS, float_dtype())
+        counts: Any = np.zeros(NUM_PEAKS, np.int32)
+        return cls(Mixture.empty(NUM_PEAKS, dimension, df), reals, counts, counts, reals)
+
+    @property
+    def log_masses(self) -> Float[Array, " slots"]:
+        return jnp.where(self.shapes.active, self.shapes.log_weights, -jnp.inf)
+
+    @property
+    def is_weighed(self) -> Bool[Array, " slots"]:
+        return self.shapes.active & (self.efficiency > 0)
+
+    @property
+    def together(self) -> Bool[Array, "slots slots"]:
+        return (self.basins[:, None] == self.basins[None]) & self.shapes.active[None]
+
+    @property
+    def is_mode(self) -> Bool[Array, " slots"]:
+        """Whether a peak has been weighed, and is the heaviest of its basin."""
+        masses = jnp.where(self.is_weighed, self.log_masses, -jnp.inf)
+        return self.is_weighed & ~jnp.any(self.together & (masses[None] > masses[:, None]), axis=1)
+
+    def log_total(self, log_known: Float[Array, ""] | float) -> Float[Array, ""]:
+        """The log mass of all modes, or a known log evidence if that is more."""
+        total = jax.nn.logsumexp(jnp.where(self.is_mode, self.log_masses, -jnp.inf))
+        return jnp.maximum(total, log_known)
+
+    def matter(self, log_known: Float[Array, ""] | float) -> Bool[Array, " slots"]:
+        return self.is_mode & (jnp.exp(self.log_masses - self.log_total(log_known)) > MATTERS)
+
+    def rarest_hits(self, among: Bool[Array, " slots"]) -> Int[Array, ""]:
+        """The fewest hits on the basin of any of these peaks; zero if there is none."""
+        hits = jnp.sum(jnp.where(self.together, self.hits[None], 0), axis=1, dtype=jnp.int32)
+        return jnp.where(count(among) > 0, jnp.min(jnp.where(among, hits, jnp.max(hits))), 0)
+
+    def match(self, points: Float[Array, "n d"], heights: Float[Array, " n"]) -> Match:
+        shapes, columns = self.shapes, points.T
+        tops = jnp.where(shapes.active, self.heights, -jnp.inf)
+
+        def compare(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
+            normal = take(tops, slots)[:, None] - squared_norms(shapes.whiten(slots, columns)) / 2
+            best = jnp.max(normal, axis=0)
+            slot = jnp.max(jnp.where(normal == best[None], slots[:, None], 0), axis=0)
+            return jnp.maximum(best, carry[0]), jnp.where(best > carry[0], slot, carry[1])
+
+        nothing = jnp.full_like(heights, -jnp.inf), jnp.zeros(len(points), jnp.int32)
+        best, slot = shapes.fold(compare, nothing, len(points))
+        return Match(slot, jnp.where(best > -jnp.inf, take(tops, slot) - best, 0), heights - best)
+
+    def hit_by(self, slots: Int[Array, " n"], hits: Array, origins: Int[Array, " n"]) -> Array:
+        """`self.hits` with these added. A return to the basin that it set out from is no hit."""
+        hits &= take(self.basins, slots) != origins
+        return jnp.asarray(self.hits).at[slots].add(hits.astype(jnp.int32))
+
+
+def is_near(depth: Array, dimension: int) -> Array:
+    """Whether a point lies among a normal's own draws: its squared distance is under 9 + 2d."""
+    return 2 * depth < 9 + 2 * dimension

@@ -1,0 +1,234 @@
+"""One wave of the search, and when the search may stop."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.stages import Lowered
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._base.numerics import count, select
+from ..._base.programs import compiled
+from ..._base.random import split
+from ..._base.staging import AbstractCarried, Partitioned, either, on_host, replace
+from ..._base.trees import float_dtype, namespace
+from ..._mixture.mixture import take
+from ..._problem.tally import Tally
+from ..._problem.target import Target
+from ..method import Search
+from .climb import Scouts, climb
+from .constants import (
+    DEPTH,
+    DEPTH_A_DIMENSION,
+    FEWEST_HITS,
+    HITS_A_MODE,
+    INSIDE_EVALUATIONS,
+    LATE_INSIDE_SHARE,
+    LEAST_EVALUATIONS,
+    LEAST_HITS,
+    LEAST_NEW_PEAKS,
+    MOST_EVALUATIONS,
+    MOST_INSIDE_EVALUATIONS,
+    MOST_NAN_GRADIENTS,
+    MOST_NEW_PEAKS,
+    NUM_SCOUTS,
+    NUM_TRIES,
+    PATIENT_EVALUATIONS,
+    QUIET,
+    RARE,
+    WORTH_WEIGHING,
+)
+from .launch import launch
+from .measure import log_normal_mass, shape, weigh
+from .peaks import Peaks, is_near
+
+
+class Survey(AbstractCarried):
+    """The search so far.
+
+    `log_known` is a log evidence found by other means, beside which a peak may not matter.
+    `last_find` is the number of evaluations at which a mode that matters last turned up.
+    `tally` is the latest wave's.
+    """
+
+    key: PRNGKeyArray
+    peaks: Peaks
+    search: Search
+    tally: Tally
+    log_known: Float[Array, ""]
+    last_find: Int[Array, ""]
+    by_differences: Bool[Array, ""]
+
+    @classmethod
+    def empty(cls, key: PRNGKeyArray, dimension: int, df: int) -> "Survey":
+        zero: Any = np.zeros((), np.int32)
+        rest: Any = np.full((), -np.inf, float_dtype()), zero, np.zeros((), bool)
+        search = Search(zero, zero, zero, zero)
+        return cls(key, Peaks.empty(dimension, df), search, Tally.empty(dimension), *rest)
+
+
+def wave(target: Target, survey: Survey, spares: Float[Array, "n d"], effort: float) -> Survey:
+    """Launch scouts, let them climb, and enter and weigh the new peaks that they reach."""
+    inside, least = _least_evaluations(target, effort)
+    spent = on_host(survey.search.num_evaluations)
+    share = namespace(spent).where(spent < least, inside / least, LATE_INSIDE_SHARE)
+    survey, *party = _launch(target, survey, spares, share.astype(float_dtype()))
+
+    def explore(by_differences: bool) -> Any:
+        return lambda survey: _explore(target, survey, *party, Partitioned(by_differences))
+
+    if target.has_gradient:
+        survey = either(on_host(survey.by_differences), explore(True), explore(False), survey)
+    else:
+        survey = explore(True)(survey)
+    return _weigh(target, survey)
+
+
+def lower_wave(target: Target, survey: Survey, spares: Float[Array, "n d"]) -> Iterator[Lowered]:
+    yield (first := _launch.lower(target, survey, spares, np.zeros((), float_dtype())))
+    yield _explore.lower(target, *first.out_info, Partitioned(not target.has_gradient))
+    yield _weigh.lower(target, survey)
+
+
+def _least_evaluations(target: Target, effort: float) -> tuple[float, float]:
+    """Those that look inside the peaks, and all."""
+    is_dear = target.host is not None
+    inside = min(INSIDE_EVALUATIONS[is_dear] * target.dimension**2, MOST_INSIDE_EVALUATIONS)
+    return effort * inside, effort * (inside + LEAST_EVALUATIONS[is_dear])
+
+
+def progress(target: Target, survey: Survey, effort: float) -> tuple[Array, Array, Array]:
+    """Whether the search has had its least effort, whether it may stop, and whether, if it stops,
+    it is unfinished."""
+    search, last_find = on_host((survey.search, survey.last_find))
+    is_dear, xp = target.host is not None, namespace(search)
+    counts = search.num_evaluations, search.rarest_hits, search.num_peaks, search.num_starts
+    spent, hits, modes, starts, last_find = (x.astype(float_dtype()) for x in (*counts, last_find))
+    begun, quiet = spent >= _least_evaluations(target, effort)[1], spent >= QUIET * last_find
+    patient = spent < effort * PATIENT_EVALUATIONS[is_dear]
+    wanted = xp.where(patient, xp.maximum(HITS_A_MODE * modes, RARE * starts / (effort or 1)), 0)
+    sure = (modes == 0) | (quiet & (hits >= effort * xp.maximum(wanted, LEAST_HITS)))
+    done = (begun & sure) | (spent >= min(effort * MOST_EVALUATIONS[is_dear], 2.0**30))
+    return begun, done, (modes > 0) & ~(quiet & (hits >= FEWEST_HITS))
+
+
+@compiled
+def _launch(
+    target: Target, survey: Survey, spares: Float[Array, "n d"], inside_share: Float[Array, ""]
+) -> tuple[Survey, Scouts, Int[Array, " scouts"]]:
+    key, launch_key = split(survey.key)
+    n = NUM_SCOUTS[target.host is not None]
+    spares = take(spares, np.linspace(0, len(spares), n, endpoint=False).astype(np.int32))
+    scouts, origins, peaks, tally = launch(launch_key, target, survey.peaks, spares, inside_share)
+    search = replace(survey.search, num_starts=survey.search.num_starts + n * NUM_TRIES)
+    return replace(survey, key=key, peaks=peaks, search=search, tally=tally), scouts, origins
+
+
+@compiled
+def _explore(
+    target: Target, survey: Survey, scouts: Scouts, origins: Array, by_differences: Partitioned
+) -> Survey:
+    scouts, climbed = climb(target, scouts, by_differences.value)
+    blind = climbed.num_nan_gradients.astype(
+        float
+    ) > MOST_NAN_GRADIENTS * climbed.num_evaluations.astype(float)
+    # A straggler is no peak, but the highest is the best that is known.
+    ended = ~blind & (scouts.height > -jnp.inf)
+    ended &= ~scouts.climbing | (scouts.height == jnp.max(scouts.height))
+    labels = survey.search.num_starts
+    peaks, spent = _enter(
+        target, survey.peaks, scouts, ended, origins, labels, by_differences.value
+    )
+    return replace(
+        survey,
+        peaks=peaks,
+        tally=survey.tally + climbed + spent,
+        by_differences=survey.by_differences | blind,
+    )
+
+
+def _enter(
+    target: Target,
+    peaks: Peaks,
+    scouts: Scouts,
+    ended: Bool[Array, " n"],
+    origins: Int[Array, " n"],
+    first_label: Int[Array, ""],
+    by_differences: bool,
+) -> tuple[Peaks, Tally]:
+    """Count each end as a hit on a known peak or, highest first, make a new peak of it."""
+    d, least = target.dimension, LEAST_NEW_PEAKS[target.host is not None]
+
+    def claim(peaks: Peaks, left: Array) -> tuple[Peaks, Array]:
+        match = peaks.match(scouts.position, scouts.height)
+        claimed = left & match.is_explained & is_near(match.depth, d)
+        return replace(peaks, hits=peaks.hit_by(match.slot, claimed, origins)), left & ~claimed
+
+    def going(carry: tuple[Array, Peaks, Array, Tally]) -> Array:
+        done, peaks, left, _ = carry
+        floor = take(peaks.heights, jnp.argmax(peaks.log_masses)) - DEPTH - DEPTH_A_DIMENSION * d
+        return (done < MOST_NEW_PEAKS) & jnp.any(left & ((done < least) | (scouts.height > floor)))
+
+    def add(carry: tuple[Array, Peaks, Array, Tally]) -> tuple[Array, Peaks, Array, Tally]:
+        done, peaks, left, tally = carry
+        best = jnp.argmax(jnp.where(left, scouts.height, -jnp.inf))
+        peak, height, axes = (take(x, best) for x in (scouts.position, scouts.height, scouts.axes))
+        factor, spent = shape(target, peak, axes, by_differences)
+        log_mass, slot = log_normal_mass(height, factor), jnp.argmin(peaks.log_masses)
+        shapes = peaks.shapes.insert(
+            slot, peak, factor, log_mass, log_mass > jnp.min(peaks.log_masses)
+        )
+        new = (jnp.arange(shapes.capacity) == slot) & (shapes.log_weights == log_mass)
+        entry = Peaks(None, height, jnp.int32(0), first_label + done, jnp.zeros(()))  # type: ignore
+        peaks = replace(select(new, entry, replace(peaks, shapes=None)), shapes=shapes)
+        peaks, left = claim(peaks, left)
+        return done + 1, peaks, left & (jnp.arange(len(left)) != best), tally + spent
+
+    first = jnp.int32(0), *claim(peaks, ended), Tally.empty(d)
+    _, peaks, _, tally = jax.lax.while_loop(going, add, first)
+    return peaks, tally
+
+
+@compiled
+def _weigh(target: Target, survey: Survey) -> Survey:
+    """Weigh each new peak that might matter, heaviest first, and close the wave's accounts."""
+
+    def waiting(peaks: Peaks) -> Array:
+        least = peaks.log_total(survey.log_known) + math.log(WORTH_WEIGHING)
+        return jnp.where(~peaks.is_weighed & (peaks.log_masses > least), peaks.log_masses, -jnp.inf)
+
+    def weigh_next(carry: tuple[Survey, Array]) -> tuple[Survey, Array]:
+        survey, masses = carry
+        key, weigh_key = split(survey.key)
+        peaks, spent = weigh(weigh_key, target, survey.peaks, jnp.argmax(masses))
+        return replace(survey, key=key, peaks=peaks, tally=survey.tally + spent), waiting(peaks)
+
+    before = survey.peaks
+    survey, _ = jax.lax.while_loop(
+        lambda carry: jnp.max(carry[1]) > -jnp.inf, weigh_next, (survey, waiting(before))
+    )
+    peaks, spent = survey.peaks, survey.search.num_evaluations + survey.tally.num_evaluations
+    # A peak is a find unless its basin was known to hold half as much.
+    known = peaks.together & before.is_weighed[None]
+    known &= peaks.log_masses[None] > peaks.log_masses[:, None] - math.log(2)
+    found = jnp.any(peaks.matter(survey.log_known) & ~jnp.any(known, axis=1))
+    # A scout may climb onto a singularity that holds no mass, so what it meets is no pole.
+    return replace(
+        _take_count(survey, spent),
+        last_find=jnp.where(found, spent, survey.last_find),
+        tally=replace(survey.tally, num_infinite=jnp.int32(0)),
+    )
+
+
+def _take_count(survey: Survey, spent: Int[Array, ""]) -> Survey:
+    modes = survey.peaks.matter(survey.log_known)
+    search = Search(survey.search.num_starts, count(modes), survey.peaks.rarest_hits(modes), spent)
+    return replace(survey, search=search)
+
+
+def compare_with(survey: Survey, log_evidence: Float[Array, ""]) -> Survey:
+    """From now on a peak matters only beside this evidence."""
+    return _take_count(replace(survey, log_known=log_evidence), survey.search.num_evaluations)

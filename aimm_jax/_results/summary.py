@@ -155,6 +155,10 @@ def _effort(result: AbstractResult) -> dict[str, str]:
         figures["evaluations"] += (
             f", of which {int(result.num_nan):,} were NaN and count as zero density"
         )
+    if result.num_nan_gradients:
+        evaluations += (
+            f"; the gradient was NaN at {int(result.num_nan_gradients):,} and was done without"
+        )
     return figures
 
 

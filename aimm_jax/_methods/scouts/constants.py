@@ -50,6 +50,8 @@ MOST_NEW_PEAKS, DEPTH, DEPTH_A_DIMENSION = 32, 25.0, 3.0
 MOST_PASSES = 8
 # A pass narrows an axis by at most the first of these factors, and widens it by the second.
 MOST_NARROWING, MOST_WIDENING = 100.0, 10.0
+# A step's drop and its slopes may disagree by this much, plus this share of the drop.
+MOST_MISFIT = 0.3
 # A peak is weighed by this many importance draws...
 NUM_WEIGHING_DRAWS = 192, 64
 # ...if its normal approximation has this share of the mass.
@@ -80,8 +82,8 @@ LEAST_HITS = 8
 # ...but the more modes there are, the more their basins differ in size. So it must be hit this many
 # times for each mode, while the search has cost less than this.
 HITS_A_MODE, PATIENT_EVALUATIONS = 6, (250_000, 50_000)
-# It costs that much in any case if under this share of the starts lead to such a mode. The landscape
-# is then rugged, and the best mode so far may well be a false one.
+# It costs that much in any case if under this share of the starts lead to such a mode. The
+# landscape is then rugged, and the best mode so far may well be a false one.
 RARE = 0.002
 # The search gives up after this many evaluations. It is called unfinished if a mode then has fewer
 # hits than this, or has only just been found.

@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._base.numerics import log_chi_square, matmul
-from ..._base.random import normal
-from ..._base.staging import replace
+from ..._base.numerics import log_chi_square, matmul, select
+from ..._base.random import branch, normal, uniform
+from ..._base.staging import AbstractCarried, replace
 from ..._mixture.mixture import take
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from .constants import (
+    CUT,
     LEAST_VALLEY,
     MOST_LOG_CORRECTION,
+    MOST_MISFIT,
     MOST_NARROWING,
     MOST_PASSES,
     MOST_WIDENING,
@@ -24,6 +26,17 @@ from .constants import (
 )
 from .peaks import Peaks
 from .slopes import slopes
+
+
+class _Guess(AbstractCarried):
+    """Axes of one sd, to be tested by steps of `span` times their length from `centre`."""
+
+    axes: Float[Array, "d d"]
+    centre: Float[Array, " d"]
+    span: Float[Array, ""]
+    fits: Bool[Array, ""]
+    num_passes: Int[Array, ""]
+    tally: Tally
 
 
 def shape(
@@ -36,36 +49,58 @@ def shape(
     """
     d = len(peak)
 
-    def going(carry: tuple[Array, Array, Array, Tally]) -> Array:
-        return (carry[0] < MOST_PASSES) & ~carry[1]
-
-    def refine(carry: tuple[Array, Array, Array, Tally]) -> tuple[Array, Array, Array, Tally]:
-        done, _, axes, tally = carry
-        points = peak[None] + jnp.concatenate([jnp.zeros((1, d)), axes.T, -axes.T])
+    def refine(old: _Guess) -> _Guess:
+        steps = old.span * jnp.concatenate([jnp.zeros((1, d)), old.axes.T, -old.axes.T])
+        points = jnp.concatenate([peak[None], old.centre[None] + steps])
         everywhere = jnp.ones(len(points), bool)
-        heights, slope, spent = slopes(target, points, axes[None], everywhere, by_differences)
-        values, vectors = jnp.linalg.eigh(_curvature(slope, heights[1:] > -jnp.inf))
+        heights, slope, spent = slopes(target, points, old.axes[None], everywhere, by_differences)
+        curvature, is_blind, is_plain = _curvature(heights[1:], old.span * slope[1:])
+        # Against a wall, the density falls at the rate of its slope.
+        curvature = jnp.where(
+            is_blind[:, None] | is_blind[None], jnp.eye(d), curvature / old.span**2
+        )
+        curvature += jnp.where(is_plain & (old.span == 1), 0, slope[:1].T * slope[:1])
+        values, vectors = jnp.linalg.eigh(curvature)
         logs = jnp.log(jnp.clip(jnp.abs(values), MOST_WIDENING**-2, MOST_NARROWING**2))
-        fits = jnp.max(jnp.abs(logs)) < math.log(2)
+        fits = (jnp.max(jnp.abs(logs)) < math.log(2)) & ~jnp.any(is_blind)
         # The whole correction is right for a normal peak, and swings to and fro for a flatter one.
-        power = jnp.where(fits | (done < MOST_PASSES // 2), -1 / 2, -1 / 4)
-        refined = matmul(axes, vectors * jnp.exp(power * logs)[None])
-        refined = jnp.where(jnp.all(jnp.isfinite(refined)), refined, axes / MOST_NARROWING)
-        return done + 1, fits, refined, tally + spent
+        power = jnp.where(fits | (old.num_passes < MOST_PASSES // 2), -1 / 2, -1 / 4)
+        axes = matmul(old.axes, vectors * jnp.exp(power * logs)[None])
+        axes = jnp.where(jnp.all(jnp.isfinite(axes)), axes, old.axes / MOST_NARROWING)
+        # In a corner an axis may leave the support both ways: step inward, and look less far.
+        alive = (heights[1:, None] > -jnp.inf).astype(float)
+        inward = old.centre + jnp.sum(alive * steps, axis=0) / jnp.sum(alive)
+        centre, span = select(jnp.any(is_blind), (inward, old.span / CUT), (old.centre, old.span))
+        return _Guess(axes, centre, span, fits, old.num_passes + 1, old.tally + spent)
 
-    *_, axes, tally = jax.lax.while_loop(going, refine, (0, False, axes, Tally.empty(d)))
-    upper = jnp.linalg.qr(axes.T, mode="r")
-    return upper.T * jnp.sign(jnp.diagonal(upper))[None], tally
+    first = _Guess(axes, peak, jnp.ones(()), jnp.array(False), jnp.int32(0), Tally.empty(d))
+    last = jax.lax.while_loop(lambda g: ~g.fits & (g.num_passes < MOST_PASSES), refine, first)
+    upper = jnp.linalg.qr(last.axes.T, mode="r")
+    return upper.T * jnp.sign(jnp.diagonal(upper))[None], last.tally
 
 
-def _curvature(slope: Float[Array, "1+2d d"], alive: Bool[Array, " 2d"]) -> Float[Array, "d d"]:
-    """From the slopes at the peak, one axis up and one axis down. A wall may hide either side."""
+def _curvature(
+    heights: Float[Array, " 1+2d"], slope: Float[Array, "1+2d d"]
+) -> tuple[Float[Array, "d d"], Bool[Array, " d"], Bool[Array, ""]]:
+    """From a point, a step up each axis and a step down it. Also the axes that leave the support
+    both ways, and whether every step was of use.
+
+    A step whose drop its slopes do not account for has crossed a kink or met another peak.
+    """
     d, middle = slope.shape[1], slope[:1]
-    falls = jnp.where(alive[:, None], middle - slope[1:], 0)
-    sides = jnp.sum(alive.reshape(2, d, 1).astype(float), axis=0)
-    matrix = jnp.where(sides > 0, (falls[:d] - falls[d:]) / jnp.maximum(sides, 1), 9 * jnp.eye(d))
-    # Against a wall, the density falls at the rate of its slope.
-    return (matrix + matrix.T) / 2 + jnp.where(jnp.all(alive), 0, middle.T * middle)
+    signs = jnp.array([1.0, -1.0])[:, None]
+    drops, ends = (heights[0] - heights[1:]).reshape(2, d), slope[1:].reshape(2, d, d)
+    expected = -signs * (middle + jnp.diagonal(ends, axis1=1, axis2=2)) / 2
+    alive = jnp.isfinite(drops)
+    smooth = alive & (jnp.abs(drops - expected) < MOST_MISFIT * (1 + jnp.abs(drops)))
+    is_rough = ~jnp.any(smooth, axis=0)
+    used = jnp.where(is_rough[None], alive, smooth)
+    sides = jnp.maximum(jnp.sum(used.astype(float), axis=0), 1)
+    falls = jnp.where(used[..., None], signs[..., None] * (middle[None] - ends), 0)
+    matrix = jnp.sum(falls, axis=0) / sides[:, None]
+    by_drops = 2 * jnp.sum(jnp.where(used, drops, 0), axis=0) / sides
+    extra = jnp.where(is_rough, jnp.maximum(by_drops - jnp.diagonal(matrix), 0), 0)
+    return (matrix + matrix.T) / 2 + jnp.diag(extra), ~jnp.any(alive, axis=0), jnp.all(used)
 
 
 def log_normal_mass(height: Float[Array, ""], factor: Float[Array, "d d"]) -> Float[Array, ""]:
@@ -84,7 +119,8 @@ def weigh(
         take(x, slot) for x in (shapes.means, shapes.cholesky_factors, peaks.heights)
     )
     n = NUM_WEIGHING_DRAWS[is_dear]
-    normals = normal(key, (n, d + 1))
+    draw_key, way_key = branch(key)
+    normals = normal(draw_key, (n, d + 1))
     standard = normals[:, :d] * jnp.exp(-log_chi_square(normals[:, d:], shapes.df) / 2)
 
     offsets = shapes.means - peak[None]
@@ -92,7 +128,11 @@ def weigh(
     nearness, others = jax.lax.top_k(
         jnp.where(peaks.is_weighed, -distances, -jnp.inf), NUM_NEIGHBOURS[is_dear]
     )
-    shares = jnp.arange(1.0, NUM_VALLEY_POINTS + 1)[None, :, None] / (NUM_VALLEY_POINTS + 1)
+    # Evenly spaced points could all fall on the peaks of a lattice.
+    places = jnp.arange(float(NUM_VALLEY_POINTS))[None] + uniform(
+        way_key, (len(others), NUM_VALLEY_POINTS)
+    )
+    shares = (places[..., None] + 0.5) / (NUM_VALLEY_POINTS + 1)
     ways = (shares * take(offsets, others)[:, None]).reshape(-1, d)
     wanted = jnp.concatenate(
         [jnp.ones(n, bool), jnp.repeat(nearness > -jnp.inf, NUM_VALLEY_POINTS)]

@@ -156,7 +156,7 @@ def _effort(result: AbstractResult) -> dict[str, str]:
             f", of which {int(result.num_nan):,} were NaN and count as zero density"
         )
     if result.num_nan_gradients:
-        evaluations += (
+        figures["evaluations"] += (
             f"; the gradient was NaN at {int(result.num_nan_gradients):,} and was done without"
         )
     return figures

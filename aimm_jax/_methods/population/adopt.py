@@ -16,6 +16,7 @@ from ..._moves.independence import evaluate
 from ..._problem.reach import TAIL_ROOM
 from ..._problem.target import Target
 from ..method import Course
+from ..scouts.constants import RUGGED
 from ..scouts.peaks import Peaks, is_near
 from .constants import (
     CREDIBLE_EFFICIENCY,
@@ -34,7 +35,6 @@ from .constants import (
     POPULATING_ROUNDS,
     READY_ACCEPTANCE,
     READY_WEIGHT,
-    RUGGED_HIT_RATE,
     START_SHARE,
 )
 from .state import RecentRounds, Stage, State
@@ -60,8 +60,8 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
     log_weights = schedule.log_evidence + walkers.log_target - walkers.log_start - log_total
     stray = jnp.sum(jnp.where(away, jnp.exp(log_weights), 0))
     complete = stray < MOST_STRAY_MASS * count(walkers.log_target > -jnp.inf).astype(float)
-    top_hits = peaks.rarest_hits(modes & (shares == jnp.max(shares))).astype(float)
-    rugged = credible & (top_hits < RUGGED_HIT_RATE * survey.search.num_starts.astype(float))
+    # Tempering would only lose its way in a rugged landscape.
+    rugged = credible & (survey.hit_rate < RUGGED)
     enough = complete & ((efficiency > PLAIN_EFFICIENCY) | rugged)
 
     tempered = schedule.temperature == 1

@@ -40,10 +40,8 @@ MOST_SEARCH_ROUNDS, NEAR_SEARCH_ROUNDS = 64, 8
 # --- The scouts' peaks ---
 
 # The effective share of the draws that weighed the peaks. Below the first, their masses are mere
-# guesses. Above the second they are near normal, and tempering has nothing to add...
+# guesses. Above the second they are near normal, and tempering has nothing to add.
 CREDIBLE_EFFICIENCY, PLAIN_EFFICIENCY = 0.05, 0.4
-# ...as it has not if under this share of the starts lead to the heaviest mode: it would miss it.
-RUGGED_HIT_RATE = 0.003
 # Tempering runs all the same if the start's draws find this share of the mass away from the peaks.
 MOST_STRAY_MASS = 0.01
 # Proposals may reach this many sds from a peak before any walker has been there.

@@ -81,10 +81,10 @@ QUIET = 1.5
 LEAST_HITS = 8
 # ...but the more modes there are, the more their basins differ in size. So it must be hit this many
 # times for each mode, while the search has cost less than this.
-HITS_A_MODE, PATIENT_EVALUATIONS = 6, (250_000, 50_000)
-# It costs that much in any case if under this share of the starts lead to such a mode. The
-# landscape is then rugged, and the best mode so far may well be a false one.
-RARE = 0.002
+HITS_A_MODE, PATIENT_EVALUATIONS = 4, (250_000, 50_000)
+# The landscape is rugged if under this share of the starts lead to any mode that matters. The best
+# mode so far may then well be a false one, so the search costs that much in any case.
+RUGGED = 0.01
 # The search gives up after this many evaluations. It is called unfinished if a mode then has fewer
 # hits than this, or has only just been found.
 MOST_EVALUATIONS, FEWEST_HITS = (2_000_000, 200_000), 3

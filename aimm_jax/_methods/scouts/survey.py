@@ -38,7 +38,7 @@ from .constants import (
     NUM_TRIES,
     PATIENT_EVALUATIONS,
     QUIET,
-    RARE,
+    RUGGED,
     WORTH_WEIGHING,
 )
 from .launch import launch
@@ -50,6 +50,7 @@ class Survey(AbstractCarried):
     """The search so far.
 
     `log_known` is a log evidence found by other means, beside which a peak may not matter.
+    `hit_rate` is the share of the starts that led to any mode that matters.
     `last_find` is the number of evaluations at which a mode that matters last turned up.
     `tally` is the latest wave's.
     """
@@ -59,13 +60,19 @@ class Survey(AbstractCarried):
     search: Search
     tally: Tally
     log_known: Float[Array, ""]
+    hit_rate: Float[Array, ""]
     last_find: Int[Array, ""]
     by_differences: Bool[Array, ""]
 
     @classmethod
     def empty(cls, key: PRNGKeyArray, dimension: int, df: int) -> "Survey":
         zero: Any = np.zeros((), np.int32)
-        rest: Any = np.full((), -np.inf, float_dtype()), zero, np.zeros((), bool)
+        rest: Any = (
+            np.full((), -np.inf, float_dtype()),
+            np.ones((), float_dtype()),
+            zero,
+            np.zeros((), bool),
+        )
         search = Search(zero, zero, zero, zero)
         return cls(key, Peaks.empty(dimension, df), search, Tally.empty(dimension), *rest)
 
@@ -103,13 +110,13 @@ def _least_evaluations(target: Target, effort: float) -> tuple[float, float]:
 def progress(target: Target, survey: Survey, effort: float) -> tuple[Array, Array, Array]:
     """Whether the search has had its least effort, whether it may stop, and whether, if it stops,
     it is unfinished."""
-    search, last_find = on_host((survey.search, survey.last_find))
+    search, last_find, hit_rate = on_host((survey.search, survey.last_find, survey.hit_rate))
     is_dear, xp = target.host is not None, namespace(search)
-    counts = search.num_evaluations, search.rarest_hits, search.num_peaks, search.num_starts
-    spent, hits, modes, starts, last_find = (x.astype(float_dtype()) for x in (*counts, last_find))
+    counts = search.num_evaluations, search.rarest_hits, search.num_peaks, last_find
+    spent, hits, modes, last_find = (x.astype(float_dtype()) for x in counts)
     begun, quiet = spent >= _least_evaluations(target, effort)[1], spent >= QUIET * last_find
     patient = spent < effort * PATIENT_EVALUATIONS[is_dear]
-    wanted = xp.where(patient, xp.maximum(HITS_A_MODE * modes, RARE * starts / (effort or 1)), 0)
+    wanted = xp.where(patient, xp.where(hit_rate < RUGGED, 2.0**30, HITS_A_MODE * modes), 0)
     sure = (modes == 0) | (quiet & (hits >= effort * xp.maximum(wanted, LEAST_HITS)))
     done = (begun & sure) | (spent >= min(effort * MOST_EVALUATIONS[is_dear], 2.0**30))
     return begun, done, (modes > 0) & ~(quiet & (hits >= FEWEST_HITS))
@@ -226,7 +233,10 @@ def _weigh(target: Target, survey: Survey) -> Survey:
 def _take_count(survey: Survey, spent: Int[Array, ""]) -> Survey:
     modes = survey.peaks.matter(survey.log_known)
     search = Search(survey.search.num_starts, count(modes), survey.peaks.rarest_hits(modes), spent)
-    return replace(survey, search=search)
+    peaks = survey.peaks
+    hits = jnp.sum(jnp.where(jnp.any(peaks.together & modes[None], axis=1), peaks.hits, 0))
+    hit_rate = hits.astype(float) / jnp.maximum(search.num_starts, 1).astype(float)
+    return replace(survey, search=search, hit_rate=hit_rate)
 
 
 def compare_with(survey: Survey, log_evidence: Float[Array, ""]) -> Survey:

@@ -16,7 +16,8 @@ from ._base.settings import allowing_nans
 from ._base.staging import Partitioned, excuse_changes, is_eager, replace
 from ._methods.method import AbstractMethod, Plan, require_integer
 from ._methods.population import PopulationAIMM
-from ._problem.defensive import read_space
+from ._problem.agreement import check_start
+from ._problem.defensive import is_foreign, read_space
 from ._problem.intake import read_target
 from ._problem.ledger import Ledger
 from ._problem.model import Labels, Model
@@ -94,7 +95,7 @@ def sample(
     limits = read_limits(max_evaluations, max_seconds)
     if not isinstance(has_aux, bool | np.bool_):
         raise TypeError(f"`has_aux` must be True or False; got {has_aux!r}.")
-    constrain, labels = None, Labels()
+    constrain, labels, given = None, Labels(), start
     if isinstance(logdensity, Model):
         if periodic is not None and logdensity.with_periodic is not None:
             logdensity, periodic = logdensity.with_periodic(periodic), None
@@ -122,6 +123,8 @@ def sample(
     with allowing_nans() as debug_nans:
         key = fast_key(key)
         space = read_space(start, bounds, periodic)
+        if is_foreign(given):
+            check_start(given)
         plan = Plan(int(num_chains), num_warmup, num_draws * thin, thin)
         sharding = read_mesh(mesh, num_chains, (key, start, args))
         check_size(method, plan, space.dimension, num_draws, sharding)

@@ -16,14 +16,8 @@ import aimm_jax as aimm
 from aimm_jax.targets import Problem
 
 from . import problems
+from .verdicts import GROUPS, expand
 
-GROUPS = {
-    "modes": "trimodal banana2 ridge bimodal4 bimodal10 eggbox shells2 galaxies",
-    "real": "eight_schools kidscore sblrc arK garch11 gauss_mix lotka_volterra",
-    "hard": "banana10 funnel10 rosenbrock10 shells10 gaussian50",
-    "hardest": "banana40 gp gaussian100",
-    "coverage": "banana2 bimodal4 galaxies2",
-}
 HEADER = (
     "Problem | Not ok | Modes missed | Share | Mean | Sd | log Z | Within 2 errors | ESS a draw "
     "| Evaluations, thousands | Of which for 10,000 effective | Seconds: first, median"
@@ -85,7 +79,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", not options.float32)
     warnings.simplefilter("ignore", aimm.SamplingWarning)
 
-    names = [name for given in options.problems for name in GROUPS.get(given, given).split()]
+    names = expand(options.problems)
     chosen = [problems.get(name, options.posteriordb) for name in names]
     print(f"| {HEADER} |\n{'|---' * (HEADER.count('|') + 1)}|")
     for name, problem in zip(names, chosen, strict=True):

@@ -1,28 +1,33 @@
-"""What optax would add to the default method: `python -m benchmarks.gradients`.
+"""Where optax pays: `python -m benchmarks.gradients`.
 
-Adam refines the frozen mixture on 16,384 further weighted draws, and L-BFGS seeks the modes from
-256 draws of the start. Neither is part of the package; this is the measurement behind that.
+The first table sets its L-BFGS beside our BFGS, on one wave of scouts. In the second, Adam refines
+the frozen mixture on 16,384 further weighted draws; that is not part of the package.
 """
 
 import argparse
+import math
 import time
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
 import aimm_jax as aimm
+from aimm_jax._base.random import fast_key
 from aimm_jax._base.staging import replace
+from aimm_jax._methods.scouts.climb import Scouts, climb
+from aimm_jax._methods.scouts.constants import NUM_SCOUTS
 from aimm_jax._mixture.mixture import Mixture, invert
+from aimm_jax._problem.defensive import read_space
+from aimm_jax._problem.intake import read_target
 from aimm_jax.targets import Problem
 
 from . import problems
+from .ablation import overriding
 
 NUM_DRAWS, NUM_ADAM_STEPS, MINIBATCH = 2**14, 200, 2**10
-NUM_SEEDS, NUM_LBFGS_STEPS = 256, 50
 
 
 def weighted_draws(problem: Problem, mixture: Mixture, key: PRNGKeyArray) -> tuple[Array, Array]:
@@ -65,22 +70,20 @@ def refine(problem: Problem, mixture: Mixture, key: PRNGKeyArray) -> Mixture:
     return changed(jax.lax.scan(step, (zero, adam.init(zero)), rows)[0][0])
 
 
-def climb(problem: Problem, key: PRNGKeyArray) -> tuple[Array, Array]:
-    """Where L-BFGS ends from one draw of the start, and the gradients that it took."""
-    lbfgs = optax.lbfgs()
-
-    def energy(x: Array) -> Array:
-        return -problem.logdensity(x)
-
-    def step(carry: Any, _: None) -> tuple[Any, Array]:
-        x, state = carry
-        value, grad = optax.value_and_grad_from_state(energy)(x, state=state)
-        updates, state = lbfgs.update(grad, state, x, value=value, grad=grad, value_fn=energy)
-        return (x + updates, state), optax.tree.get(state, "num_linesearch_steps")
-
-    x = problem.start.sample(key)
-    (x, _), calls = jax.lax.scan(step, (x, lbfgs.init(x)), length=NUM_LBFGS_STEPS)
-    return x, jnp.sum(calls)
+def climbs_row(problem: Problem, most_bfgs_dimensions: float) -> str:
+    """Evaluations, seconds once compiled, and the median shortfall from the best end."""
+    key, space = fast_key(jax.random.key(0)), read_space(problem.start, None, None)
+    target = read_target(problem.logdensity, problem.start, space, None, key)
+    n, d = NUM_SCOUTS[False], problem.dimension
+    axes = jnp.broadcast_to(jnp.diag(target.start.spread), (n, d, d))
+    position = target.start.sample(key, n, with_tail=False)
+    with overriding({"MOST_BFGS_DIMENSIONS": most_bfgs_dimensions}):
+        scouts = Scouts.at(position, axes, jnp.ones(n, bool))
+    wave = jax.jit(lambda scouts: climb(target, scouts, False))
+    timed(wave, scouts)
+    (ends, tally), seconds = timed(wave, scouts)
+    shortfall = jnp.max(ends.height) - jnp.median(ends.height)
+    return f"{tally.total:,} | {seconds:.2f} | {shortfall:.1f}"
 
 
 def timed(function: Any, *arguments: Any) -> tuple[Any, float]:
@@ -89,7 +92,7 @@ def timed(function: Any, *arguments: Any) -> tuple[Any, float]:
 
 
 def row(problem: Problem) -> str:
-    keys = jax.random.split(jax.random.key(0), 4)
+    keys = jax.random.split(jax.random.key(0), 3)
     result = aimm.sample(problem.logdensity, problem.start, key=keys[0])
     used = int(result.mixture.num_active)
     mixture = jax.tree.map(lambda x: x[:used], replace(result.mixture, space=None))
@@ -97,28 +100,22 @@ def row(problem: Problem) -> str:
     efficiency = jax.jit(lambda m: 1 / jnp.sum(weighted_draws(problem, m, keys[2])[1] ** 2))
     before, after = (float(efficiency(m)) / NUM_DRAWS for m in (mixture, refined))
 
-    climbs = jax.jit(jax.vmap(lambda key: climb(problem, key)))
-    (ends, calls), lbfgs_seconds = timed(climbs, jax.random.split(keys[3], NUM_SEEDS))
-    arrived = np.asarray(jax.vmap(problem.logdensity)(ends) > jnp.median(result.logdensity))
-    labels = np.zeros(NUM_SEEDS) if problem.mode_of is None else problem.mode_of(np.asarray(ends))
-    modes = 1 if problem.mode_shares is None else len(problem.mode_shares)
-    return (
-        f"| {problem.name} | {before:.2f}, {after:.2f} | {adam_seconds:.1f} "
-        f"| {len(set(labels[arrived]))} of {modes} | {int(calls.sum()):,} | {lbfgs_seconds:.1f} "
-        f"| {int(np.nanmax(result.warmup.num_evaluations)):,} |"
-    )
+    return f"| {problem.name} | {before:.2f}, {after:.2f} | {adam_seconds:.1f} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=["banana2", "ridge", "galaxies"])
-    names = parser.parse_args().problems
+    parser.add_argument("--climbs", nargs="*", default=["ridge", "gaussian50", "race80"])
+    parser.add_argument("--refine", nargs="*", default=["banana2", "galaxies"])
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(
-        "| Problem | Weights' ESS a draw: before Adam, after | Adam, seconds | Modes that L-BFGS "
-        "found | Its gradients | Its seconds | Evaluations in our warm-up |\n" + "|---" * 7 + "|"
-    )
-    for name in names:
+    columns = "evaluations | seconds | median shortfall"
+    print(f"| Problem | BFGS: {columns} | L-BFGS: {columns} |\n{'|---' * 7}|")
+    for name in options.climbs:
+        cells = (climbs_row(problems.get(name), most) for most in (math.inf, 0))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    print("\n| Problem | Weights' ESS a draw: before Adam, after | Its seconds |\n|---|---|---|")
+    for name in options.refine:
         print(row(problems.get(name)), flush=True)
 
 

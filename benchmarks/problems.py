@@ -17,6 +17,7 @@ from aimm_jax import targets
 from aimm_jax.targets import Problem
 
 from .derived import DerivedProblem
+from .hierarchical import HIERARCHICAL
 from .posteriordb import MODELS, load
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -210,6 +211,7 @@ SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
     "rosenbrock10": rosenbrock10,
     "funnel10": funnel10,
     **{f"gaussian{d}": functools.partial(gaussian, d) for d in (50, 100)},
+    **HIERARCHICAL,
 }
 NAMES = (*SELF_CONTAINED, *MODELS)
 NEEDS_FLOAT64 = ("lotka_volterra", "gp")

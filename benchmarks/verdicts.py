@@ -22,6 +22,7 @@ GROUPS = {
     "modes": "trimodal banana2 ridge bimodal4 bimodal10 eggbox shells2 galaxies",
     "real": "eight_schools kidscore sblrc arK garch11 gauss_mix lotka_volterra",
     "hard": "banana10 funnel10 rosenbrock10 shells10 gaussian50",
+    "hierarchical": "groups50 counts40 banana40 neck29 log_gamma30 groups90",
     "hardest": "banana40 gp gaussian100",
     "coverage": "banana2 bimodal4 galaxies2",
     "families": " ".join(multimodal.FAMILIES),

@@ -190,6 +190,11 @@ def _is_distribution(start: Any) -> bool:
     return hasattr(start, "sample") and hasattr(start, "log_prob")
 
 
+def is_foreign(start: Any) -> bool:
+    """Whether it is a distribution that we did not write."""
+    return _is_distribution(start) and not isinstance(start, AbstractStart | Mixture)
+
+
 def _inherit_space(mixture: Mixture, bounds: Any, periodic: PyTree) -> Space:
     space = mixture.space
     if space is None or mixture.means.ndim != 2:

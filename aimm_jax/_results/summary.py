@@ -142,7 +142,9 @@ def _figures(result: AbstractResult) -> dict[str, str]:
         "components": f"{int(result.mixture.num_active)} of {result.mixture.capacity} slots",
     }
     if not result.labels.has_evidence:
-        figures["log evidence"] += " (meaningless: a prior is improper)"
+        figures["log evidence"] += (
+            " (meaningless: a prior is improper, or a term is not normalised)"
+        )
     if result.out_of_slots:
         figures["components"] += "; it ran out of slots"
     return figures | _effort(result)
@@ -198,7 +200,7 @@ def _of_batch(result: AbstractResult, max_rows: int | None) -> Summary:
         "evaluations": f"{np.asarray(result.num_evaluations).sum(dtype=np.int64):,}",
     }
     if not result.labels.has_evidence:
-        figures["log evidence"] = "meaningless: a prior is improper"
+        figures["log evidence"] = "meaningless: a prior is improper, or a term is not normalised"
     bad = np.count_nonzero(status)
     verdict = f"{bad} of {len(runs)} runs should not be trusted." if bad else "All checks passed."
     return Summary([table], figures, [verdict, *_advice(int(np.bitwise_or.reduce(status.flat)))])

@@ -11,9 +11,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..._base.numerics import count
 from ..._base.programs import compiled
 from ..._base.random import split
-from ..._base.staging import on_host, replace
+from ..._base.staging import on_host, replace, when
 from ..._diagnostics.status import Status, flag
 from ..._moves.independence import Block, evaluate
+from ..._problem.poles import excuse_overflow
 from ..._problem.target import Target
 from ..method import COURSE_LENGTH, AbstractMethod, Course, Plan, Report
 from .adaptation import Adaptation
@@ -56,7 +57,7 @@ class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         # A limit from the host, as in `advance`: one placed on a mesh would compile again.
-        return _round(self, target, state, on_host(state.num_warmup))[0]
+        return self.advance(target, state, plan, on_host(state.num_warmup))[0]
 
     def freeze(self, target: Target, state: State, plan: Plan) -> State:
         """The paper's chain goes on adapting; `adapt_until` is what freezes it."""
@@ -65,7 +66,14 @@ class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
     def advance(
         self, target: Target, state: State, plan: Plan, limit: Int[Array, ""]
     ) -> tuple[State, Block]:
-        return _round(self, target, state, limit)
+        def excuse(state: State) -> State:
+            points = state.chains.points
+            tally = excuse_overflow(target, state.chains.tally, points.position, points.log_target)
+            chains, report = replace(state.chains, tally=tally), replace(state.report, tally=tally)
+            return replace(state, chains=chains, report=report)
+
+        state, block = _round(self, target, state, limit)
+        return when(on_host(state.report.tally.num_infinite) > 0, excuse, state), block
 
     def warmup_left(self, state: State, plan: Plan) -> int:
         made = int(state.chains.adaptation.num_steps)

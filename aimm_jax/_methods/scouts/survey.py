@@ -182,7 +182,9 @@ def _enter(
     def add(carry: tuple[Array, Peaks, Array, Tally]) -> tuple[Array, Peaks, Array, Tally]:
         done, peaks, left, tally = carry
         best = jnp.argmax(jnp.where(left, scouts.height, -jnp.inf))
-        peak, height, axes = (take(x, best) for x in (scouts.position, scouts.height, scouts.axes))
+        peak, height, axes = (
+            take(x, best) for x in (scouts.position, scouts.height, scouts.guess.axes)
+        )
         factor, spent = shape(target, peak, axes, by_differences)
         log_mass, slot = log_normal_mass(height, factor), jnp.argmin(peaks.log_masses)
         shapes = peaks.shapes.insert(

@@ -3,7 +3,10 @@
 import jax
 import numpy as np
 
+from aimm_jax._base.random import fast_key
 from aimm_jax._diagnostics.convergence import convergence
+from aimm_jax._problem.defensive import read_space
+from aimm_jax._problem.intake import read_target
 
 KEY = jax.random.key(0)
 # A right answer passes this many standard errors once in 100,000 comparisons.
@@ -29,3 +32,7 @@ def assert_evidence(result, truth, published_error=0.0):
     error = np.hypot(float(result.log_evidence_error), published_error)
     assert float(result.log_evidence_error) < 0.02
     assert abs(float(result.log_evidence) - truth) < ERRORS * error
+
+
+def target_of(logdensity, start, args=None):
+    return read_target(logdensity, start, read_space(start, None, None), args, fast_key(KEY))

@@ -80,7 +80,7 @@ def test_target_ess_gives_up_at_its_budget():
 
 def test_a_warm_up_cut_short_is_flagged():
     with pytest.warns(aimm.SamplingWarning, match="num_warmup"):
-        result = aimm.sample(shifted, START, key=KEY, args=DATA, num_warmup=18)
+        result = aimm.sample(shifted, START, key=KEY, args=DATA, num_warmup=1)
     assert not result.ok
     assert result.status & aimm.Status.WARMUP_UNFINISHED
 

@@ -35,7 +35,9 @@ class Reach(AbstractCarried):
         return cls(nowhere.high, nowhere.low)
 
     def contains(self, points: Float[Array, "n d"]) -> Bool[Array, " n"]:
-        return jnp.all((points >= self.low[None]) & (points <= self.high[None]), axis=1)
+        """A box that has yet to be placed holds nothing back."""
+        inside = (points >= self.low[None]) & (points <= self.high[None])
+        return jnp.all(inside | (self.low > self.high)[None], axis=1)
 
     def around(
         self, points: Float[Array, "n d"], counted: Bool[Array, " n"], room: Any = 0.0

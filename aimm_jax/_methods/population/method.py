@@ -170,7 +170,7 @@ class PopulationAIMM(AbstractMethod[State]):
             survey = wave(target, state.survey, state.walkers.position, effort)
             return _enter_wave(replace(state, survey=survey))
 
-        if is_eager() and state.report.num_increments == state.schedule.temperature == 0:
+        if is_eager() and not state.report.num_increments and not state.schedule.temperature:
             state = state.with_report(mixture=self._first_mixture(target))  # Undo a `freeze`.
         state = when(~progress(target, state.survey, effort)[1], send, state)
         return review(state, *progress(target, state.survey, effort)[:2])

@@ -61,7 +61,8 @@ class LBFGS(AbstractCarried):
         # A step that finds no curvature would turn the next one downhill.
         is_curved = dot(u, self.slope - slope)[:, 0] > 0
         memory = select(is_curved, self.memory, jax.vmap(solver.init)(slope))
-        with jax.default_matmul_precision("highest"):
+        # optax mixes its integer types, which a caller may have forbidden.
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             descent, memory = jax.vmap(solver.update)(-slope, memory, memory.params + size * u)
         # Then only the scout's radius limits the step.
         newton = select(is_curved, -descent, slope / LEAST_CURVATURE)

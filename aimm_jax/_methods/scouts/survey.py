@@ -212,7 +212,7 @@ def _weigh(target: Target, survey: Survey) -> Survey:
     def weigh_next(carry: tuple[Survey, Array]) -> tuple[Survey, Array]:
         survey, masses = carry
         key, weigh_key = split(survey.key)
-        peaks, spent = weigh(weigh_key, target, survey.peaks, jnp.argmax(masses))
+        peaks, spent = weigh(weigh_key, target, survey.peaks, jnp.argmax(masses).astype(jnp.int32))
         return replace(survey, key=key, peaks=peaks, tally=survey.tally + spent), waiting(peaks)
 
     before = survey.peaks

@@ -17,6 +17,7 @@ from tests import skewed
 from tests.checks import KEY, assert_evidence, assert_mean, assert_moments
 
 LEARN = method._learn
+TEMPERING = aimm.PopulationAIMM(search_effort=0)
 
 
 def slow(*names):
@@ -81,7 +82,9 @@ def test_a_hole_met_among_the_kept_draws_reopens_warm_up(monkeypatch):
     monkeypatch.setattr(aimm.PopulationAIMM, "lower_programs", lambda *_: iter(()))
     monkeypatch.setattr(method, "explore", blinkered)
     monkeypatch.setattr(method, "_start_chains", lambda *state: freezes.append(1) or seat(*state))
-    result = aimm.sample(spiked, aimm.Normal(np.full(2, 4.0), 2), key=KEY, num_draws=25_000)
+    result = aimm.sample(
+        spiked, aimm.Normal(np.full(2, 4.0), 2), key=KEY, num_draws=25_000, method=TEMPERING
+    )
     assert len(freezes) > 1
     assert_evidence(result, 0)
     assert_mean(result.draws.min(axis=2) > 3.5, 0.1)
@@ -99,10 +102,10 @@ def test_a_mode_that_was_seen_and_cannot_be_kept_is_flagged(monkeypatch):
     def broad(x):
         return jnp.sum(norm.logpdf(x))
 
-    assert aimm.sample(broad, start, key=KEY).ok
+    assert aimm.sample(broad, start, key=KEY, method=TEMPERING).ok
     monkeypatch.setattr(method, "_learn", planted)
     with pytest.warns(aimm.SamplingWarning, match="mode may be lost"):
-        assert aimm.sample(broad, start, key=KEY).status == aimm.Status.MODE_LOST
+        assert aimm.sample(broad, start, key=KEY, method=TEMPERING).status == aimm.Status.MODE_LOST
 
 
 @pytest.mark.parametrize("name", slow("banana10", "funnel10"))
@@ -123,13 +126,17 @@ def test_subchains_with_local_moves_sample_the_target(monkeypatch, has_gradient)
         return jax.lax.while_loop(jnp.isnan, lambda _: skewed.logdensity(x), jnp.nan * x[0])
 
     monkeypatch.setattr(method, "_learn", needs_local_moves)
-    result = aimm.sample(skewed.logdensity if has_gradient else opaque, skewed.START, key=KEY)
+    result = aimm.sample(
+        skewed.logdensity if has_gradient else opaque, skewed.START, key=KEY, method=TEMPERING
+    )
     assert_evidence(result, skewed.LOG_EVIDENCE)
     assert skewed.p_value(result.draws[:, ::5]) > skewed.LEVEL
     assert np.mean(np.diff(result.draws[..., 0]) != 0) > result.acceptance_rate
 
 
-@pytest.mark.parametrize("settings", [{"num_walkers": 3}, {"capacity": 0}, {"capacity": 2.0}])
+@pytest.mark.parametrize(
+    "settings", [{"num_walkers": 3}, {"capacity": 0}, {"capacity": 2.0}, {"search_effort": -1}]
+)
 def test_bad_settings(settings):
     with pytest.raises((TypeError, ValueError), match=f"`{next(iter(settings))}` must be"):
         aimm.PopulationAIMM(**settings)

@@ -1,0 +1,78 @@
+"""Climbs, and the shapes measured where they end."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import aimm_jax as aimm
+from aimm_jax._methods.scouts.climb import Scouts, climb
+from aimm_jax._methods.scouts.constants import MOST_BFGS_DIMENSIONS
+from aimm_jax._methods.scouts.measure import shape
+from tests.checks import KEY, target_of
+
+N = 8
+
+
+def normal(x, data):
+    return -jnp.sum((data["whiten"] @ (x - data["mean"])) ** 2) / 2
+
+
+def rotated(d):
+    """Hundreds of the start's sds away, with sds from 0.03 to 30."""
+    rotation = np.linalg.qr(np.random.default_rng(d).normal(size=(d, d))).Q
+    return {
+        "mean": np.linspace(500, 1000, d),
+        "whiten": np.geomspace(1 / 30, 30, d)[:, None] * rotation,
+    }
+
+
+def ends(target, by_differences):
+    d = target.dimension
+    axes = jnp.broadcast_to(2 * jnp.eye(d), (N, d, d))
+    scouts = Scouts.at(2 * jax.random.normal(KEY, (N, d)), axes, jnp.ones(N, bool))
+    return jax.jit(climb, static_argnums=2)(target, scouts, by_differences)[0]
+
+
+@pytest.mark.parametrize("by_differences", [False, True])
+def test_a_distant_ill_conditioned_normal_is_found_and_measured(by_differences):
+    data = rotated(5)
+    target = target_of(normal, aimm.Normal(np.zeros(5), 2), data)
+    scouts = ends(target, by_differences)
+    assert np.median(scouts.height) > -0.01
+    best = np.argmax(scouts.height)
+    factor, _ = jax.jit(shape, static_argnums=3)(
+        target, scouts.position[best], jnp.eye(5), by_differences
+    )
+    whitened = data["whiten"] @ np.asarray(factor)
+    np.testing.assert_allclose(whitened @ whitened.T, np.eye(5), atol=1e-3)
+
+
+def test_many_dimensions_are_climbed_by_lbfgs():
+    d = MOST_BFGS_DIMENSIONS + 1
+    data = {"mean": np.full(d, 50.0), "whiten": np.diag(np.geomspace(1, 10, d))}
+    scouts = ends(target_of(normal, aimm.Normal(np.zeros(d), 2), data), False)
+    assert hasattr(scouts.guess, "memory") and np.median(scouts.height) > -0.01
+
+
+AWKWARD = {
+    "corner": lambda x: jnp.where(jnp.all(x >= 0), -jnp.sum(x**2) / 0.02, -jnp.inf),
+    "slope against a wall": lambda x: jnp.where(x[0] >= 0, -10 * x[0] - x[1] ** 2 / 0.02, -jnp.inf),
+    "kink": lambda x: -10 * jnp.sum(jnp.abs(x)),
+    "flat top": lambda x: -jnp.sum((x / 0.1) ** 4) / 4,
+    "spike on a base": lambda x: jnp.logaddexp(-jnp.sum(x**2) / 0.02, -jnp.sum(x**2) / 8 - 10),
+}
+
+
+def awkward(x, which):
+    return jax.lax.switch(which, list(AWKWARD.values()), x)
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_a_peak_with_no_useful_hessian_has_its_width(name):
+    """Each falls by about a nat over 0.1."""
+    target = target_of(awkward, aimm.Normal(np.zeros(2), 2), np.int32(list(AWKWARD).index(name)))
+    axes = np.array([[1.4, -1.4], [1.4, 1.4]])
+    factor, _ = jax.jit(shape, static_argnums=3)(target, np.full(2, 1e-6), axes, False)
+    sds = np.linalg.svd(factor, compute_uv=False)
+    assert np.all(np.abs(np.log(sds / 0.1)) < np.log(3))

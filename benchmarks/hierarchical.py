@@ -21,7 +21,7 @@ from .derived import DerivedProblem
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
-def _log_normal(x: Array, log_sd: Array | float) -> Array:
+def _log_normal(x: Array | np.ndarray, log_sd: Array | float) -> Array:
     """The summed log density of centred normals."""
     return -jnp.sum((x * jnp.exp(-log_sd)) ** 2 / 2 + log_sd + _LOG_TWO_PI / 2)
 

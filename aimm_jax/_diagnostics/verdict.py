@@ -91,7 +91,8 @@ def judge_tempering(
 
 def judge_evidence(error: Float[Values, ""], status: Int[Array, ""]) -> Int[Array, ""]:
     """Raised alone, if `status` finds nothing wrong with the draws."""
-    return flag(Status.EVIDENCE_UNCERTAIN, (error > MOST_EVIDENCE_ERROR) & (status == 0))
+    doubtful = namespace((error, status)).logical_and(error > MOST_EVIDENCE_ERROR, status == 0)
+    return flag(Status.EVIDENCE_UNCERTAIN, doubtful)
 
 
 def judge_rounding(

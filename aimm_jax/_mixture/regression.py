@@ -65,5 +65,5 @@ def _select(
 
     zeros = xp.zeros((_MOST_TERMS, *usable.shape), dtype)
     overlaps = product((weights * responses).T, columns)
-    first = np.int32(0), np.True_, squares, overlaps, zeros, zeros, zeros[0]
+    first: Values = np.int32(0), np.True_, squares, overlaps, zeros, zeros, zeros[0]
     return repeat(lambda carry: carry[1] & (carry[0] < _MOST_TERMS), add, first)[-1].T

@@ -19,8 +19,8 @@ MOST_ROOTS, _INTERACTING = 8, 4
 # Where a root's hinges bend, in sds, and over what half-width: finely where the mass is.
 _BENDS = np.array([-6, -3.5, -2, -1.2, -0.4, 0.4, 1.2, 2.5])
 _BEND_WIDTHS = np.array([2.5, 2, 1.2, 0.8, 0.8, 0.8, 1, 1.5])
-# Where the steps rise by which one root gates another, in sds.
-_STEPS = np.array([-3.5, -1.5, 0.5])
+# Where the steps rise by which one root gates another, and over what width, in sds.
+_STEPS, _STEP_WIDTH = np.array([-4.5, -2.5, -1, 0.25, 1.5]), 3.5
 # A root counts as no farther out than this many sds, and a log scale as no larger than this, so
 # that a finite point has a finite image in float32.
 _FARTHEST, _MOST_LOG_SCALE = 40.0, 25.0
@@ -45,7 +45,7 @@ def curves(values: Float[Values, "*batch"]) -> Float[Values, "*batch curves"]:
 def gates(values: Float[Values, "n k"]) -> Float[Values, "n k gates"]:
     """The value and smooth steps in it, by which another coordinate may be multiplied."""
     xp = arrays()
-    rise = xp.clip((values[..., None] - _STEPS[None, None]) / 4 + 0.5, 0, 1)
+    rise = xp.clip((values[..., None] - _STEPS[None, None]) / _STEP_WIDTH + 0.5, 0, 1)
     return xp.concatenate([values[..., None], rise**2 * (3 - 2 * rise)], axis=2)
 
 
@@ -67,7 +67,17 @@ def _roots_needed() -> Int[np.ndarray, " features"]:
     return np.r_[0, np.repeat(order, _CURVES), np.repeat(pairs, 1 + len(_STEPS))].astype(np.int32)
 
 
-_NEEDED = _roots_needed()
+def _involved() -> Bool[np.ndarray, "roots features"]:
+    """Whether each feature is a function of each root."""
+    own, first = np.eye(MOST_ROOTS, dtype=bool), np.eye(MOST_ROOTS, _INTERACTING, dtype=bool)
+    pairs = (first[:, :, None] | first[:, None]).reshape(MOST_ROOTS, -1)
+    parts = np.repeat(own, _CURVES, axis=1), np.repeat(pairs, 1 + len(_STEPS), axis=1)
+    return np.hstack([np.zeros((MOST_ROOTS, 1), bool), *parts])
+
+
+_NEEDED, INVOLVED = _roots_needed(), _involved()
+# The constant, and each root itself.
+IS_LINEAR = np.isin(np.arange(len(_NEEDED)), np.r_[0, 1 + _CURVES * np.arange(MOST_ROOTS)])
 _NUM_ADDITIVE = 1 + MOST_ROOTS * _CURVES
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from .._base.portable import Values, arrays, choose, product, ratio, times
 from .._base.staging import replace
 from .regression import regress
-from .warp import Coupling, features
+from .warp import INVOLVED, IS_LINEAR, Coupling, features
 
 # The scores must predict this share of a coordinate's variance to be used for it.
 _LEAST_EXPLAINED = 0.5
@@ -26,6 +26,10 @@ _OUTLIER = 3.0
 # `log_size` has this floor, so that residuals near zero do not swamp it. For a normal residual it
 # then rises by this much with the log of the scale.
 _FLOOR, LOG_SIZE_SLOPE = 0.05, 0.76
+# A scale collapses if its log falls by this much for each sd of a root.
+_COLLAPSE = 0.1
+# The sample ends where its points have under this fraction of a full share.
+_LEAST_SHARE = 0.3
 # Added to the diagonal of a correlation matrix before it is inverted; float32 resolves it.
 _RIDGE = 1e-5
 
@@ -117,12 +121,20 @@ def _from_scores(residuals: Residuals) -> tuple[Float[Values, "n d"], Bool[Value
     return xp.where(scored, predicted, 0), scored
 
 
-def improve(coupling: Coupling, sample: Sample) -> Coupling:
-    """Refit the shifts given the scales, and then the scales given the shifts."""
-    xp, masses = arrays(), sample.masses[:, None]
-    columns = features(coupling.standardise(sample.position)[:, coupling.roots])
+def misfits(coupling: Coupling, sample: Sample) -> Float[Values, " n"]:
+    """About how far the log density at each point falls short of what the coupling expects."""
+    residuals = Residuals.of(coupling, sample)
+    predicted, scored = _from_scores(residuals)
+    return (arrays().where(scored, residuals.u - predicted, 0) ** 2).sum(axis=1) / 2
 
-    def half(turn: Values, coupling: Coupling) -> Coupling:
+
+def improve(coupling: Coupling, sample: Sample) -> Coupling:
+    """Refit the shifts given the scales, freely and with `_steady` features; then the scales."""
+    xp, masses = arrays(), sample.masses[:, None]
+    roots = coupling.standardise(sample.position)[:, coupling.roots]
+    columns, steady = features(roots), _steady(coupling, roots, sample.shares)
+
+    def fit(turn: Values, coupling: Coupling) -> Coupling:
         residuals = Residuals.of(coupling, sample)
         predicted, scored = _from_scores(residuals)
         # A scale that is too small makes u too large, and the prediction too small by as much.
@@ -130,7 +142,7 @@ def improve(coupling: Coupling, sample: Sample) -> Coupling:
         alone = own - (masses * own).sum(axis=0, keepdims=True)
         growth = xp.where(scored, (own - other) / 2, alone) / LOG_SIZE_SLOPE
         now, misfit, unit = choose(
-            turn == 0,
+            turn < 2,
             (residuals.shift, residuals.u - predicted, xp.exp(residuals.log_scale)),
             (residuals.log_scale, growth, xp.ones_like(growth)),
         )
@@ -138,11 +150,34 @@ def improve(coupling: Coupling, sample: Sample) -> Coupling:
         weights = weights / xp.maximum(xp.abs(misfit) / _OUTLIER, 1) ** 2
         centred = misfit - (weights * misfit).sum(axis=0, keepdims=True)
         price = xp.maximum(_PRICE * ((weights * centred) ** 2).sum(axis=0), _LEAST_GAIN)
-        wanted, usable = now + unit * misfit, coupling.usable
+        wanted, usable = now + unit * misfit, coupling.usable & (steady | (turn != 1))
         new = regress(columns, wanted, weights / unit**2, usable, price, _LEAST_SUPPORT)
-        return choose(turn == 0, replace(coupling, shifts=new), replace(coupling, log_scales=new))
+        # An exact law, such as a parabola, takes fewer terms than a steady imitation of it.
+        is_law = (turn == 1) & (2 * (coupling.shifts != 0).sum(axis=0) <= (new != 0).sum(axis=0))
+        shifts = xp.where(is_law[None], coupling.shifts, new)
+        return choose(turn < 2, replace(coupling, shifts=shifts), replace(coupling, log_scales=new))
 
-    return times(2, half, coupling)
+    return times(3, fit, coupling)
+
+
+def _steady(
+    coupling: Coupling, roots: Float[Values, "n roots"], shares: Float[Values, " n"]
+) -> Bool[Values, "d features"]:
+    """The features that do not change beyond the last point, where a coordinate's scale collapses.
+
+    Down a neck, any error of the shift soon dwarfs the scale. The true shift levels off there,
+    to a linear function of the other roots, such as the mean of a group.
+    """
+    xp, pushed = arrays(), np.tile(np.eye(roots.shape[1], dtype=bool), (2, 1))
+    outward = np.repeat([-1.0, 1.0], roots.shape[1])[:, None]
+    counted = (shares > _LEAST_SHARE * shares.max())[None]
+    depths = xp.sort(xp.where(counted, xp.concatenate([-roots.T, roots.T]), 0), axis=1)
+    last = outward * depths[:, -_LEAST_SUPPORT, None]
+    both = xp.concatenate([xp.where(pushed, x, 0.1) for x in (last, last + outward)])
+    at_last, beyond = xp.split(features(both), 2)
+    collapses = product(beyond - at_last, coupling.log_scales) < -_COLLAPSE
+    restless = (beyond != at_last) | ~(np.tile(INVOLVED, (2, 1)) | IS_LINEAR[None])
+    return ~(collapses[:, :, None] & restless[:, None]).any(axis=0)
 
 
 def spread(coupling: Coupling, sample: Sample) -> Float[Values, "d d"]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._base.portable import Values, arrays, product
 from .regression import regress
@@ -16,6 +16,9 @@ _LEAST_POINTS = 2
 _PRICE = 11.0
 # Beyond this z a slope may not fall: a tail that looks short may only be unexplored.
 _TAIL = 2
+# A root's tails are stretched, up to twice. They hold much of its variance, are fitted to few
+# points, and are where the coupling is least exact, so the proposal should err on the heavy side.
+_ROOT_STRETCH = np.interp(np.abs(KNOTS), [_TAIL, _TAIL + 1], [1, 2])
 # Slopes are kept within e to this power of one.
 _MOST_LOG_SLOPE = 3.0
 # A margin whose quantiles the spline misses by this many sds, such as one with two modes, is left
@@ -23,12 +26,15 @@ _MOST_LOG_SLOPE = 3.0
 _MOST_MISFIT = 0.15
 
 
-def fit_margins(points: Float[Values, "n d"], effective_size: Float[Values, ""]) -> Margins:
+def fit_margins(
+    points: Float[Values, "n d"], effective_size: Float[Values, ""], is_root: Bool[Values, " d"]
+) -> Margins:
     """Splines that carry a standard normal to each margin of equally weighted points."""
     xp, (n, d) = arrays(), points.shape
     levels = scipy.special.ndtr(_EDGES)
     quantiles = xp.sort(points, axis=0)[np.minimum(levels * n, n - 1).astype(np.int32)]
     slopes = _slopes(xp.diff(quantiles, axis=0), np.diff(levels) * effective_size)
+    slopes = xp.where(is_root[:, None], slopes * _ROOT_STRETCH[None], slopes)
     rises = KNOT_SPACING * (slopes[:, 1:] + slopes[:, :-1]) / 2
     values = xp.cumsum(xp.concatenate([xp.zeros_like(rises[:, :1]), rises], axis=1), axis=1)
 

@@ -20,6 +20,8 @@ from .warp_fit import (
 
 # A root must raise the mean log density by this much, beyond so many sds of what noise would give.
 _LEAST_GAIN, _NOISE_SDS = 0.02, 5.0
+# A square that explains this share of a coordinate's variance is no accident of the sample.
+_PLAIN_BEND = 0.25
 # Candidates are clipped to this many sds, so that no one point decides.
 _CLIP = 3.5
 # The fit has settled once a pass moves the residuals by less than this mean square...
@@ -46,7 +48,7 @@ def fit_coupling(sample: Sample, direction: Float[Values, " d"]) -> Coupling:
 
     def attempt(carry: tuple[Values, Coupling, Values]) -> tuple[Values, Coupling, Values]:
         turn, best, bar = carry
-        coupling = _add_roots(choose(turn == 0, plain, tilted), sample)
+        coupling = add_roots(choose(turn == 0, plain, tilted), sample)
         u, log_jacobian = coupling.inverse(sample.position)
         log_density = (
             normal_fit(xp.clip(u, -2 * _CLIP, 2 * _CLIP))[0] - (sample.masses * log_jacobian).sum()
@@ -58,7 +60,7 @@ def fit_coupling(sample: Sample, direction: Float[Values, " d"]) -> Coupling:
     return repeat(lambda carry: carry[0] < tries, attempt, (np.int32(0), plain, xp.zeros(())))[1]
 
 
-def _add_roots(coupling: Coupling, sample: Sample) -> Coupling:
+def add_roots(coupling: Coupling, sample: Sample) -> Coupling:
     """Refit, and add the most promising root, until none is left."""
     xp = arrays()
 
@@ -109,7 +111,7 @@ def _tilted(
 def _gains(coupling: Coupling, sample: Sample) -> Float[Values, " d"]:
     """About how far each coordinate, as the next root, would raise the mean log density."""
     xp, residuals = arrays(), Residuals.of(coupling, sample)
-    masses = sample.masses[:, None]
+    masses = sample.shares[:, None]
     shifts, log_scales = _misfits(residuals, masses)
     y = coupling.standardise(sample.position)
     line = _standard(xp.clip(y, -_CLIP, _CLIP), masses)
@@ -126,6 +128,9 @@ def _gains(coupling: Coupling, sample: Sample) -> Float[Values, " d"]:
         return xp.where(others, squares, 0), xp.where(others, noise, 0)
 
     bends = [explained(x, shifts) for x in (square, gated)]
+    # A bend that many coordinates share leaves no trace in one's residual given the others.
+    shared = explained(square, _standard(residuals.u, masses))[0]
+    bends[0] = xp.maximum(bends[0][0], xp.where(shared > _PLAIN_BEND, shared, 0)), bends[0][1]
     sizes = [explained(x, log_scales) for x in (line, square)]
     gains = sum(-xp.log1p(-xp.minimum(x, 0.99)) / 2 for x, _ in bends) + sum(x for x, _ in sizes)
     noise = xp.concatenate([x / 2 for _, x in bends] + [x for _, x in sizes], axis=1)

@@ -46,9 +46,9 @@ def _recast(kind: type[T], module: Any, **fields: Any) -> T:
 class _WarpedStart(Defensive):
     active: Bool[Array, ""] = eqx.field(kw_only=True)
 
-    def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
+    def sample(self, key: PRNGKeyArray, num: int, with_tail: Any = True) -> Float[Array, "num d"]:
         plain_key, own_key = branch(key)
-        plain = Defensive.sample(self, plain_key, num)
+        plain = Defensive.sample(self, plain_key, num, with_tail)
         return jnp.where(self.active, _START_SD * normal(own_key, plain.shape), plain)
 
     def log_prob(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:

@@ -104,6 +104,9 @@ LOG_SUMMIT = 3.0
 MOST_TRIES, MOST_URGENT_TRIES = 2, 6
 # The history must hold this many effective points for each parameter of the mixture.
 POINTS_A_PARAMETER = 3
+# Without them, even urgent candidates get one only once in this many rounds. In many dimensions
+# some candidate is always urgent, and components that cannot be fitted only waste proposals.
+UNAFFORDABLE_WAIT = 12
 # Rounds that a new component has to prove its worth.
 GRACE = 4
 # The worth that a component must have for each parameter over the history's effective size.
@@ -159,8 +162,13 @@ LEAST_NECK_VARIANCE = 2.0
 # ...unless a gap between their quantiles along it is this many times the mean gap: those are modes.
 MODE_GAP = 5.0
 # A batch of the probe goes this many times as far as mass is known to lie, which is where a point
-# had this importance weight. It sends at most so many batches.
-PROBE_GROWTH, LEAST_PROBE_WEIGHT, MOST_PROBES = 1.6, 1e-4, 5
+# had this importance weight.
+PROBE_GROWTH, LEAST_PROBE_WEIGHT = 1.6, 1e-4
+# It sends between so many batches, going on while each finds mass this many times as far out.
+LEAST_PROBES, MOST_PROBES, PROBE_PROGRESS = 3, 6, 1.15
+# It sees as far as the warp loses under this much more log density than in the bulk, and judges
+# the mass there by this many points.
+MOST_MISFIT, FRONTIER_POINTS = 3.0, 3
 # Mass beyond every walker is missed if its W is this many times Z, for the kept draws would then
 # hardly visit it. It matters if it holds this share of a root's variance, or half that of its sd.
 UNREACHED_WEIGHT, MOST_MISSED = 100.0, 0.05

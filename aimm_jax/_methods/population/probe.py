@@ -10,18 +10,26 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._base.portable import Values, arrays, on_arrays, product
 from ..._base.programs import bookkeeping, compiled
 from ..._base.random import branch, normal, split, uniform
 from ..._base.staging import repeat
 from ..._mixture.warp import Coupling
-from ..._mixture.warp_fit import Sample, spread
+from ..._mixture.warp_fit import Sample, misfits, spread
 from ..._mixture.warp_roots import refine
 from ..._problem.tally import Tally
 from ..._problem.target import Target
-from .constants import LEAST_PROBE_WEIGHT, MOST_PROBES, PROBE_GROWTH
+from .constants import (
+    FRONTIER_POINTS,
+    LEAST_PROBE_WEIGHT,
+    LEAST_PROBES,
+    MOST_MISFIT,
+    MOST_PROBES,
+    PROBE_GROWTH,
+    PROBE_PROGRESS,
+)
 
 
 class Probe(eqx.Module):
@@ -29,6 +37,7 @@ class Probe(eqx.Module):
 
     `log_weights` are relative to the run's Z, so that their mean is one if nothing was missed.
     `extent` holds the least and the greatest residual of each root at which there is mass.
+    `unseen` is about the share of a root's variance that lies where the warp is too wrong to tell.
     """
 
     coupling: Coupling
@@ -36,6 +45,7 @@ class Probe(eqx.Module):
     log_target: Float[Values, " n"]
     log_weights: Float[Values, " n"]
     extent: Float[Values, "2 roots"]
+    unseen: Float[Values, ""]
     key: PRNGKeyArray
     tally: Tally
 
@@ -72,14 +82,22 @@ def probe(
     xp, own = arrays(), coupling.inverse(sample.position)[0][:, coupling.roots]
     nowhere = xp.full(size, -np.inf)
     extent = xp.stack([own.min(axis=0), own.max(axis=0)])
-    first = Probe(coupling, sample.position[:size], nowhere, nowhere, extent, key, tally)
+    first = Probe(
+        coupling, sample.position[:size], nowhere, nowhere, extent, xp.zeros(()), key, tally
+    )
 
     def send(carry: tuple[Probe, Values, Values]) -> tuple[Probe, Values, Values]:
         new = _batch(target, carry[0], sample, log_evidence)
-        return new, carry[1] + 1, (xp.abs(new.extent) > 1.25 * xp.abs(carry[0].extent)).any()
+        return (
+            new,
+            carry[1] + 1,
+            (xp.abs(new.extent) > PROBE_PROGRESS * xp.abs(carry[0].extent)).any(),
+        )
 
     def going(carry: tuple[Probe, Values, Values]) -> Values:
-        return (coupling.num_roots > 0) & ((carry[1] < 2) | (carry[2] & (carry[1] < MOST_PROBES)))
+        return (coupling.num_roots > 0) & (
+            (carry[1] < LEAST_PROBES) | (carry[2] & (carry[1] < MOST_PROBES))
+        )
 
     return repeat(going, send, (first, np.int32(0), np.True_))[0]
 
@@ -96,7 +114,7 @@ def _batch(target: Target, last: Probe, sample: Sample, log_evidence: Values) ->
     log_weights = xp.where(alive, values + log_jacobian - log_density - log_evidence, -np.inf)
 
     # Far below the bulk there is no mass to fit, or the warp is too wrong for the scores to help.
-    shares = 1 / (1 + (xp.minimum(log_weights, 0) / (10 + target.dimension)) ** 2) / len(u)
+    shares = (1 - xp.minimum(log_weights, 0) / (10 + target.dimension)) ** -4 / len(u)
     shares = xp.concatenate([sample.shares, shares])
     both = Sample(
         xp.concatenate([sample.position, position]),
@@ -107,7 +125,35 @@ def _batch(target: Target, last: Probe, sample: Sample, log_evidence: Values) ->
     massive = (log_weights > math.log(LEAST_PROBE_WEIGHT))[:, None] & (coupling.roots >= 0)[None]
     found = xp.concatenate([last.extent, xp.where(massive, u[:, coupling.roots], 0)])
     extent = xp.stack([found.min(axis=0), found.max(axis=0)])
-    return Probe(refine(coupling, both), position, values, log_weights, extent, key, tally)
+    old, new = xp.split(misfits(coupling, both), [len(sample.shares)])
+    resolved = ~alive | (new < MOST_MISFIT + 2 * old.mean())
+    unseen = _at_frontier(coupling, u, log_weights, resolved, last.extent, extent)
+    return Probe(refine(coupling, both), position, values, log_weights, extent, unseen, key, tally)
+
+
+def _at_frontier(
+    coupling: Coupling,
+    u: Float[Values, "n d"],
+    log_weights: Float[Values, " n"],
+    resolved: Bool[Values, " n"],
+    extent: Float[Values, "2 roots"],
+    found: Float[Values, "2 roots"],
+) -> Float[Values, ""]:
+    """The most that density times u² comes to, at the last points of any root that are `resolved`.
+
+    A wrong warp gives low weights just as an empty tail does, so those beyond say nothing, unless
+    they have `found` mass much farther out. The batch was drawn from `extent`.
+    """
+    xp, own = arrays(), u[:, coupling.roots]
+    number = xp.maximum(coupling.num_roots, 1)
+    turn = np.arange(len(u), dtype=np.int32) % number
+    counted = resolved[:, None] & (turn[:, None] == np.arange(own.shape[1], dtype=np.int32)[None])
+    depths = xp.where(counted[None], xp.stack([-own, own]), 0)
+    is_last = depths >= xp.sort(depths, axis=1)[:, -FRONTIER_POINTS, None]
+    is_last &= PROBE_GROWTH * depths > xp.abs(found)[:, None]
+    widths = PROBE_GROWTH * (extent[1] - extent[0]) * number.astype(u.dtype)
+    densities = xp.exp(xp.minimum(log_weights[:, None] - xp.log(widths)[None], 0))
+    return xp.where(is_last & (depths > 0), densities[None] * depths**2, 0).max()
 
 
 def _draw(

@@ -110,7 +110,7 @@ def refit_afresh(state: State) -> tuple[State, Float[Values, ""]]:
         bare, findings = adapt(carry[0], history)
         return bare, findings.log_proposals
 
-    blank = np.zeros((3, len(state.walkers.position)), state.schedule.level.dtype)
+    blank: Any = np.zeros((3, len(state.walkers.position)), state.schedule.level.dtype)
     bare, log_proposals = times(WARP_REFITS, step, (bare, blank))
     log_proposals, log_target, recent = on_arrays(
         (log_proposals, state.walkers.log_target, state.schedule.recent)

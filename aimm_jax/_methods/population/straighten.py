@@ -121,8 +121,8 @@ class _Fit(eqx.Module):
     """A new warp, the normal that fits the target under it, and what it promises.
 
     `gain` is that normal's mean log density less the old warp's normal's, and `excess` the same
-    less the present mixture's. `beyond` is the mass beyond every walker, over that within, and
-    `missed` the share of a root's variance that lies out of the mixture's reach there.
+    less the present mixture's. `beyond` is the mass beyond every walker, over that within.
+    `missed` is the share of a root's variance out of the mixture's reach or the probe's sight.
     """
 
     warp: Warp
@@ -190,7 +190,9 @@ def _fit(target: Target, state: State, old: Warp) -> tuple[State, _Fit]:
     masses, reach = _beyond(found, u[:n], u[n:])
     heavy = found.log_target - log_mixture[n:] > log_evidence + math.log(UNREACHED_WEIGHT)
     chosen = _spaced(xp.concatenate([xp.full(n, 1 / n), masses]), n)
-    margins = fit_margins(u[chosen], 1 / (1 / effective_size + 1 / n))
+    margins = fit_margins(
+        u[chosen], 1 / (1 / effective_size + 1 / n), found.coupling.places.any(axis=0)
+    )
 
     straightened, inner = margins.inverse(u[chosen])
     log_density, mean, factor = normal_fit(straightened)
@@ -203,7 +205,7 @@ def _fit(target: Target, state: State, old: Warp) -> tuple[State, _Fit]:
         gain=log_density - normal_fit(z[chosen])[0] + log_jacobian[chosen].mean(),
         excess=log_density - d / 2 * math.log(2 * math.pi * math.e) - log_mixture[chosen].mean(),
         beyond=masses.sum(),
-        missed=xp.where(heavy, masses * reach, 0).sum(),
+        missed=xp.maximum(xp.where(heavy, masses * reach, 0).sum(), found.unseen),
     )
     return replace(state, key=found.key).with_report(tally=found.tally), fit
 

@@ -109,12 +109,13 @@ def test_a_mode_that_was_seen_and_cannot_be_kept_is_flagged(monkeypatch):
 
 
 @pytest.mark.parametrize("name", slow("banana10", "funnel10"))
-@pytest.mark.filterwarnings("ignore::aimm_jax.SamplingWarning")
 def test_hard_geometry(name):
     problem = problems.get(name)
     result = aimm.sample(problem.logdensity, problem.start, key=KEY, target_ess=10_000)
     errors = problems.errors(problem, result.draws, result.log_evidence)
-    assert errors.mean < 0.06 and errors.sd < 0.06 and abs(errors.log_evidence) < 0.05
+    assert errors.mean < 0.06 and errors.sd < 0.06
+    assert_evidence(result, problem.log_evidence)
+    assert result.num_evaluations < 500_000
 
 
 @pytest.mark.parametrize("has_gradient", [True, False])

@@ -1,0 +1,56 @@
+"""The fit, on exact draws. Its loss is the Kullback–Leibler divergence on fresh draws."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from aimm_jax._mixture.warp_fit import Sample, spread
+from aimm_jax._mixture.warp_margins import fit_margins
+from aimm_jax._mixture.warp_roots import fit_coupling
+
+DIMENSION, SIZE = 30, 512
+# Fitting a mean and a covariance to the positions alone loses about this much.
+NOISE = DIMENSION * (DIMENSION + 3) / (4 * SIZE)
+
+
+def draws(bend, growth, seed):
+    """x3 is standard, and sets the others' mean and scale. Also the scores and log density."""
+    z = np.random.default_rng(seed).normal(size=(SIZE, DIMENSION))
+    root, others = z[:, 3:4], np.arange(DIMENSION) != 3
+    scale = np.exp(growth * root * others)
+    x, scores = bend * root**2 * others + scale * z, -z / scale
+    pull = z * (2 * bend * root / scale + growth * z) - growth
+    scores[:, 3] += pull[:, others].sum(axis=1)
+    return 5 + 2 * x, scores / 2, (stats.norm.logpdf(z) - np.log(2 * scale)).sum(axis=1)
+
+
+def fit(bend, growth, has_scores=True):
+    x, scores, _ = draws(bend, growth, 0)
+    sample = Sample(x, scores * has_scores, *np.full((2, SIZE), 1 / SIZE))
+    with np.errstate(all="ignore"):
+        coupling = fit_coupling(sample, np.zeros(DIMENSION))
+        factor = spread(coupling, sample)
+    x, _, log_target = draws(bend, growth, 1)
+    u, log_jacobian = coupling.inverse(x)
+    log_fitted = stats.multivariate_normal(cov=factor @ factor.T).logpdf(u) - log_jacobian
+    return coupling.roots[coupling.roots >= 0].tolist(), np.median(log_target - log_fitted)
+
+
+@pytest.mark.parametrize(("bend", "growth"), [(1, 0), (0, 1)])
+def test_scores_straighten_a_banana_and_a_funnel_better_than_positions_can(bend, growth):
+    roots, loss = fit(bend, growth)
+    assert roots == [3] and loss < NOISE / 2 < fit(bend, growth, has_scores=False)[1]
+
+
+@pytest.mark.parametrize("has_scores", [True, False])
+def test_a_normal_gets_no_root(has_scores):
+    assert fit(0, 0, has_scores)[0] == []
+
+
+def test_a_skewed_margin_is_straightened_and_one_with_two_modes_is_left_alone():
+    rng, size = np.random.default_rng(0), 8192
+    modes = rng.choice([-1, 1], size) + rng.normal(0, 0.1, size)
+    points = np.column_stack([np.log(rng.exponential(size=size)), modes])
+    z = fit_margins(points, np.float64(size), np.zeros(2, bool)).inverse(points)[0]
+    assert abs(stats.skew(z[:, 0])) < 4.5 * np.sqrt(6 / size) < abs(stats.skew(points[:, 0]))
+    np.testing.assert_allclose(z[:, 1], modes, atol=1e-12)

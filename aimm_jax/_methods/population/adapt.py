@@ -28,7 +28,6 @@ from .constants import (
     LEAST_FITTED_WEIGHT,
     LOG_SUMMIT,
     LONE_THRESHOLD,
-    LOST_WEIGHT,
     MOST_EMPHASISED,
     MOST_TRIES,
     MOST_URGENT_TRIES,
@@ -36,7 +35,6 @@ from .constants import (
     PRICE,
     QUANTILE_SAMPLE,
     THRESHOLD,
-    UNAFFORDABLE_WAIT,
     URGENT_THRESHOLD,
 )
 from .increment import increment
@@ -153,8 +151,8 @@ def _grow(
     """
     mixture, candidates = state.report.mixture, state.candidates
     parameters = (mixture.num_active + 1).astype(float) * _num_parameters(mixture.dimension)
-    affordable = cloud.effective_size() > POINTS_A_PARAMETER * parameters
-    growing = affordable & (state.schedule.num_settled < GROW_UNTIL)
+    growing = cloud.effective_size() > POINTS_A_PARAMETER * parameters
+    growing &= state.schedule.num_settled < GROW_UNTIL
     # The median W is about Z over the acceptance rate.
     claims = jnp.clip(cover.walkers - jnp.log(THRESHOLD * state.tuning.acceptance), 0, 5)
     thin = (jnp.mean(claims) > LEAST_EXCESS) | (jnp.max(cover.walkers) > math.log(LONE_THRESHOLD))
@@ -166,8 +164,6 @@ def _grow(
     calls = jnp.where(candidates.num_tries < allowed, cover.candidates, -jnp.inf)
     caller, call = jnp.argmax(calls), jnp.max(calls)
     rescued = call > jnp.log(jnp.where(growing, CANDIDATE_THRESHOLD, URGENT_THRESHOLD))
-    lost = (state.schedule.temperature == 1) & (call > math.log(LOST_WEIGHT))
-    rescued &= affordable | lost | (state.report.num_rounds % UNAFFORDABLE_WAIT == 0)
     candidate = pick(candidates, caller)
     first = select(rescued, candidate.points, pick(state.walkers, chosen[0]))
     places = jax.tree.map(lambda *x: jnp.stack(x), first, pick(state.walkers, chosen[1]))

@@ -104,9 +104,6 @@ LOG_SUMMIT = 3.0
 MOST_TRIES, MOST_URGENT_TRIES = 2, 6
 # The history must hold this many effective points for each parameter of the mixture.
 POINTS_A_PARAMETER = 3
-# Without them, even urgent candidates get one only once in this many rounds. In many dimensions
-# some candidate is always urgent, and components that cannot be fitted only waste proposals.
-UNAFFORDABLE_WAIT = 12
 # Rounds that a new component has to prove its worth.
 GRACE = 4
 # The worth that a component must have for each parameter over the history's effective size.

@@ -50,9 +50,8 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
     """
     survey, schedule, walkers = state.survey, state.schedule, state.walkers
     peaks, d = survey.peaks, walkers.position.shape[1]
-    log_total, modes = peaks.log_total(survey.log_known), peaks.matter(survey.log_known)
-    shares = jnp.where(modes, jnp.exp(peaks.log_masses - log_total), 0)
-    efficiency = jnp.sum(shares * peaks.efficiency)
+    log_total = peaks.log_total(survey.log_known)
+    efficiency = jnp.sum(peaks.shares(survey.log_known) * peaks.efficiency)
     credible = efficiency > CREDIBLE_EFFICIENCY
 
     # The walkers are draws of the start, so they can weigh what lies away from every peak.
@@ -95,9 +94,7 @@ def adopt(state: State) -> State:
     log_weights = jnp.where(tempered, log_weights, jnp.inf)
     missing = _are_wanted(peaks, log_known) & (log_weights > math.log(PEAK_THRESHOLD))
     log_total = peaks.log_total(log_known)
-    lost = (peaks.log_masses > log_total + math.log(LOST_SHARE)) & (
-        log_weights > math.log(LOST_WEIGHT)
-    )
+    lost = jnp.sum(jnp.where(log_weights > math.log(LOST_WEIGHT), peaks.shares(log_known), 0))
     adopting = jnp.any(missing) & is_unwarped & (schedule.num_adoptions < MOST_ADOPTIONS)
 
     own = jnp.log(mixture.weights) / FLATTENING
@@ -129,7 +126,7 @@ def adopt(state: State) -> State:
             is_warm=jnp.array(False),
         )
     )
-    status = report.status | flag(Status.MODE_LOST, jnp.any(missing & lost))
+    status = report.status | flag(Status.MODE_LOST, lost > LOST_SHARE)
     unchanged = state.with_schedule(stage=jnp.asarray(Stage.ADAPT)).with_report(status=status)
     return select(adopting, adopted, unchanged)
 

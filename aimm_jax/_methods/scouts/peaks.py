@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._base.numerics import count
 from ..._base.staging import AbstractCarried
 from ..._base.trees import float_dtype
 from ..._mixture.mixture import Mixture, squared_norms, take
@@ -76,13 +75,25 @@ class Peaks(AbstractCarried):
         total = jax.nn.logsumexp(jnp.where(self.is_mode, self.log_masses, -jnp.inf))
         return jnp.maximum(total, log_known)
 
-    def matter(self, log_known: Float[Array, ""] | float) -> Bool[Array, " slots"]:
-        return self.is_mode & (jnp.exp(self.log_masses - self.log_total(log_known)) > MATTERS)
+    def shares(self, log_known: Float[Array, ""] | float) -> Float[Array, " slots"]:
+        """Each mode's share of the mass, at its heaviest peak."""
+        return jnp.where(self.is_mode, jnp.exp(self.log_masses - self.log_total(log_known)), 0)
 
-    def rarest_hits(self, among: Bool[Array, " slots"]) -> Int[Array, ""]:
-        """The fewest hits on the basin of any of these peaks; zero if there is none."""
-        hits = jnp.sum(jnp.where(self.together, self.hits[None], 0), axis=1, dtype=jnp.int32)
-        return jnp.where(count(among) > 0, jnp.min(jnp.where(among, hits, jnp.max(hits))), 0)
+    def matter(self, log_known: Float[Array, ""] | float) -> Bool[Array, " slots"]:
+        return self.shares(log_known) > MATTERS
+
+    @property
+    def basin_hits(self) -> Int[Array, " slots"]:
+        return jnp.sum(jnp.where(self.together, self.hits[None], 0), axis=1, dtype=jnp.int32)
+
+    def rarest_hits(self, log_known: Float[Array, ""] | float) -> Int[Array, ""]:
+        """The fewest hits such that the modes with no more hold a share that matters; or zero.
+
+        As in Good and Turing's estimate, what was seen once stands for what was not seen at all.
+        """
+        hits, shares = self.basin_hits, self.shares(log_known)
+        matter = jnp.sum(jnp.where(hits[None] <= hits[:, None], shares[None], 0), axis=1) > MATTERS
+        return jnp.where(jnp.any(matter), jnp.min(jnp.where(matter, hits, jnp.max(hits))), 0)
 
     def match(self, points: Float[Array, "n d"], heights: Float[Array, " n"]) -> Match:
         shapes, columns = self.shapes, points.T

@@ -233,10 +233,10 @@ def _weigh(target: Target, survey: Survey) -> Survey:
 
 
 def _take_count(survey: Survey, spent: Int[Array, ""]) -> Survey:
-    modes = survey.peaks.matter(survey.log_known)
-    search = Search(survey.search.num_starts, count(modes), survey.peaks.rarest_hits(modes), spent)
-    peaks = survey.peaks
-    hits = jnp.sum(jnp.where(jnp.any(peaks.together & modes[None], axis=1), peaks.hits, 0))
+    peaks, known = survey.peaks, survey.log_known
+    modes = peaks.matter(known)
+    search = Search(survey.search.num_starts, count(modes), peaks.rarest_hits(known), spent)
+    hits = jnp.sum(jnp.where(modes, peaks.basin_hits, 0))
     hit_rate = hits.astype(float) / jnp.maximum(search.num_starts, 1).astype(float)
     return replace(survey, search=search, hit_rate=hit_rate)
 

@@ -96,3 +96,17 @@ def test_every_rule_of_the_ablation_names_its_constants():
             pass
     with pytest.raises(ValueError, match="no constant"), ablation.overriding({"NONE_SUCH": 0}):
         pass
+
+
+@pytest.mark.slow
+def test_more_modes_than_components_are_flagged():
+    """None of the 81 modes holds 2%, but those that find no slot hold a fifth together."""
+
+    def lattice(x):
+        return jnp.sum(
+            jax.nn.logsumexp(-50 * (x[:, None] - 3 * jnp.arange(-1.0, 2)[None]) ** 2, axis=1)
+        )
+
+    with pytest.warns(aimm.SamplingWarning, match="capacity"):
+        result = aimm.sample(lattice, aimm.Normal(np.zeros(4), 3), key=KEY)
+    assert result.status & aimm.Status.MODE_LOST and result.search.num_peaks == 81

@@ -38,7 +38,6 @@ RULES: dict[str, dict[str, Any]] = {
     "lone_walker": {"LONE_THRESHOLD": math.inf},
     "candidates": {"MOST_TRIES": 0, "MOST_URGENT_TRIES": 0},
     "urgent_candidates": {"URGENT_THRESHOLD": math.inf},
-    "summit": {"LOG_SUMMIT": 0.0},
     "pruning": {"PRICE": -math.inf},
     "sticky_walkers": {"STICKY_SHARE": 1.0},
     "long_tails": {"LONG_TAIL": math.inf},

@@ -26,7 +26,6 @@ from .constants import (
     GROW_UNTIL,
     LEAST_EXCESS,
     LEAST_FITTED_WEIGHT,
-    LOG_SUMMIT,
     LONE_THRESHOLD,
     MOST_EMPHASISED,
     MOST_TRIES,
@@ -167,9 +166,7 @@ def _grow(
     candidate = pick(candidates, caller)
     first = select(rescued, candidate.points, pick(state.walkers, chosen[0]))
     places = jax.tree.map(lambda *x: jnp.stack(x), first, pick(state.walkers, chosen[1]))
-    excess = jnp.where(rescued & (candidate.num_tries % 2 == 0), LOG_SUMMIT, 0)
     log_peaks = places.log_tempered(state.schedule.temperature) - cover.level
-    log_peaks += jnp.append(excess, 0.0)
 
     def add(i: Array, mixture: Mixture) -> Mixture:
         return increment(mixture, cloud, places.position[i], log_peaks[i])

@@ -97,9 +97,6 @@ GROW_UNTIL = 24
 THRESHOLD, LEAST_EXCESS, LONE_THRESHOLD = 2.5, 0.01, 5.0
 # A candidate past the first of these gets a component; past the second, at any time and any cost.
 CANDIDATE_THRESHOLD, URGENT_THRESHOLD = 5.0, 100.0
-# A candidate may be on the slope of a narrow mode, so every other component that it gets is narrow
-# enough to stand this much higher than the target does there.
-LOG_SUMMIT = 3.0
 # A candidate gets at most this many components; an urgent one, more.
 MOST_TRIES, MOST_URGENT_TRIES = 2, 6
 # The history must hold this many effective points for each parameter of the mixture.

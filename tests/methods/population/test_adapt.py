@@ -22,8 +22,8 @@ def points(log_target):
     return Points(jnp.array(SPREAD), jnp.zeros(N) + log_target, jnp.zeros(N))
 
 
-def candidates(log_target, num_tries=0):
-    return Candidates(points(log_target), jnp.zeros(N), jnp.full(N, num_tries, jnp.int32))
+def candidates(log_target):
+    return Candidates(points(log_target), jnp.zeros(N), jnp.zeros(N, jnp.int32))
 
 
 def state_at(temperature, **fields):
@@ -41,15 +41,13 @@ def test_a_candidate_stays_while_it_is_heavy_at_the_present_temperature(log_prop
     np.testing.assert_array_equal(state.candidates.points.log_target, kept)
 
 
-@pytest.mark.parametrize(
-    ("call", "num_tries", "excess"), [(-np.inf, 0, 0.0), (3.0, 0, adapt.LOG_SUMMIT), (3.0, 1, 0.0)]
-)
-def test_a_new_component_covers_its_point_though_its_neighbours_are_far(call, num_tries, excess):
-    state = state_at(1.0, walkers=points(-1.0), candidates=candidates(-1.0, num_tries))
+@pytest.mark.parametrize("call", [-np.inf, 3.0])
+def test_a_new_component_covers_its_point_though_its_neighbours_are_far(call):
+    state = state_at(1.0, walkers=points(-1.0), candidates=candidates(-1.0))
     cloud = Cloud(jnp.array(SPREAD), jnp.full(N, 1 / N), jnp.ones(N, bool))
     cover = Cover(jnp.zeros(N), jnp.zeros(()), jnp.zeros(N).at[7].set(4), jnp.full(N, call))
     state, rescued = adapt._grow(state, cloud, cover, jnp.full(2, 0.5))
     assert rescued == (call > 0)
     peaks = state.report.mixture.log_peaks()[1:3]
     # Each later component takes 3% of the weight from the earlier ones.
-    np.testing.assert_allclose(peaks, [excess - 1, -1], atol=0.07)
+    np.testing.assert_allclose(peaks, [-1, -1], atol=0.07)

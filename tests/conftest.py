@@ -21,12 +21,14 @@ def pytest_configure(config):
     """Share compiled programs among tests, and through the environment with all their processes.
 
     Tests that count compilations are unaffected: JAX reports one that it reads from disk too.
+    The quick tests spend most of their time compiling, so they leave the code unoptimised.
     """
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if not folder:
         folder = tempfile.mkdtemp(prefix="aimm-programs-")
         config.add_cleanup(functools.partial(shutil.rmtree, folder, ignore_errors=True))
     for name, value in (
+        ("jax_disable_most_optimizations", config.option.markexpr == "not slow"),
         ("jax_compilation_cache_dir", folder),
         ("jax_persistent_cache_min_compile_time_secs", 0),
     ):

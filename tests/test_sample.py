@@ -65,7 +65,7 @@ def test_thinning_keeps_the_number_of_draws_and_counts_every_transition(result):
 def test_target_ess_is_reached_in_every_coordinate():
     result = aimm.sample(shifted, START, key=KEY, args=DATA, target_ess=30_000)
     assert result.ok
-    assert 30_000 <= min(result.ess.values()) < 45_000
+    assert min(result.ess.values()) >= 30_000 and result.logdensity.size < 2 * 30_000
 
 
 def test_target_ess_gives_up_at_its_budget():

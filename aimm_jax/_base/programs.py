@@ -37,7 +37,8 @@ _SMALL = 2**18
 def _known_options() -> dict[str, Any]:
     """XLA retires options, and refuses one that it does not know."""
     trivial, known = jax.jit(lambda: None).lower(), {}
-    for name, value in _CPU_OPTIONS.items():
+    is_hasty = jax.config.values.get("jax_disable_most_optimizations")
+    for name, value in (_CPU_OPTIONS | _UNOPTIMISED if is_hasty else _CPU_OPTIONS).items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             trivial.compile({name: value})
             known[name] = value
@@ -82,6 +83,11 @@ class Program(Generic[P, T]):
 def compiled(function: Callable[P, T]) -> Program[P, T]:
     """For a function that may call the user's."""
     return Program(function, {}, {})
+
+
+def seldom_run(function: Callable[P, T]) -> Program[P, T]:
+    """For one that may call the user's, but makes only a few hundredths of a run's evaluations."""
+    return Program(function, {}, _UNOPTIMISED)
 
 
 def numerical(function: Callable[P, T]) -> Program[P, T]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.numerics import select
-from .._base.programs import compiled
+from .._base.programs import bookkeeping
 from .._base.random import branch, log_uniform, normal
 from .._base.staging import Partitioned, replace
 from .._base.trees import as_arrays, describe, float_dtype, is_traced, namespace, require
@@ -271,7 +271,7 @@ def _around(position: PyTree, space: Space) -> Defensive:
     return Defensive(_Unbounded(_Coordinates(Normal, (flat, scale))), space, flat, scale)
 
 
-@compiled
+@bookkeeping
 def _measure(start: _AbstractFlatStart, space: Space, key: PRNGKeyArray) -> Defensive:
     draws = start.sample(key, _PILOT_DRAWS, space)
     draws = jnp.where(jnp.isfinite(draws), draws, jnp.nan)

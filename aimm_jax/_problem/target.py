@@ -56,6 +56,15 @@ def call_density(
     return jnp.asarray(read_value(value)).astype(float_dtype()), aux
 
 
+@functools.partial(jax.jit, static_argnums=3)
+def _gradient(
+    function: Partitioned, args: Partitioned | None, start: Defensive, has_aux: bool
+) -> PyTree:
+    """Only ever traced. Under `jit` that is done once."""
+    position = start.space.to_position(start.centre)[0]
+    return jax.grad(lambda x: call_density(function, x, args, has_aux)[0])(position)
+
+
 class Target(AbstractCarried):
     """π and Q0 on flat points. `width` is the size of the largest array in one evaluation.
 
@@ -90,7 +99,7 @@ class Target(AbstractCarried):
         if self.host is not None:
             return False
         try:
-            jax.eval_shape(jax.grad(self._at), self.start.centre)
+            _gradient.eval_shape(self.function, self.args, self.start, self.has_aux)
         except (ValueError, TypeError, NotImplementedError):
             return False
         return True

@@ -31,8 +31,9 @@ def test_no_program_of_a_run_is_compiled_twice():
 
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
-        method, key = aimm.PopulationAIMM(capacity=7), jax.random.key(0)
-        aimm.sample(lambda x: -jnp.sum(x**2), np.zeros(2), key=key, method=method)
+        method, key = aimm.PopulationAIMM(capacity=23), jax.random.key(0)
+        banana = aimm.targets.banana(2)
+        aimm.sample(banana.logdensity, banana.start, key=key, method=method)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
     names = "explore", "record_moves", "heat", "adapt", "respond", "on_blocks"

@@ -37,7 +37,7 @@ from .constants import (
     URGENT_THRESHOLD,
 )
 from .increment import increment
-from .settle import Cover, has_long_tail, settle
+from .settle import Cover, settle
 from .state import RecentRounds, State
 
 
@@ -46,7 +46,6 @@ class Findings(AbstractCarried):
 
     weights: Float[Array, " history"]
     log_proposals: Float[Array, "3 walkers"]
-    long_tail: Bool[Array, ""]
 
 
 def _num_parameters(dimension: int) -> int:
@@ -72,7 +71,7 @@ def adapt(state: State, history: RecentRounds) -> tuple[State, Findings]:
     # The walkers' axis stays first, or a mesh would gather every point.
     points: Points = jax.tree.map(lambda *x: jnp.stack(x, axis=1), *groups)
     log_proposals = state.proposal.log_prob(points).T
-    return state, Findings(emphasised.weights, log_proposals, has_long_tail(state, cloud))
+    return state, Findings(emphasised.weights, log_proposals)
 
 
 @bookkeeping
@@ -83,7 +82,7 @@ def respond(state: State, history: RecentRounds, findings: Findings) -> State:
     cloud = Cloud(position, findings.weights, history.fresh.ravel())
     state, cover = _survey(replace(state, key=key), findings.log_proposals)
     state, rescued = _grow(state, cloud, cover, uniform(uniform_key, (2,)))
-    return settle(state, cover, rescued, findings.long_tail)
+    return settle(state, cover, rescued)
 
 
 def _refit(state: State, points: Points, cloud: Cloud) -> tuple[State, Cloud]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._base.numerics import count, select
-from ..._base.programs import bookkeeping, compiled
+from ..._base.programs import bookkeeping, seldom_run
 from ..._base.random import split, uniform
 from ..._base.staging import replace
 from ..._diagnostics.status import Status, flag
@@ -131,7 +131,7 @@ def adopt(state: State) -> State:
     return select(adopting, adopted, unchanged)
 
 
-@compiled
+@seldom_run
 def populate(target: Target, state: State) -> State:
     """Draw the walkers afresh, by importance resampling from the mixture.
 

@@ -128,9 +128,6 @@ COVERED, MOST_SETTLED = 5.0, 40
 LEAST_ACCEPTANCE, MOST_STALLS = 0.5, 2
 # ...or if this share of the walkers have this many times the median W.
 STICKY_SHARE, STICKY_WEIGHT = 0.01, 20.0
-# Nor are they if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
-# curve away unseen. Up to this dimension, increments follow it well enough.
-LONG_TAIL, TAILS_FOLLOWED = math.exp(-5), 4
 # Each of these adds a transition between kept draws: a candidate past each of these multiples of
 # the median W, and an acceptance below this. A transition may then be worth under half a draw.
 DOUBTFUL_WEIGHTS, DOUBTFUL_ACCEPTANCE = (2.5, 25.0), 0.76
@@ -142,6 +139,11 @@ LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
 
 # --- The warp ---
 
+# Up to this dimension, increments follow a curved tail well enough, and no warp is tried.
+TAILS_FOLLOWED = 4
+# One is tried if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
+# curve away unseen.
+LONG_TAIL = math.exp(-5)
 # If the acceptance is low after this many rounds at t = 1, a warp is tried without more ado.
 FIRST_FIT_ROUND = 4
 # Points whose gradients feed a fit, and in each batch of the probe: so many, or so many a

@@ -136,6 +136,7 @@ class PopulationAIMM(AbstractMethod[State]):
                 yield from lower_wave(target, state.survey, state.walkers.position)
                 yield review.lower(state, np.False_, np.False_)
                 yield adopt.lower(state)
+                yield populate.lower(near, state)
         yield _start_chains.lower(state.walkers, state.chains, state.tuning.needs_local_moves)
         yield on_blocks.lower(near, state.proposal, self._chains(target, state, plan), np.int32(0))
 

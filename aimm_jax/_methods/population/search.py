@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from ..._base.numerics import count, select, share
-from ..._base.programs import compiled
+from ..._base.programs import seldom_run
 from ..._base.random import split
 from ..._base.staging import replace
 from ..._diagnostics.status import Status, flag
@@ -14,7 +14,7 @@ from .constants import MOST_SEARCH_ROUNDS, NEAR_SEARCH_ROUNDS
 from .state import Candidates, Stage, State
 
 
-@compiled
+@seldom_run
 def find_support(target: Target, state: State) -> State:
     """Give each walker that has no density a new draw."""
     schedule, report, before = state.schedule, state.report, state.walkers

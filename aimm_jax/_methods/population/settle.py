@@ -6,10 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._base.numerics import count, pick, share
-from ..._base.staging import either
+from ..._base.numerics import count, share
 from ..._diagnostics.status import Status, flag
-from ..._mixture.refit import Cloud
 from ..method import Course
 from .constants import (
     COVERED,
@@ -17,7 +15,6 @@ from .constants import (
     DOUBTFUL_WEIGHTS,
     LEAST_ACCEPTANCE,
     LOCAL_THIN,
-    LONG_TAIL,
     LOST_SHARE,
     LOST_WEIGHT,
     MOST_DRIFT,
@@ -27,7 +24,6 @@ from .constants import (
     RESTART_DRIFT,
     STICKY_SHARE,
     STICKY_WEIGHT,
-    TAILS_FOLLOWED,
     WINDOW,
 )
 from .state import State
@@ -46,9 +42,7 @@ class Cover(eqx.Module):
     candidates: Float[Array, " walkers"]
 
 
-def settle(
-    state: State, cover: Cover, rescued: Bool[Array, ""], long_tail: Bool[Array, ""]
-) -> State:
+def settle(state: State, cover: Cover, rescued: Bool[Array, ""]) -> State:
     """End a round. `rescued` says whether a candidate has just been given a component."""
     schedule, tuning, report = state.schedule, state.tuning, state.report
     recent, drift, gain = _trend(state, cover)
@@ -66,8 +60,8 @@ def settle(
 
     rejecting = (tuning.acceptance < LEAST_ACCEPTANCE) & (levelled | (settled > 2 * WINDOW))
     sticking = levelled & (share(cover.walkers > math.log(STICKY_WEIGHT)) > STICKY_SHARE)
-    struggling = rejecting | sticking | (steady & long_tail)
-    calling = ~tuning.needs_local_moves & (struggling | (schedule.num_stalls >= MOST_STALLS))
+    stalled = schedule.num_stalls >= MOST_STALLS
+    calling = ~tuning.needs_local_moves & (rejecting | sticking | stalled)
     heavy = worst > jnp.log(jnp.array(DOUBTFUL_WEIGHTS))
     doubts = jnp.append(heavy, tuning.acceptance < DOUBTFUL_ACCEPTANCE)
     # Past this, squares overflow.
@@ -106,20 +100,3 @@ def _has_lost_a_mode(state: State, cover: Cover) -> Bool[Array, ""]:
     log_weights = candidates.points.log_target - candidates.log_proposal - cover.level
     massive = log_weights > math.log(LOST_SHARE * len(log_weights))
     return jnp.any(massive & (cover.candidates > math.log(LOST_WEIGHT)))
-
-
-def has_long_tail(state: State, cloud: Cloud) -> Bool[Array, ""]:
-    """False, without a look, in a round where the answer would change nothing."""
-    if cloud.position.shape[1] <= TAILS_FOLLOWED:
-        return jnp.array(False)
-
-    def look(weights: Float[Array, "n 1"]) -> Array:
-        offsets = jnp.where(
-            weights > 0, cloud.position - pick(cloud.position, jnp.argmax(weights))[None], 0
-        )
-        squares = (offsets - jnp.sum(weights * offsets, axis=0, keepdims=True)) ** 2
-        far = squares > 16 * jnp.sum(weights * squares, axis=0, keepdims=True)
-        return jnp.max(jnp.sum(jnp.where(far, weights, 0), axis=0)) > LONG_TAIL
-
-    matters = (state.schedule.num_settled >= WINDOW) & ~state.tuning.needs_local_moves
-    return either(matters, look, lambda _: jnp.array(False), cloud.weights[:, None])

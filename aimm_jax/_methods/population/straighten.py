@@ -31,6 +31,7 @@ from .constants import (
     LEAST_ACCEPTANCE,
     LEAST_NECK_VARIANCE,
     LEAST_WARP_GAIN,
+    LONG_TAIL,
     MARGIN_POINTS,
     MODE_GAP,
     MOST_MISSED,
@@ -71,10 +72,20 @@ def _is_due(state: State, had_local_moves: Bool[Array, ""]) -> Bool[Array, ""]:
     following = past.was_kept & (waited >= WINDOW)
     looking = early | (ending & (is_first | (waited >= WINDOW)))
     suspect = ~is_first | tuning.needs_local_moves | (tuning.acceptance < LEAST_ACCEPTANCE)
-    suspect = suspect | either(
-        looking & ~suspect, _may_have_neck, lambda _: np.False_, state.walkers
-    )
+    suspect = suspect | either(looking & ~suspect, _looks_curved, lambda _: np.False_, state)
     return (schedule.temperature == 1) & (calling | following | (looking & suspect))
+
+
+def _looks_curved(state: State) -> Bool[Values, ""]:
+    return _may_have_neck(state.walkers) | _has_long_tail(*on_arrays(_cloud(state))[:2])
+
+
+def _has_long_tail(position: Float[Values, "n d"], weights: Float[Values, " n"]) -> Values:
+    xp, weights = arrays(), weights[:, None]
+    offsets = xp.where(weights > 0, position - position[weights.argmax()][None], 0)
+    squares = (offsets - (weights * offsets).sum(axis=0, keepdims=True)) ** 2
+    far = squares > 16 * (weights * squares).sum(axis=0, keepdims=True)
+    return xp.where(far, weights, 0).sum(axis=0).max() > LONG_TAIL
 
 
 def _rise(position: Float[Values, "n d"], log_target: Float[Values, " n"]) -> tuple[Values, Values]:

@@ -11,7 +11,7 @@ from jax.stages import Lowered
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._base.numerics import count, select
-from ..._base.programs import compiled
+from ..._base.programs import compiled, seldom_run
 from ..._base.random import split
 from ..._base.staging import AbstractCarried, Partitioned, either, on_host, replace
 from ..._base.trees import float_dtype, namespace
@@ -201,7 +201,7 @@ def _enter(
     return peaks, tally
 
 
-@compiled
+@seldom_run
 def _weigh(target: Target, survey: Survey) -> Survey:
     """Weigh each new peak that might matter, heaviest first, and close the wave's accounts."""
 

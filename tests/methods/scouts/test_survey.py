@@ -23,7 +23,7 @@ def assert_found(fit, **settings):
 def test_twenty_scattered_normals(seed):
     fit = multimodal.scatter(4, 20, seed)
     search = assert_found(fit).search
-    assert np.sum(fit.mode_shares > 0.01) <= search.num_peaks <= 20
+    assert np.sum(fit.mode_shares > 0.01) <= int(search.num_peaks) <= 20
     assert 8 <= search.rarest_hits < search.num_starts <= search.num_evaluations
 
 

@@ -12,6 +12,8 @@ from pathlib import Path
 import jax
 import pytest
 
+# The tests' processes fill the cores, and BLAS threads that wait for one then spin for seconds.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")

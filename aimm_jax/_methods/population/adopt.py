@@ -28,6 +28,7 @@ from .constants import (
     LOST_WEIGHT,
     MOST_ADOPTIONS,
     MOST_RECYCLED_WEIGHT,
+    MOST_STALLS,
     MOST_STRAY_MASS,
     PEAK_ROOM,
     PEAK_THRESHOLD,
@@ -46,7 +47,8 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
     """After a wave of scouts, choose between another, tempering, and their peaks as they are.
 
     Peaks that importance sampling cannot weigh, such as a funnel's neck, may hold no mass at all.
-    The search then waits until tempering has found an evidence to compare them with.
+    The search then waits until tempering has found an evidence to compare them with. If tempering
+    stalls instead, the walkers set out from those peaks.
     """
     survey, schedule, walkers = state.survey, state.schedule, state.walkers
     peaks, d = survey.peaks, walkers.position.shape[1]
@@ -61,10 +63,11 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
     complete = stray < MOST_STRAY_MASS * count(walkers.log_target > -jnp.inf).astype(float)
     # Tempering would only lose its way in a rugged landscape.
     rugged = credible & (survey.hit_rate < RUGGED)
-    enough = complete & ((efficiency > PLAIN_EFFICIENCY) | rugged)
+    stalled = schedule.num_stalls >= MOST_STALLS
+    enough = stalled | (complete & ((efficiency > PLAIN_EFFICIENCY) | rugged))
 
     tempered = schedule.temperature == 1
-    waits = ~tempered & begun & ~credible
+    waits = ~tempered & ~stalled & begun & ~credible
     after = jnp.where(tempered | enough, Stage.ADOPT, Stage.ADAPT)
     stage = jnp.where(done, after, jnp.where(waits, Stage.ADAPT, Stage.SCOUT))
     room = PEAK_ROOM * jnp.linalg.norm(peaks.shapes.cholesky_factors, axis=2)
@@ -74,9 +77,12 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
 
 
 def _are_wanted(peaks: Peaks, log_known: Float[Array, ""]) -> Bool[Array, " peaks"]:
-    """Each mode's own peak, and any other that is near normal, such as the base under a spike."""
+    """Each mode's own peak, and any other that is near normal, such as the base under a spike.
+
+    Where no tempering has covered their basins, all the heavy ones are wanted.
+    """
     heavy = peaks.log_masses > peaks.log_total(log_known) + math.log(LEAST_FITTED_WEIGHT)
-    return heavy & (peaks.is_mode | (peaks.efficiency > PLAIN_EFFICIENCY))
+    return heavy & (peaks.is_mode | (peaks.efficiency > PLAIN_EFFICIENCY) | (log_known == -jnp.inf))
 
 
 @bookkeeping

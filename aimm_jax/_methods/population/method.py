@@ -195,6 +195,8 @@ class PopulationAIMM(AbstractMethod[State]):
         if not self._effort(target):
             return state
         state = when(arrived, _resume_search, state)
+        stalled = heating & ~needs_local_moves & on_host(state.tuning.needs_local_moves)
+        state = when(stalled, lambda s: _at_stage(s, Stage.SCOUT), state)
         return when(on_host(state.report.is_warm), lambda s: _at_stage(s, Stage.ADOPT), state)
 
     def freeze(self, target: Target, state: State, plan: Plan) -> State:

@@ -1,6 +1,7 @@
 """Every test runs in float64, with strict dtype promotion and no silent rank promotion."""
 
 import functools
+import gc
 import importlib
 import os
 import shutil
@@ -23,19 +24,28 @@ def pytest_configure(config):
     """Share compiled programs among tests, and through the environment with all their processes.
 
     Tests that count compilations are unaffected: JAX reports one that it reads from disk too.
-    The quick tests spend most of their time compiling, so they leave the code unoptimised.
+    The tests spend most of their time compiling, so they leave the code unoptimised.
     """
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if not folder:
         folder = tempfile.mkdtemp(prefix="aimm-programs-")
         config.add_cleanup(functools.partial(shutil.rmtree, folder, ignore_errors=True))
     for name, value in (
-        ("jax_disable_most_optimizations", config.option.markexpr == "not slow"),
+        ("jax_disable_most_optimizations", True),
         ("jax_compilation_cache_dir", folder),
         ("jax_persistent_cache_min_compile_time_secs", 0),
     ):
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each loaded kernel maps memory, and XLA crashes at Linux's usual limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

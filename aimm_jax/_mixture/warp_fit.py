@@ -166,7 +166,8 @@ def _steady(
     """The features that do not change beyond the last point, where a coordinate's scale collapses.
 
     Down a neck, any error of the shift soon dwarfs the scale. The true shift levels off there,
-    to a linear function of the other roots, such as the mean of a group.
+    to a linear function of the other roots, such as the mean of a group. So do those roots,
+    which have no scores to correct them.
     """
     xp, pushed = arrays(), np.tile(np.eye(roots.shape[1], dtype=bool), (2, 1))
     outward = np.repeat([-1.0, 1.0], roots.shape[1])[:, None]
@@ -176,6 +177,7 @@ def _steady(
     both = xp.concatenate([xp.where(pushed, x, 0.1) for x in (last, last + outward)])
     at_last, beyond = xp.split(features(both), 2)
     collapses = product(beyond - at_last, coupling.log_scales) < -_COLLAPSE
+    collapses |= collapses.any(axis=1, keepdims=True) & coupling.places.any(axis=0)[None]
     restless = (beyond != at_last) | ~(np.tile(INVOLVED, (2, 1)) | IS_LINEAR[None])
     return ~(collapses[:, :, None] & restless[:, None]).any(axis=0)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.numerics import select
 from .._base.random import branch, log_uniform, uniform
-from .._base.staging import AbstractBatch, AbstractCarried
+from .._base.staging import AbstractBatch, AbstractCarried, replace
 from .._mixture.mixture import Mixture, take
 from .._problem.defensive import Defensive
 from .._problem.target import Tally, Target
@@ -34,6 +34,18 @@ class Points(AbstractBatch):
         """log Q0^(1−t) π^t, which is −inf wherever π is zero, even at t = 0."""
         value = temperature * self.log_target + (1 - temperature) * self.log_start
         return jnp.where(self.log_target > -jnp.inf, value, -jnp.inf)
+
+
+def furnished(tree: PyTree, target: Target) -> PyTree:
+    """`tree` with a blank `aux` in every batch of points that lacks the target's."""
+
+    def is_bare(node: PyTree) -> bool:
+        return isinstance(node, Points) and node.aux is None
+
+    def furnish(node: PyTree) -> PyTree:
+        return replace(node, aux=target.blank_aux(node.log_target.shape)) if is_bare(node) else node
+
+    return jax.tree.map(furnish, tree, is_leaf=is_bare) if target.has_aux else tree
 
 
 def evaluate(

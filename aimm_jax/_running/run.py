@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
@@ -13,7 +12,7 @@ from .._base.staging import AbstractCarried, on_host, repeat, replace, when
 from .._base.trees import namespace
 from .._diagnostics.status import Status
 from .._methods.method import AbstractMethod, Plan, Report
-from .._moves.independence import Block, Points
+from .._moves.independence import Block, furnished
 from .._problem.tally import Tally
 from .._problem.target import Target
 from .conclude import Output, least_ess
@@ -104,17 +103,7 @@ class Job(AbstractCarried):
     moves_seams: bool = eqx.field(static=True, default=False)
 
     def begin(self, key: PRNGKeyArray, aside: Tally) -> Run:
-        def is_bare(node: Any) -> bool:
-            return isinstance(node, Points) and node.aux is None
-
-        def furnish(node: Any) -> Any:
-            if not is_bare(node):
-                return node
-            return replace(node, aux=self.target.blank_aux(node.log_target.shape))
-
-        state = self.method.init(self.target, key, self.plan)
-        if self.target.has_aux:
-            state = jax.tree.map(furnish, state, is_leaf=is_bare)
+        state = furnished(self.method.init(self.target, key, self.plan), self.target)
         return Run(state, None, aside, np.False_)
 
     def new_record(self, num_draws: int) -> Record:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from aimm_jax._mixture.warp import Warp
 from aimm_jax._mixture.warp_fit import Sample, spread
 from aimm_jax._mixture.warp_margins import fit_margins
 from aimm_jax._mixture.warp_roots import fit_coupling
@@ -28,7 +29,7 @@ def fit(bend, growth, has_scores=True):
     x, scores, _ = draws(bend, growth, 0)
     sample = Sample(x, scores * has_scores, *np.full((2, SIZE), 1 / SIZE))
     with np.errstate(all="ignore"):
-        coupling = fit_coupling(sample, np.zeros(DIMENSION))
+        coupling = fit_coupling(sample, np.zeros(DIMENSION), Warp.inactive(DIMENSION).coupling)
         factor = spread(coupling, sample)
     x, _, log_target = draws(bend, growth, 1)
     u, log_jacobian = coupling.inverse(x)

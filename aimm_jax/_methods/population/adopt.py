@@ -4,12 +4,14 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._base.numerics import count, select
 from ..._base.programs import bookkeeping, seldom_run
 from ..._base.random import split, uniform
-from ..._base.staging import replace
+from ..._base.staging import on_host, replace
+from ..._base.trees import namespace
 from ..._diagnostics.status import Status, flag
 from ..._mixture.mixture import take
 from ..._moves.independence import evaluate
@@ -30,6 +32,7 @@ from .constants import (
     MOST_RECYCLED_WEIGHT,
     MOST_STALLS,
     MOST_STRAY_MASS,
+    MOST_SURPLUS,
     PEAK_ROOM,
     PEAK_THRESHOLD,
     PLAIN_EFFICIENCY,
@@ -37,6 +40,7 @@ from .constants import (
     READY_ACCEPTANCE,
     READY_WEIGHT,
     START_SHARE,
+    SURPLUS_A_DIMENSION,
 )
 from .state import RecentRounds, Stage, State
 from .tempering import resample
@@ -63,17 +67,31 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
     complete = stray < MOST_STRAY_MASS * count(walkers.log_target > -jnp.inf).astype(float)
     # Tempering would only lose its way in a rugged landscape.
     rugged = credible & (survey.hit_rate < RUGGED)
-    stalled = schedule.num_stalls >= MOST_STALLS
+    # Climbs seldom come to rest in a neck, so a peak that many reach is worth setting out from.
+    stalled = (schedule.num_stalls >= MOST_STALLS) & (credible | (survey.hit_rate >= RUGGED))
     enough = stalled | (complete & ((efficiency > PLAIN_EFFICIENCY) | rugged))
+    enough &= schedule.num_adoptions == 0
 
     tempered = schedule.temperature == 1
-    waits = ~tempered & ~stalled & begun & ~credible
+    waits = ~tempered & ~enough & begun & ~credible
     after = jnp.where(tempered | enough, Stage.ADOPT, Stage.ADAPT)
     stage = jnp.where(done, after, jnp.where(waits, Stage.ADAPT, Stage.SCOUT))
     room = PEAK_ROOM * jnp.linalg.norm(peaks.shapes.cholesky_factors, axis=2)
     corners = jnp.concatenate([peaks.shapes.means - room, peaks.shapes.means + room])
     reach = state.reach.around(corners, jnp.tile(_are_wanted(peaks, survey.log_known), 2))
     return replace(state, reach=reach).with_schedule(stage=stage)
+
+
+def has_outgrown_peaks(state: State) -> Bool[Array, ""]:
+    """Whether the peaks stood in for tempering, and have proved to hold little of the mass."""
+    schedule, acceptance, log_known = on_host(
+        (state.schedule, state.tuning.acceptance, state.survey.log_known)
+    )
+    xp, (n, d) = namespace(schedule), state.walkers.position.shape
+    # The median W is about Z over the acceptance rate.
+    surplus = schedule.level + xp.log(xp.maximum(acceptance, 1 / n)) - schedule.log_evidence
+    untempered = (schedule.temperature == 1) & (log_known == -np.inf)
+    return untempered & (surplus > MOST_SURPLUS + SURPLUS_A_DIMENSION * d)
 
 
 def _are_wanted(peaks: Peaks, log_known: Float[Array, ""]) -> Bool[Array, " peaks"]:
@@ -104,7 +122,9 @@ def adopt(state: State) -> State:
     adopting = jnp.any(missing) & is_unwarped & (schedule.num_adoptions < MOST_ADOPTIONS)
 
     own = jnp.log(mixture.weights) / FLATTENING
-    own = jnp.where(tempered, own - jax.nn.logsumexp(own) + log_known, -jnp.inf)
+    # Without tempering, the mass that the mixture covers is known from the walkers' weights alone.
+    log_covered = jnp.where(tempered & (log_known == -jnp.inf), schedule.level, log_known)
+    own = jnp.where(tempered, own - jax.nn.logsumexp(own) + log_covered, -jnp.inf)
     new = jnp.where(missing, peaks.log_masses, -jnp.inf)
     both = jnp.concatenate([own, new])
     kept, slots = jax.lax.top_k(both - jax.nn.logsumexp(both), mixture.capacity)
@@ -113,7 +133,7 @@ def adopt(state: State) -> State:
     merged = replace(merged, active=kept > -jnp.inf, log_weights=flattened)
 
     # Walkers that struggled where there is little mass say nothing of the peaks.
-    outweighed = jax.nn.logsumexp(new) > log_known
+    outweighed = jax.nn.logsumexp(new) > log_covered
     adopted = (
         replace(state, ages=jnp.zeros_like(state.ages))
         .with_tuning(needs_local_moves=state.tuning.needs_local_moves & ~outweighed)
@@ -180,11 +200,11 @@ def populate(target: Target, state: State) -> State:
         acceptance,
         jnp.mean(walkers.log_target),
     )
-    full = ready | (schedule.num_waited + 1 >= POPULATING_ROUNDS)
+    full = schedule.num_waited + 1 >= POPULATING_ROUNDS
     return (
         state.with_tuning(acceptance=acceptance)
         .with_schedule(
-            stage=jnp.where(full, Stage.ADAPT, Stage.POPULATE),
+            stage=jnp.where(ready, Stage.ADOPT, jnp.where(full, Stage.ADAPT, Stage.POPULATE)),
             level=jnp.where(level > -jnp.inf, level, schedule.level),
             num_waited=schedule.num_waited + 1,
         )

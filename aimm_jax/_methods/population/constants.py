@@ -41,9 +41,12 @@ MOST_SEARCH_ROUNDS, NEAR_SEARCH_ROUNDS = 64, 8
 
 # The effective share of the draws that weighed the peaks. Below the first, their masses are mere
 # guesses. Above the second they are near normal, and tempering has nothing to add.
-CREDIBLE_EFFICIENCY, PLAIN_EFFICIENCY = 0.05, 0.4
+CREDIBLE_EFFICIENCY, PLAIN_EFFICIENCY = 0.2, 0.4
 # Tempering runs all the same if the start's draws find this share of the mass away from the peaks.
 MOST_STRAY_MASS = 0.01
+# And it runs after all if the walkers find this much more log evidence than the peaks hold, plus
+# this much for each dimension. The peaks then lie beside the mass, as in a funnel's neck.
+MOST_SURPLUS, SURPLUS_A_DIMENSION = 3.0, 0.1
 # Proposals may reach this many sds from a peak before any walker has been there.
 PEAK_ROOM = 4.0
 # A peak gets a component if it has this many times the median W, on up to this many occasions.
@@ -163,8 +166,8 @@ PROBE_GROWTH, LEAST_PROBE_WEIGHT = 1.6, 1e-4
 # It sends between so many batches, going on while each finds mass this many times as far out.
 LEAST_PROBES, MOST_PROBES, PROBE_PROGRESS = 3, 6, 1.15
 # It sees as far as the warp loses under this much more log density than in the bulk, and judges
-# the mass there by this many points.
-MOST_MISFIT, FRONTIER_POINTS = 3.0, 3
+# what lies farther by this share of the way there.
+MOST_MISFIT, FRONTIER = 3.0, 0.3
 # Mass beyond every walker is missed if its W is this many times Z, for the kept draws would then
 # hardly visit it. It matters if it holds this share of a root's variance, or half that of its sd.
 UNREACHED_WEIGHT, MOST_MISSED = 100.0, 0.05

@@ -18,7 +18,7 @@ from ..._base.trees import namespace
 from ..._diagnostics.status import Status, flag
 from ..._mixture.mixture import Mixture, take
 from ..._mixture.warp import Warp
-from ..._moves.independence import Block, Points
+from ..._moves.independence import Block, Points, furnished
 from ..._problem.poles import excuse_overflow
 from ..._problem.reach import Reach
 from ..._problem.target import Target
@@ -26,7 +26,7 @@ from ..._problem.warped import warped
 from ..method import AbstractMethod, Plan, require_integer
 from ..scouts.survey import compare_with, lower_wave, progress, wave
 from .adapt import adapt, respond
-from .adopt import adopt, populate, review
+from .adopt import adopt, has_outgrown_peaks, populate, review
 from .constants import (
     BASE_DF,
     BLOCK_ELEMENTS,
@@ -145,7 +145,7 @@ class PopulationAIMM(AbstractMethod[State]):
         state = when(stage == Stage.SUPPORT, lambda s: find_support(target, s), state)
         state = when(stage == Stage.SCOUT, lambda s: self._scout(target, s), state)
         state = when(stage == Stage.POPULATE, lambda s: populate(_near(target, s), s), state)
-        state = when(stage == Stage.ADAPT, lambda s: self._adapt(target, s), state)
+        state = when(stage == Stage.ADAPT, lambda s: self._adapt(target, s, plan), state)
         if self._effort(target):
             state = when(on_host(state.schedule.stage) == Stage.ADOPT, adopt, state)
         state = _excuse_overflow(target, state)
@@ -176,7 +176,7 @@ class PopulationAIMM(AbstractMethod[State]):
         state = when(~progress(target, state.survey, effort)[1], send, state)
         return review(state, *progress(target, state.survey, effort)[:2])
 
-    def _adapt(self, target: Target, state: State) -> State:
+    def _adapt(self, target: Target, state: State, plan: Plan) -> State:
         """Move the walkers, heat, refit and increment."""
         # Read before the round begins, these let its programs queue with no wait between them.
         heating = on_host(state.schedule.temperature) < 1
@@ -197,7 +197,16 @@ class PopulationAIMM(AbstractMethod[State]):
         state = when(arrived, _resume_search, state)
         stalled = heating & ~needs_local_moves & on_host(state.tuning.needs_local_moves)
         state = when(stalled, lambda s: _at_stage(s, Stage.SCOUT), state)
+        state = when(has_outgrown_peaks(state), lambda s: self._restart(target, s, plan), state)
         return when(on_host(state.report.is_warm), lambda s: _at_stage(s, Stage.ADOPT), state)
+
+    def _restart(self, target: Target, state: State, plan: Plan) -> State:
+        """New walkers, which will temper. The search and the count of evaluations are kept."""
+        fresh, report = self.init(target, state.key, plan), state.report
+        kept = {name: getattr(state, name) for name in ("key", "survey", "chains")}
+        fresh = replace(furnished(fresh, target), **kept)
+        fresh = fresh.with_schedule(num_adoptions=state.schedule.num_adoptions)
+        return fresh.with_report(tally=report.tally, search=report.search)
 
     def freeze(self, target: Target, state: State, plan: Plan) -> State:
         if is_eager() and state.schedule.stage == Stage.SCOUT and state.schedule.temperature < 1:

@@ -12,20 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._base.portable import Values, arrays, on_arrays, product
+from ..._base.portable import Values, arrays, on_arrays, product, ratio
 from ..._base.programs import bookkeeping, compiled
 from ..._base.random import branch, normal, split, uniform
-from ..._base.staging import repeat
+from ..._base.staging import is_eager, repeat, replace, when
 from ..._mixture.warp import Coupling
 from ..._mixture.warp_fit import Sample, misfits, spread
 from ..._mixture.warp_roots import refine
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from .constants import (
-    FRONTIER_POINTS,
+    FRONTIER,
     LEAST_PROBE_WEIGHT,
     LEAST_PROBES,
     MOST_MISFIT,
+    MOST_MISSED,
     MOST_PROBES,
     PROBE_GROWTH,
     PROBE_PROGRESS,
@@ -78,21 +79,17 @@ def probe(
     key: PRNGKeyArray,
     tally: Tally,
 ) -> Probe:
-    """Send batches of `size` points, while each finds mass farther out than the one before."""
-    xp, own = arrays(), coupling.inverse(sample.position)[0][:, coupling.roots]
+    """Send batches of `size` points, while each finds mass farther out, or may have missed some."""
+    xp, extent = arrays(), _extent(coupling, sample.position, sample.masses > 0)
     nowhere = xp.full(size, -np.inf)
-    extent = xp.stack([own.min(axis=0), own.max(axis=0)])
     first = Probe(
         coupling, sample.position[:size], nowhere, nowhere, extent, xp.zeros(()), key, tally
     )
 
     def send(carry: tuple[Probe, Values, Values]) -> tuple[Probe, Values, Values]:
         new = _batch(target, carry[0], sample, log_evidence)
-        return (
-            new,
-            carry[1] + 1,
-            (xp.abs(new.extent) > PROBE_PROGRESS * xp.abs(carry[0].extent)).any(),
-        )
+        farther = (xp.abs(new.extent) > PROBE_PROGRESS * xp.abs(carry[0].extent)).any()
+        return new, carry[1] + 1, farther | (new.unseen > MOST_MISSED)
 
     def going(carry: tuple[Probe, Values, Values]) -> Values:
         return (coupling.num_roots > 0) & (
@@ -102,7 +99,43 @@ def probe(
     return repeat(going, send, (first, np.int32(0), np.True_))[0]
 
 
-def _batch(target: Target, last: Probe, sample: Sample, log_evidence: Values) -> Probe:
+def _extent(coupling: Coupling, points: Values, counted: Values) -> Float[Values, "2 roots"]:
+    xp = arrays()
+    own = xp.where(counted[:, None], coupling.inverse(points)[0][:, coupling.roots], 0)
+    return xp.stack([own.min(axis=0), own.max(axis=0)])
+
+
+def anchor(
+    target: Target,
+    coupling: Coupling,
+    sample: Sample,
+    seen: Float[Values, "n d"],
+    log_evidence: Float[Values, ""],
+    size: int,
+    key: PRNGKeyArray,
+    tally: Tally,
+) -> tuple[Sample, PRNGKeyArray, Tally]:
+    """The sample with a batch that an earlier warp's `coupling` places beyond all points `seen`.
+
+    A fit to the bulk alone would forget what that warp had learned of the neck.
+    """
+    xp, extent = arrays(), _extent(coupling, seen, np.ones(len(seen), bool))
+    nowhere = xp.full(size, -np.inf)
+    none = Probe(coupling, seen[:size], nowhere, nowhere, extent, xp.zeros(()), key, tally)
+    if is_eager() and not coupling.num_roots:
+        return sample, key, tally
+
+    def send(carry: tuple[Probe, Values]) -> tuple[Probe, Values]:
+        return _weigh(target, none, sample, log_evidence)[:2]
+
+    sent, scores = when(coupling.num_roots > 0, send, (none, xp.zeros_like(none.position)))
+    return _joined(sample, sent, scores), sent.key, sent.tally
+
+
+def _weigh(
+    target: Target, last: Probe, sample: Sample, log_evidence: Values
+) -> tuple[Probe, Float[Values, "n d"], Float[Values, "n d"]]:
+    """A new batch in place of the last, its scores, and its residuals."""
     xp, coupling = arrays(), last.coupling
     key, *noise = _noise(last.key, last.position)
     u, log_density = _draw(coupling, spread(coupling, sample), last.extent, *on_arrays(noise))
@@ -112,23 +145,34 @@ def _batch(target: Target, last: Probe, sample: Sample, log_evidence: Values) ->
     alive = values > -np.inf
     position = xp.where(alive[:, None], position, sample.position[:1])
     log_weights = xp.where(alive, values + log_jacobian - log_density - log_evidence, -np.inf)
+    new = Probe(coupling, position, values, log_weights, last.extent, last.unseen, key, tally)
+    return new, xp.where(alive[:, None], scores, 0), u
 
+
+def _joined(sample: Sample, batch: Probe, scores: Float[Values, "n d"]) -> Sample:
+    xp, (n, d) = arrays(), scores.shape
     # Far below the bulk there is no mass to fit, or the warp is too wrong for the scores to help.
-    shares = (1 - xp.minimum(log_weights, 0) / (10 + target.dimension)) ** -4 / len(u)
+    shares = (1 - xp.minimum(batch.log_weights, 0) / (10 + d)) ** -4 / n
     shares = xp.concatenate([sample.shares, shares])
-    both = Sample(
-        xp.concatenate([sample.position, position]),
-        xp.concatenate([sample.scores, xp.where(alive[:, None], scores, 0)]),
-        xp.concatenate([sample.masses, xp.zeros_like(values)]),
+    return Sample(
+        xp.concatenate([sample.position, batch.position]),
+        xp.concatenate([sample.scores, scores]),
+        xp.concatenate([sample.masses, xp.zeros_like(batch.log_weights)]),
         shares / shares.sum(),
     )
+
+
+def _batch(target: Target, last: Probe, sample: Sample, log_evidence: Values) -> Probe:
+    xp, coupling = arrays(), last.coupling
+    batch, scores, u = _weigh(target, last, sample, log_evidence)
+    both, log_weights = _joined(sample, batch, scores), batch.log_weights
     massive = (log_weights > math.log(LEAST_PROBE_WEIGHT))[:, None] & (coupling.roots >= 0)[None]
     found = xp.concatenate([last.extent, xp.where(massive, u[:, coupling.roots], 0)])
     extent = xp.stack([found.min(axis=0), found.max(axis=0)])
     old, new = xp.split(misfits(coupling, both), [len(sample.shares)])
-    resolved = ~alive | (new < MOST_MISFIT + 2 * old.mean())
-    unseen = _at_frontier(coupling, u, log_weights, resolved, last.extent, extent)
-    return Probe(refine(coupling, both), position, values, log_weights, extent, unseen, key, tally)
+    resolved = (log_weights == -np.inf) | (new < MOST_MISFIT + 2 * (sample.masses * old).sum())
+    unseen = _at_frontier(coupling, u, log_weights, resolved, extent)
+    return replace(batch, coupling=refine(coupling, both), extent=extent, unseen=unseen)
 
 
 def _at_frontier(
@@ -136,24 +180,22 @@ def _at_frontier(
     u: Float[Values, "n d"],
     log_weights: Float[Values, " n"],
     resolved: Bool[Values, " n"],
-    extent: Float[Values, "2 roots"],
     found: Float[Values, "2 roots"],
 ) -> Float[Values, ""]:
-    """The most that density times u² comes to, at the last points of any root that are `resolved`.
+    """The greatest share of a root's variance that may lie beyond where mass was `found`.
 
-    A wrong warp gives low weights just as an empty tail does, so those beyond say nothing, unless
-    they have `found` mass much farther out. The batch was drawn from `extent`.
+    A wrong warp gives low weights just as an empty tail does. So unless the points just beyond are
+    `resolved`, the tail is taken to go on, with half as much again as its last stretch holds.
     """
     xp, own = arrays(), u[:, coupling.roots]
-    number = xp.maximum(coupling.num_roots, 1)
-    turn = np.arange(len(u), dtype=np.int32) % number
-    counted = resolved[:, None] & (turn[:, None] == np.arange(own.shape[1], dtype=np.int32)[None])
-    depths = xp.where(counted[None], xp.stack([-own, own]), 0)
-    is_last = depths >= xp.sort(depths, axis=1)[:, -FRONTIER_POINTS, None]
-    is_last &= PROBE_GROWTH * depths > xp.abs(found)[:, None]
-    widths = PROBE_GROWTH * (extent[1] - extent[0]) * number.astype(u.dtype)
-    densities = xp.exp(xp.minimum(log_weights[:, None] - xp.log(widths)[None], 0))
-    return xp.where(is_last & (depths > 0), densities[None] * depths**2, 0).max()
+    depths = xp.stack([-own, own]) / xp.abs(found)[:, None]
+    beyond = (depths > 1) & (depths < 1 + FRONTIER)
+    is_blind = 2 * (beyond & resolved[None, :, None]).sum(axis=1) <= beyond.sum(axis=1)
+    squares = xp.exp(xp.minimum(log_weights, math.log(len(u))))[:, None] * own**2
+    shares = ratio(
+        xp.where(depths > 1 - FRONTIER, squares[None], 0).sum(axis=1), squares.sum(axis=0)[None]
+    )
+    return xp.where(is_blind & (coupling.roots >= 0)[None], shares / 2, 0).max()
 
 
 def _draw(

@@ -20,7 +20,7 @@ from ..._mixture.mixture import Mixture
 from ..._mixture.warp import Warp
 from ..._mixture.warp_fit import Sample, normal_fit, solve
 from ..._mixture.warp_margins import fit_margins
-from ..._mixture.warp_roots import fit_coupling
+from ..._mixture.warp_roots import fit_coupling, refine
 from ..._moves.independence import Points
 from ..._problem.tally import Tally
 from ..._problem.target import Target
@@ -41,7 +41,7 @@ from .constants import (
     UNREACHED_WEIGHT,
     WINDOW,
 )
-from .probe import Probe, measure, probe
+from .probe import Probe, anchor, measure, probe
 from .rewarp import forget, one_component, refit_afresh, rewarp
 from .state import State, Straightening
 
@@ -184,12 +184,16 @@ def _fit(target: Target, state: State, old: Warp) -> tuple[State, _Fit]:
     x, log_jacobian = old.forward(xp.concatenate([z, at_walkers]))
     n, size = len(z), min(max(FIT_POINTS, FIT_POINTS_A_DIMENSION * d), walkers)
     sample, tally = _sample(target, x[:n], size, state.report.tally)
-    slope, explained = _rise(x[n:], log_target - log_jacobian[n:])
-    coupling = fit_coupling(sample, xp.where(explained > LEAST_NECK_VARIANCE, slope, 0))
     # The median W is about Z over the acceptance rate.
     level, acceptance = on_arrays((state.schedule.level, state.tuning.acceptance))
     log_evidence = level + xp.log(xp.maximum(acceptance, 1 / walkers))
-    found = probe(target, coupling, sample, log_evidence, size, state.key, tally)
+    slope, explained = _rise(x[n:], log_target - log_jacobian[n:])
+    coupling = fit_coupling(
+        sample, xp.where(explained > LEAST_NECK_VARIANCE, slope, 0), old.coupling
+    )
+    sample, *spent = anchor(target, old.coupling, sample, x, log_evidence, size, state.key, tally)
+    coupling = when(old.coupling.num_roots > 0, lambda c: refine(c, sample), coupling)
+    found = probe(target, coupling, sample, log_evidence, size, *spent)
 
     u, outer = found.coupling.inverse(xp.concatenate([x[:n], found.position]))
     probed, probed_jacobian = old.inverse(found.position)

@@ -44,7 +44,7 @@ def test_more_effort_makes_more_starts():
 @pytest.mark.parametrize("name", ["tones1", "tones2", "spike20", "scatter16x6"])
 def test_a_family_of_fits(name):
     for seed in range(2):
-        assert assert_found(multimodal.FAMILIES[name](seed)).num_evaluations < 1e6
+        assert assert_found(multimodal.FAMILIES[name](seed)).num_evaluations < 10**6
 
 
 @pytest.mark.slow

@@ -16,10 +16,10 @@ from aimm_jax._methods.method import Plan
 PLATFORMS = ("cuda", "tpu")
 METHODS = {
     "PopulationAIMM": aimm.PopulationAIMM(),
-    "AIMM": aimm.AIMM(),
+    "AIMM": aimm.AIMM(check_modes=False),
     "FastAIMM": aimm.FastAIMM(),
-    "Unlimited": aimm.AIMM(ergodic=aimm.Unlimited()),
-    "Compact": aimm.AIMM(ergodic=aimm.Compact()),
+    "Unlimited": aimm.AIMM(ergodic=aimm.Unlimited(), check_modes=False),
+    "Compact": aimm.AIMM(ergodic=aimm.Compact(), check_modes=False),
 }
 # Enough for the mixture to use matrix products wherever it can.
 DIMENSION = 7

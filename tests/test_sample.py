@@ -69,7 +69,7 @@ def test_target_ess_is_reached_in_every_coordinate():
 
 
 def test_target_ess_gives_up_at_its_budget():
-    poor = aimm.AIMM(log_threshold=50.0)
+    poor = aimm.AIMM(log_threshold=50.0, check_modes=False)
     with pytest.warns(aimm.SamplingWarning, match="target_ess"):
         result = aimm.sample(
             shifted, START, key=KEY, args=DATA | {"sd": 0.02}, method=poor, target_ess=100

@@ -52,8 +52,8 @@ ADVICE = {
     "start nearer the target, or check that the target is proper.",
     Status.WINDOW_TURNING: "The window of components is still turning, which biases the draws. "
     "Raise `capacity` or `log_threshold`, or freeze the mixture with `adapt_until`.",
-    Status.MODE_LOST: "Warm-up saw a region of high density that the final mixture misses, so a "
-    "mode may be lost. Try more components and walkers: "
+    Status.MODE_LOST: "The run saw a region of high density that the final mixture misses, so a "
+    "mode may be lost. Try the default method with more components and walkers: "
     "`method=aimm.PopulationAIMM(capacity=256, num_walkers=8192)`.",
     Status.SEARCH_UNFINISHED: "The search ended while modes that matter were still turning up, so "
     "others may be missing. Narrow `start`, or search for longer: "

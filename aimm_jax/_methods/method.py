@@ -149,6 +149,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
         Clearing `report.is_warm` throws the draws away and returns to warm-up.
         """
 
+    def audit(self, target: Target, state: S) -> S:
+        """Called whenever the draws asked for are complete. It may add to the status."""
+        return state
+
     @abc.abstractmethod
     def num_floats(self, dimension: int, plan: Plan) -> int:
         """Roughly how many floats a run holds at its peak, the kept draws apart."""

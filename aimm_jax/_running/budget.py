@@ -118,6 +118,11 @@ class Budget(Steps):
         stays = run.is_hurried or (not run.report.is_warm and not self._can_warm(job, run))
         return _hurry(run) if stays else run
 
+    def audit(self, job: Job, run: Run) -> Run:
+        step = functools.partial(super().audit, job, run)
+        new, used, refused = self._attempt(step, self._left(run), self._deadline)
+        return self._stop(self._charge(run, used)) if refused else new
+
     def settle(self, run: Run) -> Run:
         """The run as it is reported: with the draws that it has, and all its evaluations."""
         if run.report.failures or not (self.is_spent or run.is_hurried):

@@ -89,6 +89,9 @@ class Steps:
         assert run.record is not None
         return replace(run, state=state, record=write(run.record, block, run.report.num_subchains))
 
+    def audit(self, job: "Job", run: Run) -> Run:
+        return replace(run, state=job.method.audit(job.target, run.state))
+
     def settle(self, run: Run) -> Run:
         return run
 
@@ -151,7 +154,8 @@ class Job(AbstractCarried):
             run = replace(run, record=self.new_record(self.output.num_draws))
         else:
             run = repeat(drawing, draw, run)
-        return repeat(unfinished, attempt, run)
+        run = repeat(unfinished, attempt, run)
+        return when(going(run), lambda run: steps.audit(self, run), run)
 
     def reach(self, target_ess: float, run: Run, watch: Watch, steps: Steps) -> Run:
         """`finish`, again and again, until every coordinate has `target_ess` or a limit is met."""

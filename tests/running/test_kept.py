@@ -27,6 +27,13 @@ def test_a_kept_checkpoint_resumes(tmp_path, version, name):
     result, copies = small.copies_at_each_step(path, **CALLS[name][0])
     assert evaluations(io.BytesIO(copies[0])) > evaluations(kept), "it began again"
     small.assert_right(result)
+    with np.load(kept) as saved:
+        assert ("record.thin" in saved) == (name in ("drawing", "keeping"))
+        if "record.thin" in saved:
+            made = int(saved["record.num_transitions"] // saved["record.thin"])
+            before = saved["record.kept.position"][:, :made]
+            assert made > 0
+            np.testing.assert_array_equal(result.draws["x"][:, :made], before)
 
 
 @pytest.mark.parametrize("version", range(1, result_file.FORMAT.version + 1))

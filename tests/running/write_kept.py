@@ -16,6 +16,7 @@ KEPT = Path(__file__).with_name("kept")
 CALLS = {
     "warming": ({}, 4),
     "drawing": ({"method": small.PAPER, "num_draws": 1200}, -2),
+    "keeping": ({}, -2),
     "aiming": ({"target_ess": 10_000}, 4),
 }
 RESULT_DRAWS = 300

@@ -17,7 +17,9 @@ from ..._moves.independence import Block, evaluate
 from ..._problem.poles import excuse_overflow
 from ..._problem.target import Target
 from ..method import COURSE_LENGTH, AbstractMethod, Course, Plan, Report
+from ..scouts.survey import Survey
 from .adaptation import Adaptation
+from .audit import judge_modes, search
 from .blocks import Chains, block_length, next_blocks
 from .settings import AbstractSettings
 
@@ -38,7 +40,8 @@ _CHANCE_ADDED = 5
 class State(eqx.Module):
     """`chains` holds the mixture and the tally, of which `report` has copies for the driver.
 
-    `marks` are the numbers of increments at the middle and at the end of warm-up.
+    `marks` are the numbers of increments at the middle and at the end of warm-up. `survey` is the
+    search for modes, if the method makes one.
     """
 
     chains: Chains
@@ -46,6 +49,7 @@ class State(eqx.Module):
     key: PRNGKeyArray
     num_warmup: Int[Array, ""]
     marks: Int[Array, " 2"]
+    survey: Survey | None = None
 
 
 class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
@@ -53,7 +57,11 @@ class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
         self.check_dimension(target.dimension)
         adaptation = Adaptation.empty(self, target.dimension, plan.num_chains)
         report = Report.empty(adaptation.mixture)
-        return _begin(self, target, key, adaptation, report, plan.num_warmup)
+        state = _begin(self, target, key, adaptation, report, plan.num_warmup)
+        if not self.check_modes:
+            return state
+        survey = Survey.empty(key, target.dimension)
+        return replace(state, survey=survey, report=replace(state.report, search=survey.search))
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         # A limit from the host, as in `advance`: one placed on a mesh would compile again.
@@ -72,8 +80,12 @@ class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
             chains, report = replace(state.chains, tally=tally), replace(state.report, tally=tally)
             return replace(state, chains=chains, report=report)
 
-        state, block = _round(self, target, state, limit)
+        bare, block = _round(self, target, replace(state, survey=None), limit)
+        state = replace(bare, survey=state.survey)
         return when(on_host(state.report.tally.num_infinite) > 0, excuse, state), block
+
+    def audit(self, target: Target, state: State) -> State:
+        return _audit(target, state) if self.check_modes else state
 
     def warmup_left(self, state: State, plan: Plan) -> int:
         made = int(state.chains.adaptation.num_steps)
@@ -110,6 +122,7 @@ class AIMM(AbstractPaperMethod):
             the paper prints it.
         history_size: Distinct recent states to keep; max(2048, 100 (d + 1)) by default.
         ergodic: `Unlimited()` or `Compact()`, the variants that the paper's theory covers.
+        check_modes: Whether `sample` sends scouts after the run, to see if it has lost a mode.
     """
 
     has_window: ClassVar[bool] = False
@@ -125,6 +138,20 @@ class FastAIMM(AbstractPaperMethod):
 
     has_window: ClassVar[bool] = True
     capacity: int = eqx.field(default=200, static=True, kw_only=True)
+
+
+def _audit(target: Target, state: State) -> State:
+    """A run that is extended afterwards is judged again, by the same peaks."""
+    assert state.survey is not None
+    chains, is_first = state.chains, on_host(state.survey.search.num_starts) == 0
+    survey, tally = when(
+        is_first,
+        lambda carry: search(target, carry[0], chains.points.position, carry[1]),
+        (state.survey, chains.tally),
+    )
+    status = on_host(state.report.status) | on_host(judge_modes(target, survey, chains.adaptation))
+    report = replace(state.report, tally=tally, status=status, search=survey.search)
+    return replace(state, chains=replace(chains, tally=tally), report=report, survey=survey)
 
 
 @compiled

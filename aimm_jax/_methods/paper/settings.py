@@ -128,6 +128,7 @@ class AbstractSettings(eqx.Module):
     neighbourhood: Literal["count", "radius"] = eqx.field(default="count", static=True)
     history_size: int | None = eqx.field(default=None, static=True, converter=_plain)
     ergodic: Unlimited | Compact | None = None
+    check_modes: bool = eqx.field(default=True, static=True)
 
     def __check_init__(self) -> None:
         for name in ("log_threshold", "log_determinant_floor"):

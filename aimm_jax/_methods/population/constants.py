@@ -11,8 +11,6 @@ import math
 DEAR_WALKERS_A_DIMENSION, LEAST_DEAR_WALKERS = 32, 256
 # Rounds of warm-up, unless `num_warmup` says otherwise.
 MOST_ROUNDS = 1000
-# Components are Student t's with this many degrees of freedom, plus the dimension.
-BASE_DF = 4
 # Rounds in the history from which the mixture is refitted.
 HISTORY_ROUNDS = 8
 # Proposals in a block, and subchains over all chains, on a CPU and on an accelerator.

@@ -24,11 +24,11 @@ from ..._problem.reach import Reach
 from ..._problem.target import Target
 from ..._problem.warped import warped
 from ..method import AbstractMethod, Plan, require_integer
+from ..scouts.constants import BASE_DF
 from ..scouts.survey import compare_with, lower_wave, progress, wave
 from .adapt import adapt, respond
 from .adopt import adopt, has_outgrown_peaks, populate, review
 from .constants import (
-    BASE_DF,
     BLOCK_ELEMENTS,
     BLOCK_HOST_POINTS,
     BLOCK_POINTS,

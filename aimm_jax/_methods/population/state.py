@@ -181,8 +181,7 @@ class State(AbstractCarried):
             num_adoptions=zero,
             recent=_full((WINDOW, 3), 0),
         )
-        assert mixture.df is not None
-        survey = Survey.empty(jax.random.fold_in(key, 1), d, mixture.df)
+        survey = Survey.empty(key, d)
         return cls(
             key=key,
             walkers=no_points((walkers,), d),

@@ -42,6 +42,9 @@ MOST_NAN_GRADIENTS = 0.05
 
 # --- Peaks ---
 
+# Peaks, and the default method's components, are Student t's with this many degrees of freedom,
+# plus the dimension.
+BASE_DF = 4
 # The table holds this many peaks, the heaviest.
 NUM_PEAKS = 128
 # A wave adds this many peaks at any depth, since a partial fit is the way to a whole one...

@@ -21,6 +21,7 @@ from ..._problem.target import Target
 from ..method import Search
 from .climb import Scouts, climb
 from .constants import (
+    BASE_DF,
     DEPTH,
     DEPTH_A_DIMENSION,
     FEWEST_HITS,
@@ -65,7 +66,7 @@ class Survey(AbstractCarried):
     by_differences: Bool[Array, ""]
 
     @classmethod
-    def empty(cls, key: PRNGKeyArray, dimension: int, df: int) -> "Survey":
+    def empty(cls, key: PRNGKeyArray, dimension: int) -> "Survey":
         zero: Any = np.zeros((), np.int32)
         rest: Any = (
             np.full((), -np.inf, float_dtype()),
@@ -74,7 +75,8 @@ class Survey(AbstractCarried):
             np.zeros((), bool),
         )
         search = Search(zero, zero, zero, zero)
-        return cls(key, Peaks.empty(dimension, df), search, Tally.empty(dimension), *rest)
+        peaks = Peaks.empty(dimension, BASE_DF + dimension)
+        return cls(jax.random.fold_in(key, 1), peaks, search, Tally.empty(dimension), *rest)
 
 
 def wave(target: Target, survey: Survey, spares: Float[Array, "n d"], effort: float) -> Survey:

@@ -122,7 +122,7 @@ def test_both_variants_sample_the_target_while_they_adapt(ergodic):
         skewed.logdensity,
         skewed.START,
         key=jax.random.key(0),
-        method=aimm.AIMM(log_threshold=1.5, ergodic=ergodic),
+        method=aimm.AIMM(log_threshold=1.5, ergodic=ergodic, check_modes=False),
         num_warmup=10_000,
         num_draws=20_000,
     )

@@ -37,11 +37,11 @@ ROWS: tuple[tuple[str, int, int | None], ...] = (
 
 def load(name: str, seed: int, posteriordb: Path | None, velocities: Path | None) -> Problem | None:
     """The problem with its data bound to its density; None if the data's folder was not given."""
-    if name in problems.NAMES:
-        is_known = posteriordb or name in problems.SELF_CONTAINED
-        return problems.get(name, posteriordb) if is_known else None
     if name in multimodal.FAMILIES:
         fit = multimodal.FAMILIES[name](seed)
+    elif name in problems.NAMES:
+        is_known = posteriordb or name in problems.SELF_CONTAINED
+        return problems.get(name, posteriordb) if is_known else None
     elif velocities:
         fit = planets.k2_24(velocities)
     else:

@@ -18,6 +18,7 @@ from aimm_jax.targets import Problem
 
 from .derived import DerivedProblem
 from .hierarchical import HIERARCHICAL
+from .multimodal import FAMILIES
 from .posteriordb import MODELS, load
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -198,6 +199,12 @@ def _posterior(name: str, folder: Path) -> Problem:
     )
 
 
+def _first_of_family(name: str) -> Problem:
+    """The family's fit to its first data set, as a function of the position alone."""
+    fit = FAMILIES[name](0)
+    return dataclasses.replace(fit, logdensity=lambda x: fit.logdensity(x, fit.args), args=None)
+
+
 SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
     "trimodal": targets.trimodal,
     **{f"banana{d}": functools.partial(targets.banana, d) for d in (2, 10, 40)},
@@ -212,6 +219,7 @@ SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
     "funnel10": funnel10,
     **{f"gaussian{d}": functools.partial(gaussian, d) for d in (50, 100)},
     **HIERARCHICAL,
+    **{name: functools.partial(_first_of_family, name) for name in FAMILIES},
 }
 NAMES = (*SELF_CONTAINED, *MODELS)
 NEEDS_FLOAT64 = ("lotka_volterra", "gp")

@@ -21,7 +21,15 @@ ROOT = Path(__file__).resolve().parents[2]
 SIZES = {"first": 10_000, "throughput": 100_000}
 # Fewer draws than this leave nothing to diagnose.
 MIN_SIZE = 100
-DEFAULT_PROBLEMS = ("ridge", "bimodal4", "bimodal10", "galaxies")
+DEFAULT_PROBLEMS = (
+    "ridge",
+    "bimodal4",
+    "bimodal10",
+    "galaxies",
+    "tones2",
+    "scatter4x20",
+    "groups50",
+)
 DEFAULT_POSTERIORS = ("kidscore", "garch11", "eight_schools")
 
 

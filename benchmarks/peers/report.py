@@ -13,6 +13,8 @@ from .records import Record
 STYLES = {
     "aimm": ("aimm_jax", "#0072B2"),
     "nuts": ("NUTS", "#E69F00"),
+    "nutpie": ("nutpie", "#D55E00"),
+    "nss": ("nested slice", "#000000"),
     "smc": ("tempered SMC", "#009E73"),
     "nautilus": ("nautilus", "#CC79A7"),
     "dynesty": ("dynesty", "#56B4E9"),
@@ -151,6 +153,8 @@ def chart(records: list[Record], path: Path) -> Figure:
     ax.spines[["top", "right"]].set_visible(False)
     used = {record.job.sampler for record in records}
     handles = [Patch(label=s[0], color=s[1]) for name, s in STYLES.items() if name in used]
-    figure.legend(handles=handles, loc="outside lower center", ncols=len(used), frameon=False)
+    figure.legend(
+        handles=handles, loc="outside lower center", ncols=min(len(used), 4), frameon=False
+    )
     figure.savefig(path, dpi=150)
     return figure

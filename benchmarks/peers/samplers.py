@@ -38,6 +38,10 @@ SMC_LEAPFROG_STEPS = 10
 SMC_ACCEPTANCE = 0.7
 SMC_MAX_TEMPERATURES = 1000
 
+# BlackJAX's nested sampler: live points, those replaced in a step, and the log of the share of the
+# evidence that the live points may still hold at the end.
+NSS_LIVE, NSS_DELETED, NSS_LOG_REMAINDER = 1000, 100, -3.0
+
 # emcee's draws stay correlated for 30 steps or more, so this thinning loses next to nothing.
 EMCEE_THIN = 10
 EMCEE_MIN_WALKERS = 32
@@ -122,6 +126,11 @@ def _short_of(goal: Goal, draws: Float[np.ndarray, "chain draw d"]) -> float:
     return min(goal.size / ess, PATIENCE * goal.size / kept, 2)
 
 
+def _best_of_start(problem: Problem, key: PRNGKeyArray) -> Array:
+    candidates = jax.vmap(problem.start.sample)(jax.random.split(key, NUTS_CANDIDATES))
+    return candidates[jnp.nanargmax(jax.vmap(problem.logdensity)(candidates))]
+
+
 def nuts(problem: Problem, goal: Goal) -> Sampler:
     """BlackJAX NUTS: four chains from the start, each with window adaptation of a dense metric."""
     import blackjax
@@ -138,8 +147,7 @@ def nuts(problem: Problem, goal: Goal) -> Sampler:
             is_mass_matrix_diagonal=False,
             adaptation_info_fn=get_filter_adapt_info_fn(info_keys={"num_integration_steps"}),
         )
-        candidates = jax.vmap(problem.start.sample)(jax.random.split(start_key, NUTS_CANDIDATES))
-        position = candidates[jnp.nanargmax(jax.vmap(problem.logdensity)(candidates))]
+        position = _best_of_start(problem, start_key)
         (state, parameters), info = adaptation.run(key, position, NUTS_WARMUP)
         return (state, parameters), NUTS_CANDIDATES + info.info.num_integration_steps.sum()
 
@@ -171,6 +179,93 @@ def nuts(problem: Problem, goal: Goal) -> Sampler:
             if len(blocks) == wanted:
                 wanted = math.ceil(wanted * _short_of(goal, np.concatenate(blocks, axis=1)))
         return Answer(np.concatenate(blocks, axis=1), evaluations)
+
+    return run
+
+
+def nutpie(problem: Problem, goal: Goal) -> Sampler:
+    """nutpie with its low-rank mass matrix. It cannot go on, so a run that is short is repeated.
+
+    It calls the jitted gradient through Python. `benchmarks.race` has its own compiled densities.
+    """
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    d, both = problem.dimension, jax.jit(jax.value_and_grad(problem.logdensity))
+
+    def logp(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = both(x)
+        return float(value), np.asarray(gradient, float)
+
+    choose = jax.jit(lambda seed: _best_of_start(problem, jax.random.key(seed)))
+
+    def first_point(seed: int) -> np.ndarray:
+        return np.asarray(choose(seed % 2**31), float)
+
+    model = from_pyfunc(
+        d,
+        lambda: logp,
+        lambda *_: lambda x: {"x": x},
+        [np.dtype(float)],
+        [(d,)],
+        ["x"],
+        make_initial_point_fn=first_point,
+    )
+
+    def run(seed: int) -> Answer:
+        evaluations, length = 0, math.ceil(goal.size / NUM_CHAINS)
+        while True:
+            data = nutpie.sample(
+                model,
+                draws=length,
+                chains=NUM_CHAINS,
+                seed=seed,
+                low_rank_modified_mass_matrix=True,
+                progress_bar=False,
+            )
+            stats = data.warmup_sample_stats, data.sample_stats
+            evaluations += sum(int(x["n_steps"].sum()) for x in stats)
+            draws = data.posterior["x"].values
+            if _short_of(goal, draws) <= 1:
+                return Answer(draws, evaluations, flagged=bool(stats[1]["diverging"].any()))
+            length *= 2
+
+    return run
+
+
+def nested_slice(problem: Problem, goal: Goal) -> Sampler:
+    """BlackJAX's nested slice sampler, with the start for its prior. It takes no goal."""
+    import blackjax
+    from blackjax.ns import utils
+
+    def log_likelihood(x: Array) -> Array:
+        return problem.logdensity(x) - problem.start.log_prob(x)
+
+    steps = max(5, 2 * problem.dimension)
+    algorithm = blackjax.nss(problem.start.log_prob, log_likelihood, steps, NSS_DELETED)
+    step = jax.jit(algorithm.step)
+
+    @jax.jit
+    def begin(key: PRNGKeyArray) -> Any:
+        return algorithm.init(jax.vmap(problem.start.sample)(jax.random.split(key, NSS_LIVE)))
+
+    def run(seed: int) -> Answer:
+        key = jax.random.key(seed)
+        state, dead, evaluations = begin(key), [], NSS_LIVE
+        while not state.integrator.logZ_live - state.integrator.logZ < NSS_LOG_REMAINDER:
+            state, info = step(jax.random.fold_in(key, len(dead) + NSS_LIVE), state)
+            dead.append(jax.device_get(info))
+            slices = dead[-1].update_info
+            # Both ends of a slice's bracket are evaluated once before it expands.
+            evaluations += int(np.sum(slices.num_expansions + slices.num_shrink + 2))
+        every = utils.finalise(state, dead, update_info=False)
+        log_weights = np.asarray(utils.log_weights(key, every)).mean(axis=1)
+        return Answer(
+            np.asarray(every.particles.position)[None],
+            evaluations,
+            weights=np.exp(log_weights - log_weights.max())[None],
+            log_evidence=float(np.logaddexp(state.integrator.logZ, state.integrator.logZ_live)),
+        )
 
     return run
 
@@ -353,7 +448,9 @@ def emcee(problem: Problem, goal: Goal) -> Sampler:
 SAMPLERS: dict[str, Callable[[Problem, Goal], Sampler]] = {
     "aimm": aimm_default,
     "nuts": nuts,
+    "nutpie": nutpie,
     "smc": tempered_smc,
+    "nss": nested_slice,
     "nautilus": nautilus,
     "dynesty": dynesty,
     "emcee": emcee,

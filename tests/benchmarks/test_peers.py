@@ -33,15 +33,17 @@ def record(sampler, outcome="right", mode="first", **fields):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nuts", "smc", "emcee"])
+@pytest.mark.parametrize("name", ["nuts", "nutpie", "smc", "nss", "emcee"])
 def test_a_peer_is_set_up_to_be_right(name, lenient):
     size = 1000
+    if name == "nutpie":
+        pytest.importorskip(name)
     answer = samplers.SAMPLERS[name](SHIFTED, samplers.Goal(size, effective=True))(0)
     found = problems.errors(SHIFTED, answer.draws, answer.log_evidence, answer.weights)
     assert answer.evaluations > worker.effective_draws(answer) > records.ENOUGH * size
     assert max(found.mean, found.sd) < 4 / math.sqrt(size)
-    if name == "smc":
-        # Each of about four temperatures adds 1 / size to the variance.
+    if name in ("smc", "nss"):
+        # Each of about four temperatures, or nats of information, adds 1 / size to the variance.
         assert abs(found.log_evidence) < 4 * math.sqrt(4 / size)
 
 

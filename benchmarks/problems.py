@@ -199,10 +199,13 @@ def _posterior(name: str, folder: Path) -> Problem:
     )
 
 
+@functools.cache
 def _first_of_family(name: str) -> Problem:
     """The family's fit to its first data set, as a function of the position alone."""
     fit = FAMILIES[name](0)
-    return dataclasses.replace(fit, logdensity=lambda x: fit.logdensity(x, fit.args), args=None)
+    return dataclasses.replace(
+        fit, name=name, logdensity=lambda x: fit.logdensity(x, fit.args), args=None
+    )
 
 
 SELF_CONTAINED: dict[str, Callable[[], Problem]] = {

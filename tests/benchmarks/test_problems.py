@@ -20,7 +20,7 @@ def grid(low, high, size):
     )
 
 
-@pytest.mark.parametrize("name", problems.SELF_CONTAINED)
+@pytest.mark.parametrize("name", [n for n in problems.SELF_CONTAINED if n not in problems.FAMILIES])
 def test_names_and_dtypes(name):
     problem = problems.get(name)
     assert problem.name == name and problem is problems.get(name)

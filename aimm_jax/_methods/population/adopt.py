@@ -116,7 +116,10 @@ def adopt(state: State) -> State:
         (places, log_jacobians), is_unwarped = report.warp.inverse(places), ~report.warp.active
     log_weights = peaks.heights + log_jacobians - mixture.log_prob(places) - schedule.level
     log_weights = jnp.where(tempered, log_weights, jnp.inf)
-    missing = _are_wanted(peaks, log_known) & (log_weights > math.log(PEAK_THRESHOLD))
+    threshold = jnp.where(
+        report.is_warm & (schedule.num_adoptions > 0), LOST_WEIGHT, PEAK_THRESHOLD
+    )
+    missing = _are_wanted(peaks, log_known) & (log_weights > jnp.log(threshold))
     log_total = peaks.log_total(log_known)
     lost = jnp.sum(jnp.where(log_weights > math.log(LOST_WEIGHT), peaks.shares(log_known), 0))
     adopting = jnp.any(missing) & is_unwarped & (schedule.num_adoptions < MOST_ADOPTIONS)

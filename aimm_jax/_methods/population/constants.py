@@ -39,7 +39,7 @@ MOST_SEARCH_ROUNDS, NEAR_SEARCH_ROUNDS = 64, 8
 
 # The effective share of the draws that weighed the peaks. Below the first, their masses are mere
 # guesses. Above the second they are near normal, and tempering has nothing to add.
-CREDIBLE_EFFICIENCY, PLAIN_EFFICIENCY = 0.2, 0.4
+CREDIBLE_EFFICIENCY, PLAIN_EFFICIENCY = 0.05, 0.4
 # Tempering runs all the same if the start's draws find this share of the mass away from the peaks.
 MOST_STRAY_MASS = 0.01
 # And it runs after all if the walkers find this much more log evidence than the peaks hold, plus
@@ -48,6 +48,7 @@ MOST_SURPLUS, SURPLUS_A_DIMENSION = 3.0, 0.1
 # Proposals may reach this many sds from a peak before any walker has been there.
 PEAK_ROOM = 4.0
 # A peak gets a component if it has this many times the median W, on up to this many occasions.
+# Once warm-up has ended it gets a second only if it is lost, since the walkers then begin anew.
 PEAK_THRESHOLD, MOST_ADOPTIONS = 20.0, 3
 # Rounds without a refit that follow: half the history.
 POPULATING_ROUNDS = 4
@@ -132,7 +133,8 @@ STICKY_SHARE, STICKY_WEIGHT = 0.01, 20.0
 # Each of these adds a transition between kept draws: a candidate past each of these multiples of
 # the median W, and an acceptance below this. A transition may then be worth under half a draw.
 DOUBTFUL_WEIGHTS, DOUBTFUL_ACCEPTANCE = (2.5, 25.0), 0.76
-# Local moves reach the tails more slowly than the bulk, so they keep one transition in this many.
+# Local moves reach the tails more slowly than the bulk, so they keep one transition in this many,
+# or in half as many if most independence proposals are accepted too.
 LOCAL_THIN = 8
 # A candidate marks a lost mode if it has this many times the median W, and if its importance weight
 # in the round that drew it gave it this share of the mass.
@@ -153,6 +155,10 @@ FIT_POINTS, FIT_POINTS_A_DIMENSION, MARGIN_POINTS = 512, 6, 8192
 # A warp is kept if, after this many refits of the mixture, it lowers the walkers' mean log W by
 # this much: about twice the noise of that comparison. A run keeps at most so many in turn.
 WARP_REFITS, LEAST_WARP_GAIN, MOST_WARPS = 3, 0.04, 8
+# A warped normal is compared with the mixture by their log densities. One point counts for at most
+# the first of these, since the mixture may have next to no density at a probe. If the normal falls
+# short by the second, as it does with several modes, the warp is no guide to what lies unseen.
+MOST_EXCESS, MOST_DEFICIT = 10.0, 1.0
 # A neck is looked for if a linear function explains this much variance of the walkers' log π, as
 # it does when one scale with an sd of 0.3 governs five coordinates...
 LEAST_NECK_VARIANCE = 2.0
@@ -180,4 +186,5 @@ STALE_MASS = 0.05
 MOST_ADDED_TIME = 0.1
 # A weight under this many times the median is ordinary, however short the run.
 LEAST_WEIGHT = 30.0
-MOST_REOPENINGS = 2
+# The last of these turns on local moves, since components have not mended the holes.
+MOST_REOPENINGS = 3

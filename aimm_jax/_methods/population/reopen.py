@@ -48,8 +48,10 @@ def reopen(state: State) -> State:
     repeated = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), candidate, candidates)
     seat = jnp.arange(len(candidates.num_tries), dtype=jnp.int32) == state.schedule.num_reopened
     heaviest = replace(heaviest, log_weight=jnp.full_like(heaviest.log_weight, -jnp.inf))
+    is_last = state.schedule.num_reopened + 1 == MOST_REOPENINGS
     return (
         replace(state, candidates=select(seat, repeated, candidates), heaviest=heaviest)
         .with_schedule(num_settled=jnp.int32(0), num_reopened=state.schedule.num_reopened + 1)
+        .with_tuning(needs_local_moves=state.tuning.needs_local_moves | is_last)
         .with_report(is_warm=jnp.array(False))
     )

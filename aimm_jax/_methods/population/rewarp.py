@@ -72,13 +72,17 @@ def _move(batches: list[Values], old: Warp, new: Warp) -> tuple[list[Values], li
     )
 
 
+def lower_inverse(factor: Float[Values, "d d"]) -> Float[Values, "d d"]:
+    """The identity stands in for a singular factor, at which NumPy would raise."""
+    xp = arrays()
+    sound = xp.where(xp.diagonal(factor).min() > 0, factor, xp.eye(len(factor)))
+    return xp.tril(xp.linalg.inv(sound))
+
+
 def one_component(
     like: Mixture, mean: Float[Values, " d"], factor: Float[Values, "d d"]
 ) -> Mixture:
-    xp = arrays()
-    inverse = xp.tril(
-        xp.linalg.inv(xp.where(xp.diagonal(factor).min() > 0, factor, xp.eye(len(mean))))
-    )
+    xp, inverse = arrays(), lower_inverse(factor)
 
     def every(value: Values, slots: Values) -> Values:
         return xp.broadcast_to(xp.asarray(value, slots.dtype), slots.shape)

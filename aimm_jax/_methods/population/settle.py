@@ -52,8 +52,9 @@ def settle(state: State, cover: Cover, rescued: Bool[Array, ""]) -> State:
     lost = at_end & _has_lost_a_mode(state, cover)
     # A component for a mode that may be lost needs rounds in which to take hold.
     patience = jnp.where(lost & rescued, 2 * MOST_SETTLED, MOST_SETTLED)
-    # A hole is local, and a new warp leaves the mixture little to learn.
+    # A hole is local, a new warp leaves the mixture little to learn, and local moves are dear.
     is_brief = (schedule.num_reopened > 0) | (state.straightening.num_kept > 0)
+    is_brief |= tuning.needs_local_moves
     patience = jnp.where(is_brief, patience // 3, patience)
     steady = (settled > WINDOW) & (drift < MOST_DRIFT) & (gain < MOST_GAIN)
     levelled = steady & ((worst < math.log(COVERED)) | (settled > patience))
@@ -71,12 +72,15 @@ def settle(state: State, cover: Cover, rescued: Bool[Array, ""]) -> State:
     entry = Course(
         evaluations, schedule.temperature, mixture.num_active, recent[-1, 2], recent[-1, 0]
     )
+    local_thin = jnp.where(tuning.acceptance < LEAST_ACCEPTANCE, LOCAL_THIN, LOCAL_THIN // 2)
     settled = jnp.where(calling, 0, settled)
     state = state.with_schedule(recent=recent, level=cover.level, num_settled=settled)
     return state.with_tuning(needs_local_moves=tuning.needs_local_moves | calling).with_report(
         course=report.course.write(report.num_rounds - 1, entry),
         is_warm=(levelled & ~calling) | runaway,
-        least_thin=jnp.where(tuning.needs_local_moves, LOCAL_THIN, 1 + count(doubts)),
+        least_thin=jnp.where(
+            tuning.needs_local_moves, local_thin.astype(jnp.int32), 1 + count(doubts)
+        ),
         status=flag(Status.MODE_LOST, lost) | flag(Status.IMPROPER, runaway),
         out_of_slots=jnp.all(mixture.active),
         tempering_log_evidence=jnp.where(at_end, schedule.log_evidence, jnp.nan),

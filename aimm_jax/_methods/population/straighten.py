@@ -34,6 +34,8 @@ from .constants import (
     LONG_TAIL,
     MARGIN_POINTS,
     MODE_GAP,
+    MOST_DEFICIT,
+    MOST_EXCESS,
     MOST_MISSED,
     MOST_WARPS,
     STALE_MASS,
@@ -42,7 +44,7 @@ from .constants import (
     WINDOW,
 )
 from .probe import Probe, anchor, measure, probe
-from .rewarp import forget, one_component, refit_afresh, rewarp
+from .rewarp import forget, lower_inverse, one_component, refit_afresh, rewarp
 from .state import State, Straightening
 
 
@@ -150,7 +152,10 @@ def _try_warp(target: Target, state: State) -> State:
     old = on_arrays(Warp.inactive(target.dimension) if held is None else held)
     state, fit = _fit(target, state.with_report(warp=None), old)
     past, rounds = on_host((state.straightening, state.report.num_rounds))
-    has_room, urgent = past.num_kept < MOST_WARPS, fit.missed > MOST_MISSED
+    has_room, urgent = (
+        past.num_kept < MOST_WARPS,
+        (fit.missed > MOST_MISSED) & (fit.excess > -MOST_DEFICIT),
+    )
 
     def trial(carry: tuple[State, Values]) -> tuple[State, Values]:
         moved = rewarp(state, old, fit.warp)
@@ -212,15 +217,20 @@ def _fit(target: Target, state: State, old: Warp) -> tuple[State, _Fit]:
     straightened, inner = margins.inverse(u[chosen])
     log_density, mean, factor = normal_fit(straightened)
     log_density -= (inner + outer[chosen]).mean()
+    squares = (product(lower_inverse(factor), (straightened - mean[None]).T) ** 2).sum(axis=0)
+    log_normal = -(squares + d * math.log(2 * math.pi)) / 2 - xp.log(xp.diagonal(factor)).sum()
+    excesses = log_normal - inner - outer[chosen] - log_mixture[chosen]
+    excess = xp.minimum(excesses, MOST_EXCESS).mean()
+    unseen = xp.where(excess > -MOST_DEFICIT, found.unseen, 0)
     warp = Warp(found.coupling, margins, xp.ones((), bool))
     fit = _Fit(
         jax.tree.map(lambda x, like: x.astype(like.dtype), warp, old),
         mean,
         factor,
         gain=log_density - normal_fit(z[chosen])[0] + log_jacobian[chosen].mean(),
-        excess=log_density - d / 2 * math.log(2 * math.pi * math.e) - log_mixture[chosen].mean(),
+        excess=excess,
         beyond=masses.sum(),
-        missed=xp.maximum(xp.where(heavy, masses * reach, 0).sum(), found.unseen),
+        missed=xp.maximum(xp.where(heavy, masses * reach, 0).sum(), unseen),
     )
     return replace(state, key=found.key).with_report(tally=found.tally), fit
 

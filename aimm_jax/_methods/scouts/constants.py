@@ -12,6 +12,8 @@ NUM_TRIES = 16
 # The shares of scouts that start afresh, and that exchange coordinates of a peak, once there are
 # several peaks. The rest draw some of a peak's coordinates again.
 FRESH_SHARE, EXCHANGE_SHARE = 0.35, 0.15
+# Peaks whose log densities differ by less than this may be images of each other.
+SAME_HEIGHT = 0.01
 # Beside a lone peak, there is little to be had by hopping from it.
 LONE_FRESH_SHARE = 0.7
 # A look inside a peak draws at these fractions of its own width. The mixture's ordinary proposals
@@ -88,8 +90,8 @@ LEAST_HITS = 8
 # times for each mode, while the search has cost less than this.
 HITS_A_MODE, PATIENT_EVALUATIONS = 4, (250_000, 50_000)
 # The landscape is rugged if under this share of the starts lead to any mode that matters. The best
-# mode so far may then well be a false one, so the search costs that much in any case.
-RUGGED = 0.01
+# mode so far may then well be a false one, so the search costs this much in any case.
+RUGGED, RUGGED_EVALUATIONS = 0.01, (400_000, 50_000)
 # The search gives up after this many evaluations. It is called unfinished if a mode then has fewer
 # hits than this, or has only just been found.
 MOST_EVALUATIONS, FEWEST_HITS = (2_000_000, 200_000), 3

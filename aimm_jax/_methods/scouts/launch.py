@@ -18,7 +18,14 @@ from ..._mixture.mixture import take
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from .climb import Scouts
-from .constants import EXCHANGE_SHARE, FRESH_SHARE, INSIDE_SCALES, LONE_FRESH_SHARE, NUM_TRIES
+from .constants import (
+    EXCHANGE_SHARE,
+    FRESH_SHARE,
+    INSIDE_SCALES,
+    LONE_FRESH_SHARE,
+    NUM_TRIES,
+    SAME_HEIGHT,
+)
 from .peaks import Peaks
 
 # The origin of a scout that starts afresh. No basin has this label.
@@ -50,12 +57,16 @@ def launch(
         fresh, jnp.diag(target.start.spread)[None], take(shapes.cholesky_factors, parents)
     )
     tries = _tries(tries_key, target, take(shapes.means, parents), axes, fresh, inside, exchanging)
+    images, has_image = _images(peaks, parents)
+    mirrored = (has_image & ~fresh & ~inside)[:, None] & (jnp.arange(NUM_TRIES) == 0)[None]
+    tries = select(mirrored, images[:, None], tries)
 
     flat = tries.reshape(-1, d)
     heights, tally = target.evaluate(flat)
     match, alive = peaks.match(flat, heights), heights > HUGE_NEGATIVE
     origins = jnp.where(fresh, FRESH, take(peaks.basins, parents))
-    on_slope = alive & (jnp.abs(match.excess) < match.tolerance)
+    # An image is no chance find, so it says nothing of how well the search has covered the space.
+    on_slope = alive & ~mirrored.ravel() & (jnp.abs(match.excess) < match.tolerance)
     hits = peaks.hit_by(match.slot, on_slope, jnp.repeat(origins, NUM_TRIES))
 
     # The highest point is the best guess at a better fit. The one that the peaks explain least, for
@@ -78,6 +89,28 @@ def _choose(peaks: Peaks, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:
     )
     ends = jnp.cumsum(peaks.shapes.weights + by_rank / jnp.maximum(jnp.sum(by_rank), 0.5))
     return jnp.sum(ends[None] < ((1 - uniforms) * ends[-1])[:, None], axis=1, dtype=jnp.int32)
+
+
+def _images(peaks: Peaks, parents: Int[Array, " n"]) -> tuple[Float[Array, "n d"], Array]:
+    """Each parent under a symmetry that the table suggests, and whether it suggests one.
+
+    Two peaks of the same height are often each other with the coordinates in another order. What
+    carries one to the other then carries any peak to a third.
+    """
+    means, slots = peaks.shapes.means, jnp.arange(peaks.shapes.capacity, dtype=jnp.int32)
+    models = jnp.roll(parents, 1)
+    gaps = jnp.abs(take(peaks.heights, models)[:, None] - peaks.heights[None])
+    is_twin = (gaps < SAME_HEIGHT) & peaks.shapes.active[None] & (models[:, None] != slots[None])
+    ends = jnp.cumsum(is_twin, axis=1, dtype=jnp.int32)
+    turn = jnp.arange(len(parents), dtype=jnp.int32) % jnp.maximum(ends[:, -1], 1)
+    twins = jnp.argmax(ends > turn[:, None], axis=1)
+
+    def ranks(x: Array) -> Array:
+        return jnp.sum(x[:, None] < x[..., None], axis=2)
+
+    moves = ranks(take(means, twins))[..., None] == ranks(take(means, models))[:, None]
+    images = jnp.sum(jnp.where(moves, take(means, parents)[:, None], 0), axis=2)
+    return images, jnp.any(is_twin, axis=1) & jnp.all(jnp.sum(moves, axis=2) == 1, axis=1)
 
 
 def _tries(

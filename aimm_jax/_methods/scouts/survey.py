@@ -40,6 +40,7 @@ from .constants import (
     PATIENT_EVALUATIONS,
     QUIET,
     RUGGED,
+    RUGGED_EVALUATIONS,
     WORTH_WEIGHING,
 )
 from .launch import launch
@@ -118,8 +119,9 @@ def progress(target: Target, survey: Survey, effort: float) -> tuple[Array, Arra
     spent, hits, modes, last_find = (x.astype(float_dtype()) for x in counts)
     begun, quiet = spent >= _least_evaluations(target, effort)[1], spent >= QUIET * last_find
     patient = spent < effort * PATIENT_EVALUATIONS[is_dear]
-    wanted = xp.where(patient, xp.where(hit_rate < RUGGED, 2.0**30, HITS_A_MODE * modes), 0)
-    sure = (modes == 0) | (quiet & (hits >= effort * xp.maximum(wanted, LEAST_HITS)))
+    wanted = xp.where(patient, HITS_A_MODE * modes, 0)
+    rugged = (hit_rate < RUGGED) & (spent < effort * RUGGED_EVALUATIONS[is_dear])
+    sure = (modes == 0) | (quiet & ~rugged & (hits >= effort * xp.maximum(wanted, LEAST_HITS)))
     done = (begun & sure) | (spent >= min(effort * MOST_EVALUATIONS[is_dear], 2.0**30))
     return begun, done, (modes > 0) & ~(quiet & (hits >= FEWEST_HITS))
 

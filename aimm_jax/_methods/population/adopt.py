@@ -67,8 +67,7 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
     complete = stray < MOST_STRAY_MASS * count(walkers.log_target > -jnp.inf).astype(float)
     # Tempering would only lose its way in a rugged landscape.
     rugged = credible & (survey.hit_rate < RUGGED)
-    # Climbs seldom come to rest in a neck, so a peak that many reach is worth setting out from.
-    stalled = (schedule.num_stalls >= MOST_STALLS) & (credible | (survey.hit_rate >= RUGGED))
+    stalled = schedule.num_stalls >= MOST_STALLS
     enough = stalled | (complete & ((efficiency > PLAIN_EFFICIENCY) | rugged))
     enough &= schedule.num_adoptions == 0
 

@@ -39,7 +39,7 @@ MOST_SEARCH_ROUNDS, NEAR_SEARCH_ROUNDS = 64, 8
 
 # The effective share of the draws that weighed the peaks. Below the first, their masses are mere
 # guesses. Above the second they are near normal, and tempering has nothing to add.
-CREDIBLE_EFFICIENCY, PLAIN_EFFICIENCY = 0.05, 0.4
+CREDIBLE_EFFICIENCY, PLAIN_EFFICIENCY = 0.2, 0.4
 # Tempering runs all the same if the start's draws find this share of the mass away from the peaks.
 MOST_STRAY_MASS = 0.01
 # And it runs after all if the walkers find this much more log evidence than the peaks hold, plus

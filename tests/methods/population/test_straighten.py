@@ -6,7 +6,7 @@ from matplotlib import pyplot as plt
 
 import aimm_jax as aimm
 from aimm_jax._methods.population import straighten
-from benchmarks import hierarchical
+from benchmarks import ablation, hierarchical, verdicts
 from tests.checks import ERRORS, KEY, assert_evidence, assert_moments
 
 pytestmark = pytest.mark.slow
@@ -63,3 +63,21 @@ def test_a_checkpoint_with_a_warp_resumes_to_the_same_draws(result, tmp_path):
 
 def test_a_warped_mixture_starts_another_run(result):
     assert_right(run(result.mixture))
+
+
+@pytest.mark.slow
+def test_peaks_in_a_neck_that_stood_in_for_tempering_are_abandoned(monkeypatch):
+    """The density of a centred model peaks far down its neck, where there is no mass."""
+    problem, restarts = hierarchical.groups(20, True, 1), []
+    restart = aimm.PopulationAIMM._restart
+    monkeypatch.setattr(
+        aimm.PopulationAIMM, "_restart", lambda *given: restarts.append(1) or restart(*given)
+    )
+    credulous = {"PLAIN_EFFICIENCY": 0.0, "MOST_STRAY_MASS": np.inf, "MOST_EVALUATIONS": (10**5, 1)}
+    with ablation.overriding(credulous):
+        jax.clear_caches()
+        result = verdicts.run(problem, 1)
+    jax.clear_caches()
+    assert restarts == [1]
+    assert_evidence(result, problem.log_evidence)
+    assert_moments(result.draws, problem.mean, problem.sd)

@@ -43,6 +43,15 @@ def blocks(key: PRNGKeyArray, settings: dict[str, Any], steps: int) -> aimm.Resu
         )
 
 
+def traced(settings: dict[str, Any], steps: int) -> Callable[[PRNGKeyArray], aimm.Result]:
+    """All of `sample` under `jit`, with every step kept and diagnosed."""
+    problem, method = aimm.targets.banana(2), aimm.FastAIMM(**settings)
+    sizes = {"num_chains": 1, "num_warmup": 0, "num_draws": steps, "throw": False}
+    return jax.jit(
+        lambda key: aimm.sample(problem.logdensity, problem.start, key=key, method=method, **sizes)
+    )
+
+
 def scanned(settings: dict[str, Any], steps: int) -> Callable[[PRNGKeyArray], jax.Array]:
     """The same chain, a step at a time and with one evaluation a step."""
     problem = aimm.targets.banana(2)
@@ -107,6 +116,7 @@ def main() -> None:
         peak = pool.apply(peak_megabytes, (options.float64,))
     jax.config.update("jax_enable_x64", options.float64)
     fast = timed(lambda key: blocks(key, SMALL, steps), options.repeats, clock)[0]
+    inside = timed(traced(SMALL, steps), options.repeats, clock)[0]
     slow = timed(scanned(SMALL, steps), options.repeats, clock)[0]
     seconds, results = timed(lambda key: blocks(key, BEST, steps), options.repeats, clock)
     ess = statistics.median(measures.ess(r.draws[0], cutoff="first") for r in results) * steps / 2
@@ -115,6 +125,7 @@ def main() -> None:
     print(f"| `sample`, 25 components | {fast / steps * 1e6:.2f} µs a transition |")
     print(f"| A scan of `kernel`, 25 components | {slow / steps * 1e6:.1f} µs a transition |")
     print(f"| `sample` against the scan | {slow / fast:.1f} times faster |")
+    print(f"| The same under `jit`, with no warm-up | {slow / inside:.1f} times faster |")
     print(f"| ESS a second, 200 components, first half discarded | {ess / seconds:,.0f} |")
     print(f"| The paper's, nothing discarded, on older hardware | {PAPER_ESS_A_SECOND:.0f} |")
     print(f"| Peak memory of the process, a million draws kept | {peak:.0f} MB |")

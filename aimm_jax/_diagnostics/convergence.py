@@ -20,6 +20,7 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Array, Float, Int
 
+from .._base.numerics import sort
 from .._base.trees import is_traced, namespace
 
 Values = Array | np.ndarray
@@ -85,21 +86,33 @@ def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> A
 
 def _bulk_ess(x: Float[Values, "chain draw"]) -> Float[Values, " 1"]:
     halves = _split(x)
-    ordered, order = _sort(halves.ravel())
-    return _effective_sizes([_normal_scores(ordered, order).reshape(halves.shape)])
+    flat = halves.ravel()
+    scores = _traced_scores(flat)[1] if is_traced(x) else _normal_scores(*_sort(flat))
+    return _effective_sizes([scores.reshape(halves.shape)])
+
+
+def _median(ordered: Float[Values, " n"]) -> Float[Values, ""]:
+    middle = ordered.size // 2
+    return (ordered[middle - 1] + ordered[middle]) / 2
+
+
+def _ranked(values: Any) -> tuple[Float[Values, " n"], Float[Values, " n"], Float[Values, " n"]]:
+    """The values in order, their normal scores, and those of their distances from the median."""
+    if is_traced(values):
+        ordered, scores = _traced_scores(values)
+        return ordered, scores, _traced_scores(jnp.abs(values - _median(ordered)))[1]
+    ordered, order = _sort(values)
+    distances, merged = _sort(np.abs(_outwards(ordered) - _median(ordered)), in_runs=True)
+    folded = _normal_scores(distances, _outwards(order)[merged])
+    return ordered, _normal_scores(ordered, order), folded
 
 
 def _diagnose(x: Float[Values, "chain draw"]) -> Float[Values, " 5"]:
     xp = namespace(x)
     halves = _split(x)
-    ordered, order = _sort(halves.ravel())
-    scores = _normal_scores(ordered, order).reshape(halves.shape)
-
-    middle = halves.size // 2
-    median = (ordered[middle - 1] + ordered[middle]) / 2
-    distances, merged = _sort(xp.abs(_outwards(ordered) - median), in_runs=True)
-    folded = _normal_scores(distances, _outwards(order)[merged]).reshape(halves.shape)
-    rhat = xp.fmax(_rhat(scores), _rhat(folded))
+    ordered, scores, folded = _ranked(halves.ravel())
+    scores, median = scores.reshape(halves.shape), _median(ordered)
+    rhat = xp.fmax(_rhat(scores), _rhat(folded.reshape(halves.shape)))
 
     # Splitting an odd chain drops its middle draw, which the quantiles and moments still count.
     everything = ordered if halves.size == x.size else xp.sort(x.ravel())
@@ -127,13 +140,11 @@ def _split(x: Float[Values, "chain draw"]) -> Float[Values, "halves half"]:
 def _outwards(ordered: Values) -> Values:
     """The lower half backwards, then the upper half."""
     middle = ordered.size // 2
-    return namespace(ordered).concatenate([ordered[:middle][::-1], ordered[middle:]])
+    return np.concatenate([ordered[:middle][::-1], ordered[middle:]])
 
 
 def _sort(values: Any, in_runs: bool = False) -> tuple[Float[Values, " n"], Int[Values, " n"]]:
     """The sorted values and their indices. `in_runs` says that they come as a few sorted runs."""
-    if is_traced(values):
-        return jax.lax.sort_key_val(values, jnp.arange(values.size), is_stable=False)
     if in_runs:
         order = np.argsort(values, stable=True)
         return values[order], order
@@ -157,19 +168,22 @@ def _normal_scores(ordered: Float[Values, " n"], order: Int[Values, " n"]) -> Fl
     """
     size = ordered.size
     changes = ordered[1:] != ordered[:-1]
-    if is_traced(ordered):
-        index = jnp.arange(size)
-        first = jax.lax.cummax(jnp.where(jnp.append(True, changes), index, 0))
-        last = jax.lax.cummin(jnp.where(jnp.append(changes, True), index, size), reverse=True)
-        # Both tails come from the lower one, since float32 is coarse near probability 1.
-        above = (first + last - (size - 1)).astype(ordered.dtype)
-        lower = jax.scipy.special.ndtri(((size - 1 - jnp.abs(above)) / 2 + 0.625) / (size + 0.25))
-        scores = -jnp.sign(above) * lower
-        return jnp.zeros_like(scores).at[order].set(scores, unique_indices=True)
     edges = np.flatnonzero(np.concatenate([[True], changes, [True]]))
     scores = np.empty(size, np.float32)
     scores[order] = np.repeat(_score_table(size)[edges[:-1] + edges[1:] - 1], np.diff(edges))
     return scores
+
+
+def _traced_scores(values: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The values in order, and their `_normal_scores`."""
+    ordered, size = sort(values), values.size
+    index, ends = jnp.arange(size, dtype=jnp.int32), jnp.append(ordered[1:] != ordered[:-1], True)
+    first = jnp.searchsorted(ordered, values)
+    last = jax.lax.cummin(jnp.where(ends, index, size), reverse=True)[first]
+    # Both tails come from the lower one, since float32 is coarse near probability 1.
+    above = (first + last - (size - 1)).astype(values.dtype)
+    lower = jax.scipy.special.ndtri(((size - 1 - jnp.abs(above)) / 2 + 0.625) / (size + 0.25))
+    return ordered, -jnp.sign(above) * lower
 
 
 @functools.lru_cache(maxsize=1)

@@ -7,10 +7,10 @@ Gabry, 2024). Concrete weights are handled in NumPy; traced ones in JAX, with st
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base.numerics import sort
 from .._base.trees import is_traced, namespace
 
 Values = Array | np.ndarray
@@ -45,7 +45,7 @@ def pareto_k(log_weights: Float[Values, " n"]) -> Float[Values, ""]:
 
     values = xp.where(xp.isnan(values), -np.inf, values)
     if is_traced(values):
-        top = jax.lax.top_k(values, size + 1)[0][::-1]
+        top = sort(values)[-size - 1 :]
     else:
         top = np.sort(np.partition(values, -size - 1)[-size - 1 :]).astype(float)
 

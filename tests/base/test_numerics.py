@@ -1,9 +1,10 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
-from aimm_jax._base.numerics import bisect, log_chi_square
+from aimm_jax._base.numerics import bisect, log_chi_square, sort
 
 
 @pytest.mark.parametrize("df", [5, 18, 208])
@@ -16,3 +17,11 @@ def test_the_chi_square_quantile_matches_scipy(df):
 def test_bisection_ends_on_the_side_that_holds():
     root = bisect(lambda x: x * x < 2, jnp.array(0.0), jnp.array(2.0), 20)
     assert 0 < np.sqrt(2) - root < 2**-19
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sorting_by_bits_gives_the_floats_order(dtype):
+    values = np.r_[np.random.default_rng(0).normal(size=99) ** 9, -np.inf, np.inf, 0, 0].astype(
+        dtype
+    )
+    np.testing.assert_array_equal(jax.jit(sort)(values), np.sort(values), strict=True)

@@ -96,9 +96,9 @@ def test_a_rerun_resumes_after_an_interrupted_write(tmp_path, monkeypatch):
 
     monkeypatch.setattr(command, "run", run)
     command.main(["--problems", "ridge", "--results", str(path)])
-    assert ran == ["nuts", "smc", "nautilus", "emcee"]
+    assert ran == ["nuts", "nutpie", "smc", "nss", "nautilus", "emcee"]
     assert not any(command.is_due(known, 600) for known in records.read(path).values())
-    assert len(records.read(path)) == 6
+    assert len(records.read(path)) == 8
     text = (tmp_path / "runs-first.md").read_text(encoding="utf-8")
     assert "| NUTS | **wrong** (means) |  |" in text and "| emcee | right | 4× |" in text
     assert (tmp_path / "runs-first.png").read_bytes().startswith(b"\x89PNG")

@@ -1,11 +1,16 @@
 """The density is not evaluated far from the start without evidence of mass there."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.infer.util import log_density
+from scipy import special
 
 import aimm_jax as aimm
 from aimm_jax._problem.reach import Reach
-from tests.checks import KEY, assert_evidence
+from benchmarks.corpus import numpyro_models
+from tests.checks import KEY, assert_evidence, assert_mean
 
 
 def test_the_box_grows_around_counted_points_alone():
@@ -30,3 +35,20 @@ def test_code_that_raises_far_from_its_prior_is_never_called_there(effort):
     )
     result = aimm.sample(box, aimm.Normal(np.zeros(2), 1), key=KEY, method=method)
     assert_evidence(result, np.log(0.2 * np.pi))
+
+
+@pytest.mark.slow
+def test_an_epidemic_whose_solver_turns_stiff_far_from_the_prior(lenient):
+    model = numpyro_models.epidemic()
+    result = aimm.sample(aimm.from_numpyro(model), key=KEY, num_draws=1000)
+
+    def log_joint(logs):
+        rates = dict(zip(("contact", "recovery"), jnp.exp(logs), strict=True))
+        return log_density(model, (), {"solve": numpyro_models.runge_kutta}, rates)[0] + logs.sum()
+
+    steps, spacing = np.linspace(-0.5, 0.5, 101, retstep=True)
+    grid = np.log([1.5, 0.4]) + np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    log_masses = np.asarray(jax.jit(jax.vmap(log_joint))(grid)) + 2 * np.log(spacing)
+    assert_evidence(result, special.logsumexp(log_masses))
+    draws = np.stack([result.draws["contact"], result.draws["recovery"]], axis=-1)
+    assert_mean(draws, special.softmax(log_masses) @ np.exp(grid))

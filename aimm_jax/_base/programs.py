@@ -28,7 +28,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 # A sum in a tree takes three kernels. A user's density may need its precision; our own sums do not.
 _PLAIN_SUMS = {"xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter"}
 # Unoptimised code compiles four times faster and runs four times slower...
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # ...which costs milliseconds while no array has more elements than this.
 _SMALL = 2**18
 

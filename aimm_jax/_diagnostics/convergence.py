@@ -86,7 +86,7 @@ def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> A
 
 def _bulk_ess(x: Float[Values, "chain draw"]) -> Float[Values, " 1"]:
     halves = _split(x)
-    flat = halves.ravel()
+    flat: Any = halves.ravel()
     scores = _traced_scores(flat)[1] if is_traced(x) else _normal_scores(*_sort(flat))
     return _effective_sizes([scores.reshape(halves.shape)])
 

@@ -114,7 +114,7 @@ def _modes(result: AbstractResult, modes: list[Mode], max_rows: int | None) -> T
     def overlap(column: np.ndarray) -> float:
         """The mean sd within a mode over the pooled sd. NaN, for a constant, sorts last."""
         x = column.ravel().astype(float)
-        return sum(len(own) * np.std(x[own]) for own in members) / (len(x) * np.std(x))
+        return float(sum(len(own) * np.std(x[own]) for own in members) / (len(x) * np.std(x)))
 
     chosen = np.sort(np.argsort(list(map(overlap, draws)), kind="stable")[:_PEAK_COLUMNS])
 

@@ -1,6 +1,7 @@
 """A search for modes once the chains have run. It judges them, and never feeds them."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -29,7 +30,8 @@ def search(
         survey = wave(target, carry[1], spares, 1)
         return carry[0] + 1, survey, carry[2] + survey.tally
 
-    return repeat(lambda carry: carry[0] < _WAVES, send, (0, survey, tally))[1:]
+    first: Any = 0, survey, tally
+    return repeat(lambda carry: carry[0] < _WAVES, send, first)[1:]
 
 
 @bookkeeping

@@ -196,9 +196,11 @@ def _fit(target: Target, state: State, old: Warp) -> tuple[State, _Fit]:
     coupling = fit_coupling(
         sample, xp.where(explained > LEAST_NECK_VARIANCE, slope, 0), old.coupling
     )
-    sample, *spent = anchor(target, old.coupling, sample, x, log_evidence, size, state.key, tally)
+    sample, key, tally = anchor(
+        target, old.coupling, sample, x, log_evidence, size, state.key, tally
+    )
     coupling = when(old.coupling.num_roots > 0, lambda c: refine(c, sample), coupling)
-    found = probe(target, coupling, sample, log_evidence, size, *spent)
+    found = probe(target, coupling, sample, log_evidence, size, key, tally)
 
     u, outer = found.coupling.inverse(xp.concatenate([x[:n], found.position]))
     probed, probed_jacobian = old.inverse(found.position)

@@ -53,7 +53,9 @@ def climb(target: Target, scouts: Scouts, by_differences: bool) -> tuple[Scouts,
         scouts, spent = _step(target, carry[1], by_differences)
         return carry[0] + 1, scouts, carry[2] + spent
 
-    return jax.lax.while_loop(going, advance, (0, scouts, Tally.empty(target.dimension)))[1:]
+    return jax.lax.while_loop(
+        going, advance, (jnp.int32(0), scouts, Tally.empty(target.dimension))
+    )[1:]
 
 
 def _step(target: Target, old: Scouts, by_differences: bool) -> tuple[Scouts, Tally]:

@@ -85,10 +85,10 @@ def wave(target: Target, survey: Survey, spares: Float[Array, "n d"], effort: fl
     inside, least = _least_evaluations(target, effort)
     spent = on_host(survey.search.num_evaluations)
     share = namespace(spent).where(spent < least, inside / least, LATE_INSIDE_SHARE)
-    survey, *party = _launch(target, survey, spares, share.astype(float_dtype()))
+    survey, scouts, origins = _launch(target, survey, spares, share.astype(float_dtype()))
 
     def explore(by_differences: bool) -> Any:
-        return lambda survey: _explore(target, survey, *party, Partitioned(by_differences))
+        return lambda survey: _explore(target, survey, scouts, origins, Partitioned(by_differences))
 
     if target.has_gradient:
         survey = either(on_host(survey.by_differences), explore(True), explore(False), survey)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.portable import Values, arrays, product, times
+from .._base.staging import is_eager
 from .._base.trees import float_dtype
 
 # Room for several scale parameters with their means. The first few may also multiply each other.
@@ -49,14 +50,29 @@ def gates(values: Float[Values, "n k"]) -> Float[Values, "n k gates"]:
     return xp.concatenate([values[..., None], rise**2 * (3 - 2 * rise)], axis=2)
 
 
-def features(roots: Float[Values, "n roots"]) -> Float[Values, "n features"]:
-    """A constant, each root's curves, and the products of one root with the gates of another."""
+def features(roots: Float[Values, "n roots"], number: Values) -> Float[Values, "n features"]:
+    """A constant, each root's curves, and the products of one root with the gates of another.
+
+    Only the first `number` of the roots are in use, and NumPy leaves zeros for the others.
+    """
     xp, n = arrays(), len(roots)
-    roots = xp.clip(roots, -_FARTHEST, _FARTHEST)
+    roots = xp.clip(roots, -_FARTHEST, _FARTHEST)[:, : _in_use(number)]
     first = roots[:, :_INTERACTING]
     products = first[:, :, None, None] * gates(first)[:, None]
-    parts = xp.ones_like(roots[:, :1]), curves(roots).reshape(n, -1), products.reshape(n, -1)
-    return xp.concatenate(parts, axis=1)
+    if not is_eager():
+        parts = xp.ones_like(roots[:, :1]), curves(roots).reshape(n, -1), products.reshape(n, -1)
+        return xp.concatenate(parts, axis=1)
+    columns = np.zeros((n, len(_NEEDED)))
+    columns[:, 0], columns[:, 1 : 1 + _CURVES * roots.shape[1]] = 1, curves(roots).reshape(n, -1)
+    width = len(_STEPS) + 1
+    for k in range(first.shape[1]):
+        start = _NUM_ADDITIVE + k * _INTERACTING * width
+        columns[:, start : start + first.shape[1] * width] = products[:, k].reshape(n, -1)
+    return columns
+
+
+def _in_use(number: Values) -> int:
+    return max(int(number), 1) if is_eager() else MOST_ROOTS
 
 
 def _roots_needed() -> Int[np.ndarray, " features"]:
@@ -160,7 +176,7 @@ class Coupling(eqx.Module):
 
     def given(self, roots: Float[Values, "n roots"]) -> tuple[Values, Values]:
         """m and log s."""
-        columns = features(roots)
+        columns = features(roots, self.num_roots)
         log_scale = arrays().clip(
             product(columns, self.log_scales), -_MOST_LOG_SCALE, _MOST_LOG_SCALE
         )
@@ -192,7 +208,9 @@ class Coupling(eqx.Module):
         def add(k: Values, sums: Values) -> Values:
             return sums + product(curves(root(k, sums)), by_root[k])
 
-        sums = times(MOST_ROOTS - 1, add, xp.broadcast_to(both[:1], (len(u), 2 * MOST_ROOTS)))
+        sums = times(
+            _in_use(self.num_roots) - 1, add, xp.broadcast_to(both[:1], (len(u), 2 * MOST_ROOTS))
+        )
         return root(np.arange(MOST_ROOTS), sums)
 
 

@@ -132,7 +132,7 @@ def improve(coupling: Coupling, sample: Sample) -> Coupling:
     """Refit the shifts given the scales, freely and with `_steady` features; then the scales."""
     xp, masses = arrays(), sample.masses[:, None]
     roots = coupling.standardise(sample.position)[:, coupling.roots]
-    columns, steady = features(roots), _steady(coupling, roots, sample.shares)
+    columns, steady = features(roots, coupling.num_roots), _steady(coupling, roots, sample.shares)
 
     def fit(turn: Values, coupling: Coupling) -> Coupling:
         residuals = Residuals.of(coupling, sample)
@@ -175,7 +175,7 @@ def _steady(
     depths = xp.sort(xp.where(counted, xp.concatenate([-roots.T, roots.T]), 0), axis=1)
     last = outward * depths[:, -_LEAST_SUPPORT, None]
     both = xp.concatenate([xp.where(pushed, x, 0.1) for x in (last, last + outward)])
-    at_last, beyond = xp.split(features(both), 2)
+    at_last, beyond = xp.split(features(both, coupling.num_roots), 2)
     collapses = product(beyond - at_last, coupling.log_scales) < -_COLLAPSE
     collapses |= collapses.any(axis=1, keepdims=True) & coupling.places.any(axis=0)[None]
     restless = (beyond != at_last) | ~(np.tile(INVOLVED, (2, 1)) | IS_LINEAR[None])

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ._base.placement import place
 from ._base.random import fast_key
 from ._base.settings import allowing_nans
 from ._base.staging import Partitioned, excuse_changes, is_eager, replace
@@ -28,7 +29,7 @@ from ._results.result import Result
 from ._running.announce import announce
 from ._running.budget import read_limits
 from ._running.conclude import Output, conclude, count_derived
-from ._running.devices import hand_back, place, read_mesh, within
+from ._running.devices import hand_back, read_mesh, within
 from ._running.interrupt import interruptibly
 from ._running.limits import check_size
 from ._running.run import Job, Run, Steps, round_draws

@@ -1,18 +1,15 @@
-"""A mesh of devices: which arrays lie across it."""
+"""The user's mesh of devices: its checks, and the result's return to it."""
 
 import contextlib
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._base.processes import everywhere, is_key
-from .._base.staging import AbstractBatch, is_eager, replace
+from .._base.placement import require_divisible
+from .._base.staging import is_eager, replace
 from .._base.trees import is_traced
-
-T = TypeVar("T")
 
 
 def read_mesh(mesh: Mesh | None, num_chains: int, inputs: PyTree) -> NamedSharding | None:
@@ -29,7 +26,7 @@ def read_mesh(mesh: Mesh | None, num_chains: int, inputs: PyTree) -> NamedShardi
             f"`mesh` must have one axis; got {dict(mesh.shape)}. "
             'Flatten it: `jax.sharding.Mesh(mesh.devices.ravel(), "chains")`.'
         )
-    _require_divisible("num_chains", num_chains, mesh.size)
+    require_divisible("num_chains", num_chains, mesh.size)
     automatic: Any = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
     traced = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(inputs) if is_traced(x))
     meshes = (jax.sharding.get_abstract_mesh(), *traced)
@@ -37,14 +34,6 @@ def read_mesh(mesh: Mesh | None, num_chains: int, inputs: PyTree) -> NamedShardi
         # The caller's program names the devices already, and may not name them in two ways.
         automatic = automatic.abstract_mesh
     return NamedSharding(automatic, PartitionSpec(*mesh.axis_names))
-
-
-def _require_divisible(name: str, number: int, devices: int) -> None:
-    if number % devices:
-        raise ValueError(
-            f"`{name}` must be a multiple of the {devices} devices of `mesh`; it is {number}. "
-            f"Try {name}={-(-number // devices) * devices}."
-        )
 
 
 def within(sharding: NamedSharding | None) -> contextlib.AbstractContextManager[Any]:
@@ -67,42 +56,3 @@ def hand_back(result: Any, mesh: Mesh | None) -> Any:
     by_chain = {name: getattr(result, name) for name in ("draws", "logdensity", "is_accepted")}
     rest = lay(replace(result, **dict.fromkeys(by_chain)))
     return replace(rest, **lay(by_chain, *mesh.axis_names))
-
-
-def place(tree: T, sharding: NamedSharding | None) -> T:
-    """Shard the leading axis of every batch, and copy all else to every device."""
-    if sharding is None:
-        return jax.device_put(tree) if is_eager() else tree
-
-    def shard(leaf: Any) -> Any:
-        _require_divisible("num_walkers", len(leaf), sharding.num_devices)
-        return _put(leaf, sharding)
-
-    def is_batch(node: Any) -> bool:
-        return isinstance(node, AbstractBatch)
-
-    whole = everywhere(sharding)
-    return jax.tree.map(
-        lambda node: jax.tree.map(shard, node) if is_batch(node) else _put(node, whole),
-        tree,
-        is_leaf=is_batch,
-    )
-
-
-def _put(leaf: Any, sharding: NamedSharding) -> Any:
-    if not is_eager():
-        if jax.typeof(leaf).sharding.mesh.explicit_axes:
-            leaf = jax.sharding.reshard(leaf, everywhere(sharding))
-        return jax.lax.with_sharding_constraint(leaf, sharding)
-    if isinstance(leaf, jax.Array) and leaf.sharding == sharding:
-        return leaf
-    if sharding.is_fully_addressable or not getattr(leaf, "is_fully_addressable", True):
-        return jax.device_put(leaf, sharding)
-    # Every process holds this same value. `device_put` would send it round to make sure.
-    if is_key(leaf):
-        words = _put(jax.random.key_data(leaf), sharding)
-        return jax.device_put(
-            jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf)), sharding
-        )
-    values = np.asarray(leaf)
-    return jax.make_array_from_callback(values.shape, sharding, lambda index: values[index])

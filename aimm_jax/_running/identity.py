@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._base.placement import place
 from .._base.portable import quietly
 from .._base.processes import fetch
 from .._base.programs import compiled
@@ -20,7 +21,6 @@ from .._moves.independence import Points, evaluate
 from .._problem.derived import Derived
 from .._problem.tally import NUM_OUTSIDE
 from .._problem.target import Target
-from .devices import place
 from .record import Kept
 from .run import Job, Run
 

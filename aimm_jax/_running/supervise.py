@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._base.placement import place
 from .._base.processes import Team, fetch
 from .._base.staging import Partitioned, replace
 from .._base.storage import Location
@@ -20,7 +21,6 @@ from .._problem.target import Target
 from .ahead import compiling, is_new
 from .budget import Budget
 from .checkpoint import Checkpoint, forget_unused
-from .devices import place
 from .identity import MOST_COUNTED_PROBES
 from .interrupt import stop_if_interrupted, way_to_caller
 from .progress import Progress, is_wanted

@@ -82,7 +82,7 @@ def test_ctrl_c_ends_a_call_of_a_black_box_that_needs_the_main_thread(launch):
 
 @pytest.mark.slow
 def test_a_job_survives_being_ended_at_any_point_of_a_save(launch, tmp_path, unbroken):
-    path, rounds = tmp_path.resolve() / "run.npz", [0]
+    path, spent = tmp_path.resolve() / "run.npz", [0]
     for where, call, number in [
         ("write", 150, signal.SIGKILL),
         ("step", 3, signal.SIGINT),
@@ -90,7 +90,7 @@ def test_a_job_survives_being_ended_at_any_point_of_a_save(launch, tmp_path, unb
     ]:
         end(launch("stall", path, where, call), number)
         with np.load(path) as saved:
-            rounds.append(saved["state.report.num_rounds"])
-        assert rounds[-1] > rounds[-2]
+            spent.append(saved["state.report.tally.num_evaluations"])
+        assert spent[-1] > spent[-2]
     small.assert_identical(small.run(checkpoint=path), unbroken)
     assert list(tmp_path.iterdir()) == [path]

@@ -12,6 +12,7 @@ import numpy as np
 from jax.stages import Lowered
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from ..._base.placement import place
 from ..._base.programs import bookkeeping
 from ..._base.staging import either, is_eager, on_cpu, on_host, replace, when
 from ..._base.trees import namespace
@@ -147,7 +148,8 @@ class PopulationAIMM(AbstractMethod[State]):
         state = when(stage == Stage.POPULATE, lambda s: populate(_near(target, s), s), state)
         state = when(stage == Stage.ADAPT, lambda s: self._adapt(target, s, plan), state)
         if self._effort(target):
-            state = when(on_host(state.schedule.stage) == Stage.ADOPT, adopt, state)
+            adopting = on_host(state.schedule.stage) == Stage.ADOPT
+            state = when(adopting, lambda s: adopt(_placed(target, s)), state)
         state = _excuse_overflow(target, state)
         rounds, is_warm, status = on_host(
             (state.report.num_rounds, state.report.is_warm, state.report.status)
@@ -174,7 +176,7 @@ class PopulationAIMM(AbstractMethod[State]):
         if is_eager() and not state.report.num_increments and not state.schedule.temperature:
             state = state.with_report(mixture=self._first_mixture(target))  # Undo a `freeze`.
         state = when(~progress(target, state.survey, effort)[1], send, state)
-        return review(state, *progress(target, state.survey, effort)[:2])
+        return review(_placed(target, state), *progress(target, state.survey, effort)[:2])
 
     def _adapt(self, target: Target, state: State, plan: Plan) -> State:
         """Move the walkers, heat, refit and increment."""
@@ -257,6 +259,11 @@ def _as_walkers_see(target: Target, state: State) -> tuple[Target, State, Warp |
 
 def _near(target: Target, state: State) -> Target:
     return replace(target, reach=state.reach)
+
+
+def _placed(target: Target, state: State) -> State:
+    """A program compiles again for each way in which others have left its input on a mesh."""
+    return state if target.sharding is None else place(state, target.sharding)
 
 
 def _at_stage(state: State, stage: Any) -> State:

@@ -1,7 +1,7 @@
 """`PopulationAIMM`: its settings, its sizes, and the order of its steps."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from numbers import Real
 from typing import Any
 
@@ -125,6 +125,7 @@ class PopulationAIMM(AbstractMethod[State]):
         near, state, warp = _as_walkers_see(target, state)
         bare = replace(state, history=None)
         if on_host(state.schedule.stage) == Stage.ADAPT:
+            state, bare = (replace(x, survey=None) for x in (state, bare))
             yield (refit := adapt.lower(bare, state.history))
             yield (step := explore.lower(near, state))
             yield record_moves.lower(state, *step.out_info)
@@ -135,8 +136,8 @@ class PopulationAIMM(AbstractMethod[State]):
             yield find_support.lower(target, state)
             if self._effort(target):
                 yield from lower_wave(target, state.survey, state.walkers.position)
-                yield review.lower(state, np.False_, np.False_)
-                yield adopt.lower(state)
+                yield review.lower(bare, np.False_, np.False_)
+                yield adopt.lower(bare)
                 yield populate.lower(near, state)
         yield _start_chains.lower(state.walkers, state.chains, state.tuning.needs_local_moves)
         yield on_blocks.lower(near, state.proposal, self._chains(target, state, plan), np.int32(0))
@@ -149,7 +150,7 @@ class PopulationAIMM(AbstractMethod[State]):
         state = when(stage == Stage.ADAPT, lambda s: self._adapt(target, s, plan), state)
         if self._effort(target):
             adopting = on_host(state.schedule.stage) == Stage.ADOPT
-            state = when(adopting, lambda s: adopt(_placed(target, s)), state)
+            state = when(adopting, lambda s: _consult(adopt, target, s), state)
         state = _excuse_overflow(target, state)
         rounds, is_warm, status = on_host(
             (state.report.num_rounds, state.report.is_warm, state.report.status)
@@ -171,24 +172,27 @@ class PopulationAIMM(AbstractMethod[State]):
 
         def send(state: State) -> State:
             survey = wave(target, state.survey, state.walkers.position, effort)
-            return _enter_wave(replace(state, survey=survey))
+            return _consult(_enter_wave, target, replace(state, survey=survey))
 
         if is_eager() and not state.report.num_increments and not state.schedule.temperature:
             state = state.with_report(mixture=self._first_mixture(target))  # Undo a `freeze`.
         state = when(~progress(target, state.survey, effort)[1], send, state)
-        return review(_placed(target, state), *progress(target, state.survey, effort)[:2])
+        return _consult(review, target, state, *progress(target, state.survey, effort)[:2])
 
     def _adapt(self, target: Target, state: State, plan: Plan) -> State:
         """Move the walkers, heat, refit and increment."""
         # Read before the round begins, these let its programs queue with no wait between them.
         heating = on_host(state.schedule.temperature) < 1
         needs_local_moves = on_host(state.tuning.needs_local_moves)
+        # A program would copy the peaks just to return them.
+        survey, state = state.survey, replace(state, survey=None)
         seen, state, warp = _as_walkers_see(target, state)
         state = record_moves(state, *explore(seen, state))
         state = when(needs_local_moves, lambda s: move_by_gradient(seen, s), state)
         state = _learn(state, heating).with_report(warp=warp)
         arrived = heating & (on_host(state.schedule.temperature) == 1)
         state = when(~arrived, lambda s: straighten(target, s, needs_local_moves), state)
+        state = replace(state, survey=survey)
         # The warp's own tails are fitted to the mass, and a box would cut a funnel's mouth.
         unlimited = Reach.unlimited(target.dimension)
         state = when(
@@ -196,7 +200,7 @@ class PopulationAIMM(AbstractMethod[State]):
         )
         if not self._effort(target):
             return state
-        state = when(arrived, _resume_search, state)
+        state = when(arrived, lambda s: _consult(_resume_search, target, s), state)
         stalled = heating & ~needs_local_moves & on_host(state.tuning.needs_local_moves)
         state = when(stalled, lambda s: _at_stage(s, Stage.SCOUT), state)
         state = when(has_outgrown_peaks(state), lambda s: self._restart(target, s, plan), state)
@@ -261,9 +265,12 @@ def _near(target: Target, state: State) -> Target:
     return replace(target, reach=state.reach)
 
 
-def _placed(target: Target, state: State) -> State:
-    """A program compiles again for each way in which others have left its input on a mesh."""
-    return state if target.sharding is None else place(state, target.sharding)
+def _consult(program: Callable[..., State], target: Target, state: State, *more: Any) -> State:
+    """Call a program on the peaks. It would copy the history just to return it, and compile again
+    for each way in which other programs have left its input on a mesh."""
+    bare = replace(state, history=None)
+    bare = bare if target.sharding is None else place(bare, target.sharding)
+    return replace(program(bare, *more), history=state.history)
 
 
 def _at_stage(state: State, stage: Any) -> State:

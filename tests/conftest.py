@@ -62,6 +62,9 @@ def bilby(installed, monkeypatch, lenient):
     """bilby, having read the entry points of the installed copy."""
     importlib.import_module("aimm_jax")
     monkeypatch.syspath_prepend(installed)
+    # bilby imports pip, at which setuptools would give up a `distutils` that PyTensor needs later.
+    finders = [f for f in sys.meta_path if type(f).__name__ != "DistutilsMetaFinder"]
+    monkeypatch.setattr(sys, "meta_path", finders)
     return importlib.import_module("bilby")
 
 

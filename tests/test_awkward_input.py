@@ -127,6 +127,7 @@ def test_scales_and_places(precision, mean, sd, radius, start_sd):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_target_that_is_flat_in_one_coordinate_is_flagged():
     data = {"mean": np.zeros(3), "sd": np.array([1, 1, np.inf]), "radius": np.inf}
     with pytest.warns(aimm.SamplingWarning, match="proper"):

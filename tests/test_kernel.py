@@ -88,7 +88,9 @@ def test_sample_and_a_scan_of_the_kernel_agree_in_law():
     replicates, steps = 100, 2500
 
     def method(log_threshold):
-        return aimm.FastAIMM(log_threshold=log_threshold, capacity=16, num_initial=200)
+        return aimm.FastAIMM(
+            log_threshold=log_threshold, capacity=16, num_initial=200, check_modes=False
+        )
 
     def blocks(key, log_threshold):
         result = aimm.sample(

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+# The calibration test and the page on comparing models make much the same calls as these.
+LONG = "many-data-sets", "galaxies"
 
 
 def assert_pictures_and_no_complaints(notebook):
@@ -15,13 +16,19 @@ def assert_pictures_and_no_complaints(notebook):
     assert not [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"]
 
 
-@each_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_the_committed_outputs_are_clean(path):
     assert_pictures_and_no_complaints(json.loads(path.read_text(encoding="utf-8")))
 
 
 @pytest.mark.slow
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(p, id=p.stem, marks=pytest.mark.long if p.stem in LONG else ())
+        for p in NOTEBOOKS
+    ],
+)
 def test_notebook_runs(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat

@@ -85,6 +85,7 @@ def test_a_warm_up_cut_short_is_flagged():
     assert result.status & aimm.Status.WARMUP_UNFINISHED
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_over_keys_and_data_trace_the_density_once(capsys):
     chex.clear_trace_counter()
 

@@ -83,7 +83,7 @@ class Survey(AbstractCarried):
 def wave(target: Target, survey: Survey, spares: Float[Array, "n d"], effort: float) -> Survey:
     """Launch scouts, let them climb, and enter and weigh the new peaks that they reach."""
     inside, least = _least_evaluations(target, effort)
-    spent = on_host(survey.search.num_evaluations)
+    spent = on_host(survey.search.num_evaluations).astype(float_dtype())
     share = namespace(spent).where(spent < least, inside / least, LATE_INSIDE_SHARE)
     survey, scouts, origins = _launch(target, survey, spares, share.astype(float_dtype()))
 

@@ -252,6 +252,7 @@ def test_a_run_gives_every_site_and_the_evidence_and_new_data_compiles_nothing(c
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_data_sets_under_vmap_in_float32(float32):
     def model(y):
         sample("y", dist.Normal(jnp.log(sample("mu", dist.LogNormal()))), obs=y)

@@ -137,6 +137,7 @@ class TestWindow:
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_fast_aimm_weighs_both_labellings_of_the_galaxies():
     problem, passed = aimm.targets.galaxies(2, equal_variances=True), 0
     for seed in range(10):

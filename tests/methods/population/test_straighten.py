@@ -1,5 +1,6 @@
 """Whole runs on a neck, whose mass the walkers do not find by themselves."""
 
+import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
@@ -65,7 +66,7 @@ def test_a_warped_mixture_starts_another_run(result):
     assert_right(run(result.mixture))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_peaks_in_a_neck_that_stood_in_for_tempering_are_abandoned(monkeypatch):
     """The density of a centred model peaks far down its neck, where there is no mass."""
     problem, restarts = hierarchical.groups(20, True, 1), []

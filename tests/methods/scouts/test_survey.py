@@ -48,6 +48,7 @@ def test_a_family_of_fits(name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_search_runs_under_vmap():
     fits = [multimodal.scatter(4, 20, seed) for seed in range(2)]
     data = jax.tree.map(lambda *x: np.stack(x), *(fit.args for fit in fits))

@@ -28,6 +28,8 @@ _OUTLIER = 3.0
 _FLOOR, LOG_SIZE_SLOPE = 0.05, 0.76
 # A scale collapses if its log falls by this much for each sd of a root.
 _COLLAPSE = 0.1
+# A root that reaches this many times as far on one side as on the other is taken for a log scale.
+_LONG_SIDE = 1.5
 # The sample ends where its points have under this fraction of a full share.
 _LEAST_SHARE = 0.3
 # Added to the diagonal of a correlation matrix before it is inverted; float32 resolves it.
@@ -167,7 +169,7 @@ def _steady(
 
     Down a neck, any error of the shift soon dwarfs the scale. The true shift levels off there,
     to a linear function of the other roots, such as the mean of a group. So do those roots,
-    which have no scores to correct them.
+    which have no scores to correct them, there and down the long side of any scale.
     """
     xp, pushed = arrays(), np.tile(np.eye(roots.shape[1], dtype=bool), (2, 1))
     outward = np.repeat([-1.0, 1.0], roots.shape[1])[:, None]
@@ -177,7 +179,9 @@ def _steady(
     both = xp.concatenate([xp.where(pushed, x, 0.1) for x in (last, last + outward)])
     at_last, beyond = xp.split(features(both, coupling.num_roots), 2)
     collapses = product(beyond - at_last, coupling.log_scales) < -_COLLAPSE
-    collapses |= collapses.any(axis=1, keepdims=True) & coupling.places.any(axis=0)[None]
+    is_long = xp.abs(last) > _LONG_SIDE * xp.abs(xp.roll(last, roots.shape[1], axis=0))
+    is_neck = is_long | collapses.any(axis=1, keepdims=True)
+    collapses |= is_neck & coupling.places.any(axis=0)[None]
     restless = (beyond != at_last) | ~(np.tile(INVOLVED, (2, 1)) | IS_LINEAR[None])
     return ~(collapses[:, :, None] & restless[:, None]).any(axis=0)
 

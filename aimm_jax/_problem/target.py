@@ -104,9 +104,6 @@ class Target(AbstractCarried):
             return False
         return True
 
-    def _at(self, point: Float[Array, " d"]) -> Float[Array, ""]:
-        return self._with_aux(point)[0]
-
     def _with_aux(self, point: Float[Array, " d"]) -> tuple[Float[Array, ""], PyTree]:
         position, log_jacobian = self.space.to_position(point)
         value, aux = call_density(self.function, position, self.args, self.has_aux)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from aimm_jax._base.staging import replace
-from aimm_jax._mixture.warp import KNOT_SPACING, KNOTS, MOST_ROOTS, Coupling, Margins, Warp
+from aimm_jax._mixture.warp import KNOT_SPACING, KNOTS, Coupling, Margins, Warp
+from aimm_jax._mixture.warp_features import MOST_ROOTS
 
 
 def random_warp(dimension, num_roots, seed):

@@ -10,6 +10,9 @@ from .._base.staging import is_eager, repeat
 _MOST_TERMS = 14
 # The features already chosen must leave this share of a new one, which float32 can resolve.
 _LEAST_NOVELTY = 1e-4
+# Features are about one in size, and one bears on a point where it exceeds this. At the foot of a
+# hinge it would take a huge coefficient to matter, which would wreck all that lies beyond.
+_LEAST_SIZE = 0.15
 
 
 def regress(
@@ -24,10 +27,10 @@ def regress(
 
     It then takes the feature that most lowers its weighted sum of squares, while that falls by
     over `price`. This is a pivoted Cholesky factorisation of each response's own Gram matrix.
-    A feature must be nonzero at `least_support` points, or it would extrapolate from their noise.
+    A feature must bear on `least_support` points, or it would extrapolate from their noise.
     """
     dtype = responses.dtype
-    support = product((weights > 0).astype(dtype).T, (columns != 0).astype(dtype))
+    support = product((weights > 0).astype(dtype).T, (abs(columns) > _LEAST_SIZE).astype(dtype))
     usable = usable & (support >= least_support)
     if not is_eager():
         return _select(columns, responses, weights, usable, price)

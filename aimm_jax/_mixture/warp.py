@@ -12,89 +12,23 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.portable import Values, arrays, product, times
-from .._base.staging import is_eager
 from .._base.trees import float_dtype
+from .warp_features import (
+    FARTHEST,
+    IS_PRODUCT,
+    MOST_ROOTS,
+    NEEDED,
+    OWN,
+    features,
+    in_use,
+    own_features,
+)
 
-# Room for several scale parameters with their means. The first few may also multiply each other.
-MOST_ROOTS, _INTERACTING = 8, 4
-# Where a root's hinges bend, in sds, and over what half-width: finely where the mass is.
-_BENDS = np.array([-6, -3.5, -2, -1.2, -0.4, 0.4, 1.2, 2.5])
-_BEND_WIDTHS = np.array([2.5, 2, 1.2, 0.8, 0.8, 0.8, 1, 1.5])
-# Where the steps rise by which one root gates another, and over what width, in sds.
-_STEPS, _STEP_WIDTH = np.array([-4.5, -2.5, -1, 0.25, 1.5]), 3.5
-# A root counts as no farther out than this many sds, and a log scale as no larger than this, so
-# that a finite point has a finite image in float32.
-_FARTHEST, _MOST_LOG_SCALE = 40.0, 25.0
+# No log scale is larger than this, so that a finite point has a finite image in float32.
+_MOST_LOG_SCALE = 25.0
 # A margin's slope is linear between these values of z, and constant outside them.
 KNOT_SPACING = 0.5
 KNOTS = KNOT_SPACING * np.arange(-8.0, 9)
-
-_CURVES = 2 + 2 * len(_BENDS)
-
-
-def curves(values: Float[Values, "*batch"]) -> Float[Values, "*batch curves"]:
-    """The value, its square, and smooth hinges that are exactly zero on one side or the other."""
-    xp, column = arrays(), values.reshape(-1, 1)
-    signs, widths = np.repeat([1.0, -1.0], len(_BENDS))[None], np.tile(_BEND_WIDTHS, 2)[None]
-    past = signs * (column - np.tile(_BENDS, 2)[None])
-    hinges = xp.clip(past + widths, 0, 2 * widths) ** 2 / (4 * widths) + xp.maximum(
-        past - widths, 0
-    )
-    return xp.concatenate([column, column**2, hinges], axis=1).reshape(*values.shape, _CURVES)
-
-
-def gates(values: Float[Values, "n k"]) -> Float[Values, "n k gates"]:
-    """The value and smooth steps in it, by which another coordinate may be multiplied."""
-    xp = arrays()
-    rise = xp.clip((values[..., None] - _STEPS[None, None]) / _STEP_WIDTH + 0.5, 0, 1)
-    return xp.concatenate([values[..., None], rise**2 * (3 - 2 * rise)], axis=2)
-
-
-def features(roots: Float[Values, "n roots"], number: Values) -> Float[Values, "n features"]:
-    """A constant, each root's curves, and the products of one root with the gates of another.
-
-    Only the first `number` of the roots are in use, and NumPy leaves zeros for the others.
-    """
-    xp, n = arrays(), len(roots)
-    roots = xp.clip(roots, -_FARTHEST, _FARTHEST)[:, : _in_use(number)]
-    first = roots[:, :_INTERACTING]
-    products = first[:, :, None, None] * gates(first)[:, None]
-    if not is_eager():
-        parts = xp.ones_like(roots[:, :1]), curves(roots).reshape(n, -1), products.reshape(n, -1)
-        return xp.concatenate(parts, axis=1)
-    columns = np.zeros((n, len(_NEEDED)))
-    columns[:, 0], columns[:, 1 : 1 + _CURVES * roots.shape[1]] = 1, curves(roots).reshape(n, -1)
-    width = len(_STEPS) + 1
-    for k in range(first.shape[1]):
-        start = _NUM_ADDITIVE + k * _INTERACTING * width
-        columns[:, start : start + first.shape[1] * width] = products[:, k].reshape(n, -1)
-    return columns
-
-
-def _in_use(number: Values) -> int:
-    return max(int(number), 1) if is_eager() else MOST_ROOTS
-
-
-def _roots_needed() -> Int[np.ndarray, " features"]:
-    """How many roots each feature needs. The product of a root with itself is never used."""
-    order = np.arange(1, MOST_ROOTS + 1)
-    pairs = np.maximum.outer(order[:_INTERACTING], order[:_INTERACTING])
-    np.fill_diagonal(pairs, MOST_ROOTS + 1)
-    return np.r_[0, np.repeat(order, _CURVES), np.repeat(pairs, 1 + len(_STEPS))].astype(np.int32)
-
-
-def _involved() -> Bool[np.ndarray, "roots features"]:
-    """Whether each feature is a function of each root."""
-    own, first = np.eye(MOST_ROOTS, dtype=bool), np.eye(MOST_ROOTS, _INTERACTING, dtype=bool)
-    pairs = (first[:, :, None] | first[:, None]).reshape(MOST_ROOTS, -1)
-    parts = np.repeat(own, _CURVES, axis=1), np.repeat(pairs, 1 + len(_STEPS), axis=1)
-    return np.hstack([np.zeros((MOST_ROOTS, 1), bool), *parts])
-
-
-_NEEDED, INVOLVED = _roots_needed(), _involved()
-# The constant, and each root itself.
-IS_LINEAR = np.isin(np.arange(len(_NEEDED)), np.r_[0, 1 + _CURVES * np.arange(MOST_ROOTS)])
-_NUM_ADDITIVE = 1 + MOST_ROOTS * _CURVES
 
 
 class Margins(eqx.Module):
@@ -146,7 +80,7 @@ class Coupling(eqx.Module):
 
     @classmethod
     def standardising(cls, centre: Float[Values, " d"], unit: Float[Values, " d"]) -> "Coupling":
-        zeros: Any = np.zeros((len(_NEEDED), len(centre)), centre.dtype)
+        zeros: Any = np.zeros((len(NEEDED), len(centre)), centre.dtype)
         none: Any = np.full(MOST_ROOTS, -1, np.int32)
         return cls(centre, unit, zeros[0], none, zeros, zeros)
 
@@ -160,12 +94,15 @@ class Coupling(eqx.Module):
         return self.roots[:, None] == np.arange(len(self.centre), dtype=np.int32)[None]
 
     @property
+    def is_root(self) -> Bool[Values, " d"]:
+        return self.places.any(axis=0)
+
+    @property
     def usable(self) -> Bool[Values, "d features"]:
         """The features on which each coordinate may depend."""
-        xp, is_root = arrays(), self.places.any(axis=0)
+        xp, is_root = arrays(), self.is_root
         earlier = xp.where(is_root, self.places.argmax(axis=0).astype(np.int32), self.num_roots)
-        additive = np.arange(len(_NEEDED)) < _NUM_ADDITIVE
-        return (_NEEDED[None] <= earlier[:, None]) & (additive[None] | ~is_root[:, None])
+        return (NEEDED[None] <= earlier[:, None]) & ~(IS_PRODUCT[None] & is_root[:, None])
 
     def standardise(self, x: Float[Values, "n d"]) -> Float[Values, "n d"]:
         return self._shear((x - self.centre[None]) / self.unit[None], 1)
@@ -174,24 +111,27 @@ class Coupling(eqx.Module):
         along = sign * (y * self.tilt[None]).sum(axis=1, keepdims=True)
         return y + arrays().where(self.places[:1], along, 0)
 
-    def given(self, roots: Float[Values, "n roots"]) -> tuple[Values, Values]:
-        """m and log s."""
-        columns = features(roots, self.num_roots)
-        log_scale = arrays().clip(
-            product(columns, self.log_scales), -_MOST_LOG_SCALE, _MOST_LOG_SCALE
+    def features(self, roots: Float[Values, "n roots"]) -> Float[Values, "n features"]:
+        used = in_use(self.num_roots)
+        return features(roots[:, :used], self.unit[self.roots[:used]])
+
+    def given(self, columns: Float[Values, "n features"]) -> tuple[Values, Values]:
+        """m and log s, from the features of the roots."""
+        shift, log_scale = (
+            product(columns, x[: columns.shape[1]]) for x in (self.shifts, self.log_scales)
         )
-        return product(columns, self.shifts), log_scale
+        return shift, arrays().clip(log_scale, -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
 
     def inverse(self, x: Float[Values, "n d"]) -> tuple[Float[Values, "n d"], Float[Values, " n"]]:
         """u, and the log Jacobian of `forward` there."""
         xp, y = arrays(), self.standardise(x)
-        shift, log_scale = self.given(y[:, self.roots])
+        shift, log_scale = self.given(self.features(y[:, self.roots]))
         return (y - shift) * xp.exp(-log_scale), log_scale.sum(axis=1) + xp.log(self.unit).sum()
 
     def forward(self, u: Float[Values, "n d"]) -> tuple[Float[Values, "n d"], Float[Values, " n"]]:
         """x, and the log Jacobian."""
         xp = arrays()
-        shift, log_scale = self.given(self._roots_of(u))
+        shift, log_scale = self.given(self.features(self._roots_of(u)))
         x = self.centre[None] + self.unit[None] * self._shear(shift + xp.exp(log_scale) * u, -1)
         return x, log_scale.sum(axis=1) + xp.log(self.unit).sum()
 
@@ -199,17 +139,18 @@ class Coupling(eqx.Module):
         """Each root in turn, which then adds its part to the later ones' m and log s."""
         xp, own = arrays(), u[:, self.roots]
         both = xp.concatenate([self.shifts[:, self.roots], self.log_scales[:, self.roots]], axis=1)
-        by_root = both[1:_NUM_ADDITIVE].reshape(MOST_ROOTS, _CURVES, -1)
+        by_root = both[OWN]
 
         def root(k: Values, sums: Values) -> Values:
             log_scale = xp.clip(sums[:, MOST_ROOTS + k], -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
-            return xp.clip(sums[:, k] + xp.exp(log_scale) * own[:, k], -_FARTHEST, _FARTHEST)
+            return xp.clip(sums[:, k] + xp.exp(log_scale) * own[:, k], -FARTHEST, FARTHEST)
 
         def add(k: Values, sums: Values) -> Values:
-            return sums + product(curves(root(k, sums)), by_root[k])
+            columns = own_features(root(k, sums)[:, None], self.unit[self.roots[k]][None])
+            return sums + product(columns[:, 0], by_root[k])
 
         sums = times(
-            _in_use(self.num_roots) - 1, add, xp.broadcast_to(both[:1], (len(u), 2 * MOST_ROOTS))
+            in_use(self.num_roots) - 1, add, xp.broadcast_to(both[:1], (len(u), 2 * MOST_ROOTS))
         )
         return root(np.arange(MOST_ROOTS), sums)
 

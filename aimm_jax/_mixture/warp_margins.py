@@ -6,7 +6,8 @@ from jaxtyping import Bool, Float
 
 from .._base.portable import Values, arrays, product
 from .regression import regress
-from .warp import KNOT_SPACING, KNOTS, Margins, curves
+from .warp import KNOT_SPACING, KNOTS, Margins
+from .warp_features import curves
 
 # Quantiles are read at these values of z. The gap between two gives the slope there.
 _EDGES = np.arange(-3.5, 3.6, 0.25)

@@ -5,21 +5,22 @@ from jaxtyping import Float
 
 from .._base.portable import Values, arrays, choose, product, ratio
 from .._base.staging import repeat, replace
-from .warp import MOST_ROOTS, Coupling, gates
-from .warp_fit import (
+from .warp import Coupling
+from .warp_features import MOST_ROOTS
+from .warp_fit import improve, normal_fit
+from .warp_residuals import (
     LOG_SIZE_SLOPE,
+    Design,
     Residuals,
     Sample,
-    improve,
     log_size,
-    normal_fit,
     predict,
     solve,
     typical_size,
 )
 
 # A root must raise the mean log density by this much, beyond so many sds of what noise would give.
-_LEAST_GAIN, _NOISE_SDS = 0.02, 5.0
+_LEAST_GAIN, _NOISE_SDS = 0.0015, 5.0
 # A square that explains this share of a coordinate's variance is no accident of the sample.
 _PLAIN_BEND = 0.25
 # Candidates are clipped to this many sds, so that no one point decides.
@@ -27,7 +28,7 @@ _CLIP = 3.5
 # The fit has settled once a pass moves the residuals by less than this mean square...
 _SETTLED = 2e-3
 # ...or after this many passes with the same roots.
-_MOST_PASSES = 5
+_MOST_PASSES = 2
 # A direction is tried as the first root if no coordinate gives over this share of its sd. It must
 # then raise the mean log density by this much more than coordinates do, and by as much less for
 # each root that it spares: several coordinates can mimic it in the bulk, but not in the neck.
@@ -67,7 +68,7 @@ def add_roots(coupling: Coupling, sample: Sample) -> Coupling:
 
     def add(carry: tuple[Coupling, Values]) -> tuple[Coupling, Values]:
         coupling = refine(carry[0], sample)
-        gains = xp.where(coupling.places.any(axis=0), 0, _gains(coupling, sample))
+        gains = xp.where(coupling.is_root, 0, _gains(coupling, sample))
         is_next = np.arange(MOST_ROOTS, dtype=np.int32) == coupling.num_roots
         is_next = is_next & (gains.max() > _LEAST_GAIN)
         roots = xp.where(is_next, gains.argmax().astype(np.int32), coupling.roots)
@@ -78,11 +79,12 @@ def add_roots(coupling: Coupling, sample: Sample) -> Coupling:
 
 def refine(coupling: Coupling, sample: Sample) -> Coupling:
     """Improve the fit until it settles."""
-    xp = arrays()
+    xp, design = arrays(), Design.of(coupling, sample)
 
     def again(carry: tuple) -> tuple:
-        coupling = improve(carry[0], sample)
-        u = xp.clip(coupling.inverse(sample.position)[0], -_CLIP, _CLIP)
+        coupling = improve(carry[0], design)
+        shift, log_scale = coupling.given(design.columns)
+        u = xp.clip((design.y - shift) * xp.exp(-log_scale), -_CLIP, _CLIP)
         change = (sample.shares[:, None] * (u - carry[1]) ** 2).sum(axis=0).max()
         return coupling, u, carry[2] + 1, change > _SETTLED
 
@@ -111,16 +113,15 @@ def _tilted(
 
 def _gains(coupling: Coupling, sample: Sample) -> Float[Values, " d"]:
     """About how far each coordinate, as the next root, would raise the mean log density."""
-    xp, residuals = arrays(), Residuals.of(coupling, sample)
-    masses = sample.shares[:, None]
+    xp, design = arrays(), Design.of(coupling, sample)
+    residuals, masses, y = Residuals.of(coupling, design), design.shares, design.y
     shifts, log_scales = _misfits(residuals, masses)
-    y = coupling.standardise(sample.position)
     line = _standard(xp.clip(y, -_CLIP, _CLIP), masses)
     square = _standard(_without(line**2, _standard(y, masses), masses), masses)
-    gate = _standard(gates(y[:, coupling.roots[:1]])[:, 0, :1], masses)
+    gate = _standard(y[:, coupling.roots[:1]], masses)
     gated = _standard(xp.clip(residuals.u * gate, -_CLIP, _CLIP), masses)
     gated = xp.where(coupling.shifts.any(), gated, 0)
-    others = ~xp.eye(y.shape[1], dtype=bool) & ~coupling.places.any(axis=0)[None]
+    others = ~xp.eye(y.shape[1], dtype=bool) & ~coupling.is_root[None]
 
     def explained(candidates: Values, misfits: Values) -> tuple[Values, Values]:
         """Squared covariances, by candidate and coordinate, and what noise would make them."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._base.numerics import pick, select
+from ..._base.numerics import pick, select, share
 from ..._base.programs import bookkeeping, numerical
 from ..._base.random import split, uniform
 from ..._base.staging import AbstractCarried, replace
@@ -97,7 +97,11 @@ def _refit(state: State, points: Points, cloud: Cloud) -> tuple[State, Cloud]:
     cloud = replace(cloud, weights=weights / jnp.sum(weights))
 
     maturity = jnp.maximum(jnp.minimum(state.ages, schedule.num_settled) - AVERAGE_AFTER, 0)
-    mixture, worth = refit(mixture, cloud, log_mixture.ravel(), 2 / (2 + maturity.astype(float)))
+    # A new warp may have emptied the history, and its own normal is better than a round or two.
+    filled = share(jnp.any(points.log_target > -jnp.inf, axis=0))
+    pace = jnp.where(state.straightening.num_kept > 0, filled, 1)
+    gains = 2 * pace / (2 + maturity.astype(float))
+    mixture, worth = refit(mixture, cloud, log_mixture.ravel(), gains)
     active = mixture.active & ~_worthless(mixture, worth, state.ages, cloud.effective_size())
     log_weights = FLATTENING * jnp.maximum(mixture.log_weights, math.log(LEAST_FITTED_WEIGHT))
     mixture = replace(mixture, active=active, log_weights=log_weights)
@@ -162,6 +166,9 @@ def _grow(
     calls = jnp.where(candidates.num_tries < allowed, cover.candidates, -jnp.inf)
     caller, call = jnp.argmax(calls), jnp.max(calls)
     rescued = call > jnp.log(jnp.where(growing, CANDIDATE_THRESHOLD, URGENT_THRESHOLD))
+    # Tempering in many dimensions always has a heavy candidate, whose component is soon dropped.
+    on_trial = jnp.any(mixture.active & (state.ages <= GRACE))
+    rescued &= growing | ~on_trial | (state.schedule.temperature == 1)
     candidate = pick(candidates, caller)
     first = select(rescued, candidate.points, pick(state.walkers, chosen[0]))
     places = jax.tree.map(lambda *x: jnp.stack(x), first, pick(state.walkers, chosen[1]))

@@ -11,7 +11,6 @@ from ..._base.numerics import count, select
 from ..._base.programs import bookkeeping, seldom_run
 from ..._base.random import split, uniform
 from ..._base.staging import on_host, replace
-from ..._base.trees import namespace
 from ..._diagnostics.status import Status, flag
 from ..._mixture.mixture import take
 from ..._moves.independence import evaluate
@@ -83,12 +82,8 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
 
 def has_outgrown_peaks(state: State) -> Bool[Array, ""]:
     """Whether the peaks stood in for tempering, and have proved to hold little of the mass."""
-    schedule, acceptance, log_known = on_host(
-        (state.schedule, state.tuning.acceptance, state.survey.log_known)
-    )
-    xp, (n, d) = namespace(schedule), state.walkers.position.shape
-    # The median W is about Z over the acceptance rate.
-    surplus = schedule.level + xp.log(xp.maximum(acceptance, 1 / n)) - schedule.log_evidence
+    schedule, log_known = on_host((state.schedule, state.survey.log_known))
+    surplus, d = state.log_evidence() - schedule.log_evidence, state.walkers.position.shape[1]
     untempered = (schedule.temperature == 1) & (log_known == -np.inf)
     return untempered & (surplus > MOST_SURPLUS + SURPLUS_A_DIMENSION * d)
 

@@ -168,15 +168,23 @@ MODE_GAP = 5.0
 # had this importance weight.
 PROBE_GROWTH, LEAST_PROBE_WEIGHT = 1.6, 1e-4
 # It sends between so many batches, going on while each finds mass this many times as far out.
-LEAST_PROBES, MOST_PROBES, PROBE_PROGRESS = 3, 6, 1.15
+LEAST_PROBES, MOST_PROBES, PROBE_PROGRESS = 2, 6, 1.15
+# It also goes on while this share of a root's variance may lie out of its sight.
+MOST_UNSEEN = 0.005
 # It sees as far as the warp loses under this much more log density than in the bulk, and judges
 # what lies farther by this share of the way there.
 MOST_MISFIT, FRONTIER = 3.0, 0.3
 # Mass beyond every walker is missed if its W is this many times Z, for the kept draws would then
 # hardly visit it. It matters if it holds this share of a root's variance, or half that of its sd.
 UNREACHED_WEIGHT, MOST_MISSED = 100.0, 0.05
-# With this much mass beyond every walker, a new warp starts the history afresh.
-STALE_MASS = 0.05
+# A tail this many sds out is worth a new warp already if its W is this many times Z: the draws then
+# visit it too seldom for a steady sd. If no warp mends it, this share of it counts as missed.
+TAIL_SDS, THIN_WEIGHT, THIN_MISSED = 3.0, 8.0, 0.25
+# The probe's weights count as much as the walkers do at this effective size. The walkers always
+# keep this share, since the probe sees only what the coupling leads it to.
+CREDIBLE_PROBE, LEAST_WALKERS_SHARE = 40.0, 0.05
+# If the walkers' mean of a root is this many sds off, a new warp starts the history afresh.
+MOST_LAG = 0.2
 
 # --- Going back to warm-up ---
 

@@ -2,22 +2,25 @@
 
 Each batch stretches one root at a time, and draws the other coordinates as the warp expects them
 there. Its scores then correct the warp, so that the next batch can go farther. A batch goes only a
-little beyond where the one before found mass.
+little beyond where the one before found mass. The last ones correct nothing: they test the warp as
+it will be used, and weigh the whole range of each root.
 """
 
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._base.portable import Values, arrays, on_arrays, product, ratio
+from ..._base.portable import Values, arrays, on_arrays, product, ratio, times
 from ..._base.programs import bookkeeping, compiled
 from ..._base.random import branch, normal, split, uniform
 from ..._base.staging import is_eager, repeat, replace, when
 from ..._mixture.warp import Coupling
-from ..._mixture.warp_fit import Sample, misfits, spread
+from ..._mixture.warp_fit import misfits, spread
+from ..._mixture.warp_residuals import Sample
 from ..._mixture.warp_roots import refine
 from ..._problem.tally import Tally
 from ..._problem.target import Target
@@ -26,29 +29,49 @@ from .constants import (
     LEAST_PROBE_WEIGHT,
     LEAST_PROBES,
     MOST_MISFIT,
-    MOST_MISSED,
     MOST_PROBES,
+    MOST_UNSEEN,
     PROBE_GROWTH,
     PROBE_PROGRESS,
 )
 
 
-class Probe(eqx.Module):
-    """The last batch, and the coupling as it has corrected it.
+class Batch(eqx.Module):
+    """Points, with their residuals `u`. `log_weights` are relative to the run's Z, so that their
+    mean is one if nothing was missed."""
 
-    `log_weights` are relative to the run's Z, so that their mean is one if nothing was missed.
+    position: Float[Values, "n d"]
+    u: Float[Values, "n d"]
+    scores: Float[Values, "n d"]
+    log_target: Float[Values, " n"]
+    log_weights: Float[Values, " n"]
+
+    @classmethod
+    def blank(cls, n: int, d: int) -> "Batch":
+        zeros, nowhere = arrays().zeros((n, d)), arrays().full(n, -np.inf)
+        return cls(zeros, zeros, zeros, nowhere, nowhere)
+
+
+class Probe(eqx.Module):
+    """A coupling, and what batches of `size` points have shown of it.
+
     `extent` holds the least and the greatest residual of each root at which there is mass.
     `unseen` is about the share of a root's variance that lies where the warp is too wrong to tell.
     """
 
     coupling: Coupling
-    position: Float[Values, "n d"]
-    log_target: Float[Values, " n"]
-    log_weights: Float[Values, " n"]
     extent: Float[Values, "2 roots"]
     unseen: Float[Values, ""]
+    log_evidence: Float[Values, ""]
     key: PRNGKeyArray
     tally: Tally
+    size: int = eqx.field(static=True)
+
+    def of(self, coupling: Coupling, seen: Float[Values, "n d"]) -> "Probe":
+        """For another coupling, with mass known to lie at the points `seen`."""
+        own = coupling.inverse(seen)[0][:, coupling.roots]
+        extent = arrays().stack([own.min(axis=0), own.max(axis=0)])
+        return replace(self, coupling=coupling, extent=extent)
 
 
 @compiled
@@ -70,109 +93,82 @@ def _noise(key: PRNGKeyArray, like: Float[Array, "n d"]) -> tuple[PRNGKeyArray, 
     return key, normal(normal_key, like.shape), uniform(uniform_key, like.shape[:1])
 
 
-def probe(
-    target: Target,
-    coupling: Coupling,
-    sample: Sample,
-    log_evidence: Float[Values, ""],
-    size: int,
-    key: PRNGKeyArray,
-    tally: Tally,
-) -> Probe:
-    """Send batches of `size` points, while each finds mass farther out, or may have missed some."""
-    xp, extent = arrays(), _extent(coupling, sample.position, sample.masses > 0)
-    nowhere = xp.full(size, -np.inf)
-    first = Probe(
-        coupling, sample.position[:size], nowhere, nowhere, extent, xp.zeros(()), key, tally
-    )
+def explore_roots(target: Target, probe: Probe, sample: Sample) -> Probe:
+    """Correct the coupling by batches, while each finds mass farther out or may miss some."""
+    xp = arrays()
 
     def send(carry: tuple[Probe, Values, Values]) -> tuple[Probe, Values, Values]:
-        new = _batch(target, carry[0], sample, log_evidence)
+        new, batch = _send(target, carry[0], sample)
+        new, both = _assess(new, sample, batch), joined(sample, batch)
         farther = (xp.abs(new.extent) > PROBE_PROGRESS * xp.abs(carry[0].extent)).any()
-        return new, carry[1] + 1, farther | (new.unseen > MOST_MISSED)
+        new = replace(new, coupling=refine(new.coupling, both))
+        return new, carry[1] + 1, farther | (new.unseen > MOST_UNSEEN)
 
     def going(carry: tuple[Probe, Values, Values]) -> Values:
-        return (coupling.num_roots > 0) & (
-            (carry[1] < LEAST_PROBES) | (carry[2] & (carry[1] < MOST_PROBES))
-        )
+        wanted = (carry[1] < LEAST_PROBES) | (carry[2] & (carry[1] < MOST_PROBES))
+        return (probe.coupling.num_roots > 0) & wanted
 
-    return repeat(going, send, (first, np.int32(0), np.True_))[0]
+    return repeat(going, send, (probe, np.int32(0), np.True_))[0]
 
 
-def _extent(coupling: Coupling, points: Values, counted: Values) -> Float[Values, "2 roots"]:
+def weigh_roots(target: Target, probe: Probe, sample: Sample, number: int) -> tuple[Probe, Batch]:
+    """So many batches of the coupling as it is, in one. They are blank if it has no roots."""
     xp = arrays()
-    own = xp.where(counted[:, None], coupling.inverse(points)[0][:, coupling.roots], 0)
-    return xp.stack([own.min(axis=0), own.max(axis=0)])
+
+    def send(_: Values, carry: tuple[Probe, Batch]) -> tuple[Probe, Batch]:
+        probe, new = _send(target, carry[0], sample)
+        return probe, jax.tree.map(lambda a, b: xp.concatenate([a[len(b) :], b]), carry[1], new)
+
+    def send_all(carry: tuple[Probe, Batch]) -> tuple[Probe, Batch]:
+        probe, batch = times(number, send, carry)
+        return _assess(probe, sample, batch), batch
+
+    blank = Batch.blank(number * probe.size, target.dimension)
+    return when(probe.coupling.num_roots > 0, send_all, (probe, blank))
 
 
-def anchor(
-    target: Target,
-    coupling: Coupling,
-    sample: Sample,
-    seen: Float[Values, "n d"],
-    log_evidence: Float[Values, ""],
-    size: int,
-    key: PRNGKeyArray,
-    tally: Tally,
-) -> tuple[Sample, PRNGKeyArray, Tally]:
-    """The sample with a batch that an earlier warp's `coupling` places beyond all points `seen`.
-
-    A fit to the bulk alone would forget what that warp had learned of the neck.
-    """
-    xp, extent = arrays(), _extent(coupling, seen, np.ones(len(seen), bool))
-    nowhere = xp.full(size, -np.inf)
-    none = Probe(coupling, seen[:size], nowhere, nowhere, extent, xp.zeros(()), key, tally)
-    if is_eager() and not coupling.num_roots:
-        return sample, key, tally
-
-    def send(carry: tuple[Probe, Values]) -> tuple[Probe, Values]:
-        return _weigh(target, none, sample, log_evidence)[:2]
-
-    sent, scores = when(coupling.num_roots > 0, send, (none, xp.zeros_like(none.position)))
-    return _joined(sample, sent, scores), sent.key, sent.tally
-
-
-def _weigh(
-    target: Target, last: Probe, sample: Sample, log_evidence: Values
-) -> tuple[Probe, Float[Values, "n d"], Float[Values, "n d"]]:
-    """A new batch in place of the last, its scores, and its residuals."""
-    xp, coupling = arrays(), last.coupling
-    key, *noise = _noise(last.key, last.position)
-    u, log_density = _draw(coupling, spread(coupling, sample), last.extent, *on_arrays(noise))
+def _send(target: Target, probe: Probe, sample: Sample) -> tuple[Probe, Batch]:
+    xp, coupling = arrays(), probe.coupling
+    key, *noise = _noise(probe.key, sample.position[: probe.size])
+    u, log_density = _draw(coupling, spread(coupling, sample), probe.extent, *on_arrays(noise))
     position, log_jacobian = coupling.forward(u)
-    values, scores, tally = measure(target, position, last.tally)
+    values, scores, tally = measure(target, position, probe.tally)
     values, scores = on_arrays((values, scores))
     alive = values > -np.inf
-    position = xp.where(alive[:, None], position, sample.position[:1])
-    log_weights = xp.where(alive, values + log_jacobian - log_density - log_evidence, -np.inf)
-    new = Probe(coupling, position, values, log_weights, last.extent, last.unseen, key, tally)
-    return new, xp.where(alive[:, None], scores, 0), u
+    log_weights = xp.where(alive, values + log_jacobian - log_density - probe.log_evidence, -np.inf)
+    position, scores = xp.where(alive[:, None], position, 0), xp.where(alive[:, None], scores, 0)
+    return replace(probe, key=key, tally=tally), Batch(position, u, scores, values, log_weights)
 
 
-def _joined(sample: Sample, batch: Probe, scores: Float[Values, "n d"]) -> Sample:
-    xp, (n, d) = arrays(), scores.shape
+def joined(sample: Sample, batch: Batch) -> Sample:
+    """The sample with a batch that has no mass, and shares by which it counts in a fit."""
+    if is_eager() and not batch.u.any():
+        return sample
+    xp, (n, d), alive = arrays(), batch.u.shape, batch.log_target[:, None] > -np.inf
     # Far below the bulk there is no mass to fit, or the warp is too wrong for the scores to help.
     shares = (1 - xp.minimum(batch.log_weights, 0) / (10 + d)) ** -4 / n
     shares = xp.concatenate([sample.shares, shares])
     return Sample(
-        xp.concatenate([sample.position, batch.position]),
-        xp.concatenate([sample.scores, scores]),
+        xp.concatenate([sample.position, xp.where(alive, batch.position, sample.position[:1])]),
+        xp.concatenate([sample.scores, batch.scores]),
         xp.concatenate([sample.masses, xp.zeros_like(batch.log_weights)]),
         shares / shares.sum(),
     )
 
 
-def _batch(target: Target, last: Probe, sample: Sample, log_evidence: Values) -> Probe:
-    xp, coupling = arrays(), last.coupling
-    batch, scores, u = _weigh(target, last, sample, log_evidence)
-    both, log_weights = _joined(sample, batch, scores), batch.log_weights
+def _assess(probe: Probe, sample: Sample, batch: Batch) -> Probe:
+    """Extend the extent to where the batch found mass, and judge what lies beyond."""
+    xp, coupling, log_weights = arrays(), probe.coupling, batch.log_weights
     massive = (log_weights > math.log(LEAST_PROBE_WEIGHT))[:, None] & (coupling.roots >= 0)[None]
-    found = xp.concatenate([last.extent, xp.where(massive, u[:, coupling.roots], 0)])
+    found = xp.concatenate([probe.extent, xp.where(massive, batch.u[:, coupling.roots], 0)])
     extent = xp.stack([found.min(axis=0), found.max(axis=0)])
-    old, new = xp.split(misfits(coupling, both), [len(sample.shares)])
-    resolved = (log_weights == -np.inf) | (new < MOST_MISFIT + 2 * (sample.masses * old).sum())
-    unseen = _at_frontier(coupling, u, log_weights, resolved, extent)
-    return replace(batch, coupling=refine(coupling, both), extent=extent, unseen=unseen)
+    old, new = xp.split(misfits(coupling, joined(sample, batch)), [len(sample.shares)])
+    usual = 2 * (sample.masses * old).sum()
+    resolved = (log_weights == -np.inf) | (new < MOST_MISFIT + usual)
+    # The weights fade with the misfit, and would hide the last stretch of a tail that goes on.
+    restored = log_weights + xp.clip(xp.nan_to_num(new - usual), 0, 2 * MOST_MISFIT)
+    unseen = _at_frontier(coupling, batch.u, restored, resolved, extent)
+    return replace(probe, extent=extent, unseen=unseen)
 
 
 def _at_frontier(
@@ -219,7 +215,7 @@ def _draw(
         inside, own**2 / 2 + xp.log(math.sqrt(2 * math.pi) / (high - low))[None], -np.inf
     )
     log_stretch = xp.logaddexp.reduce(logs, axis=1) - xp.log(number.astype(u.dtype))
-    whitened = xp.linalg.solve(factor, xp.where(coupling.places.any(axis=0)[None], 0, u).T)
+    whitened = xp.linalg.solve(factor, xp.where(coupling.is_root[None], 0, u).T)
     squares = (whitened**2).sum(axis=0) + xp.where(used[None], own**2, 0).sum(axis=1)
     log_normal = -(squares + d * math.log(2 * math.pi)) / 2 - xp.linalg.slogdet(factor)[1]
     return u, log_normal + log_stretch

@@ -97,13 +97,12 @@ def one_component(
     )
 
 
-def forget(state: State, beyond: Float[Values, ""]) -> State:
-    """Empty the history, and raise the level of log W by the mass that lay `beyond` the walkers."""
+def forget(state: State, log_evidence: Float[Values, ""]) -> State:
+    """Empty the history, and expect log W to be about `log_evidence` from now on."""
     xp, points = arrays(), state.history.points
     points = replace(points, log_target=xp.full_like(points.log_target, -np.inf))
-    level = on_arrays(state.schedule.level)
     state = replace(state, history=replace(state.history, points=points))
-    return state.with_schedule(level=(level + xp.log1p(beyond)).astype(level.dtype))
+    return state.with_schedule(level=log_evidence.astype(state.schedule.level.dtype))
 
 
 def refit_afresh(state: State) -> tuple[State, Float[Values, ""]]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._base.portable import Values, arrays, on_arrays
 from ..._base.staging import AbstractBatch, AbstractCarried, replace
 from ..._base.trees import float_dtype
 from ..._mixture.mixture import Mixture
@@ -214,6 +215,11 @@ class State(AbstractCarried):
     def column(self) -> Int[Array, ""]:
         """This round's place in the history."""
         return (self.report.num_rounds - 1) % len(self.schedule.history_temperatures)
+
+    def log_evidence(self) -> Values:
+        """log Z as the walkers see it: their median W is about Z over the acceptance rate."""
+        level, acceptance = on_arrays((self.schedule.level, self.tuning.acceptance))
+        return level + arrays().log(arrays().maximum(acceptance, 1 / len(self.walkers.position)))
 
     def remember(self, entries: RecentRounds) -> "State":
         temperatures = self.schedule.history_temperatures.at[self.column].set(

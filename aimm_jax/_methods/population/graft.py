@@ -1,0 +1,66 @@
+"""Points that stand for the target: the walkers' residuals, on roots that the probe has weighed.
+
+Walkers learn the other coordinates given the roots long before they spread along the roots
+themselves. The probe has too few points for a covariance, and plenty for a few roots.
+"""
+
+import math
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ..._base.portable import Values, arrays, ratio
+from ..._mixture.warp import Coupling
+from .constants import CREDIBLE_PROBE, LEAST_WALKERS_SHARE, TAIL_SDS, UNREACHED_WEIGHT
+from .probe import Batch
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Grafted(eqx.Module):
+    """The residuals `u`, how far the probe was believed, the log of their mass over the run's Z,
+    and the walkers' `lag` in sds.
+
+    For each point of the probe, `beyond` is its share of a root's variance if it lies beyond every
+    walker. `in_tails` is that share if it lies in a tail, as far as the probe is to be believed.
+    """
+
+    u: Float[Values, "n d"]
+    credit: Float[Values, ""]
+    log_total: Float[Values, ""]
+    lag: Float[Values, ""]
+    beyond: Float[Values, " probes"]
+    in_tails: Float[Values, " probes"]
+
+
+def graft(coupling: Coupling, seen: Float[Values, "n d"], batch: Batch) -> Grafted:
+    """The probe gives the mass beyond all points `seen` and, as far as it is credible, the rest."""
+    xp, is_root, own = arrays(), coupling.is_root[None], coupling.inverse(seen)[0]
+    outside = is_root & ((batch.u < own.min(axis=0)[None]) | (batch.u > own.max(axis=0)[None]))
+    is_beyond = outside.any(axis=1)
+    weights = xp.exp(xp.minimum(batch.log_weights, math.log(len(batch.u)))) / len(batch.u)
+    # The run's own Z is low if its walkers lag; no one probe may raise it far.
+    within = xp.where(is_beyond, 0, xp.minimum(weights, UNREACHED_WEIGHT / len(weights))).sum()
+    size = ratio(weights.sum() ** 2, (weights**2).sum())
+    credit = (1 - LEAST_WALKERS_SHARE) * size**2 / (size**2 + CREDIBLE_PROBE**2)
+    masses = xp.where(is_beyond, 1, credit) * weights
+    total = masses.sum() + xp.maximum(within, 1) - credit * within
+
+    # Levels that fill (0, 1) evenly, in an order that has nothing to do with the points'.
+    levels = xp.asarray(np.arange(len(own)) * _GOLDEN % 1) * total
+    sources = xp.searchsorted(xp.cumsum(masses), levels, side="right")
+    roots = batch.u[xp.minimum(sources, len(masses) - 1)]
+    u = xp.where(is_root & (sources < len(masses))[:, None], roots, own)
+
+    mean, sd = u.mean(axis=0)[None], u.std(axis=0)[None]
+    squares = xp.where(is_root, ratio(batch.u - mean, sd) ** 2, 0)
+    shares = masses / total * squares.max(axis=1)
+    return Grafted(
+        u,
+        credit,
+        xp.log(total),
+        lag=ratio(xp.abs(own.mean(axis=0)[None] - mean), sd).max(),
+        beyond=xp.where(is_beyond, shares, 0),
+        in_tails=xp.where(squares.max(axis=1) > TAIL_SDS**2, credit * shares, 0),
+    )

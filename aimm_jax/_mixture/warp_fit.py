@@ -38,8 +38,10 @@ _LONG_SIDE = 1.5
 _LEAST_SHARE = 0.3
 # A root may have any tails, so its score is taken for a normal's only within this many sds.
 _NORMAL_RANGE = 2.5
-# The first and the last of the three turns of `improve`.
-_SCALES, _STEADY_SHIFTS = 0, 2
+# In the bulk, a steady shift may have this many times the squared misfit of a free one, plus this.
+_STEADY_LOSS, _LEAST_LOSS = 2.0, 0.01
+# The second and third turns of `improve`.
+_STEADY_SHIFTS, _SCALES = 1, 2
 
 
 def normal_fit(points: Float[Values, "n d"]) -> tuple[Values, Values, Values]:
@@ -65,8 +67,12 @@ def misfits(coupling: Coupling, sample: Sample) -> Float[Values, " n"]:
     return (arrays().where(counted, residuals.u - predicted, 0) ** 2).sum(axis=1) / 2
 
 
-def improve(coupling: Coupling, design: Design) -> Coupling:
-    """Refit the scales; then the shifts given them, freely and with `_steady` features."""
+def improve(coupling: Coupling, design: Design, scales_first: bool) -> Coupling:
+    """Refit the shifts, freely and with `_steady` features, and refit the scales.
+
+    With a new root, the scales would take a bend for their own. With new points down a neck, a
+    scale that is too wide would make the shifts overshoot.
+    """
     xp, masses, width = arrays(), design.masses, design.columns.shape[1]
     usable, steady = coupling.usable[:, :width], _steady(coupling, design)
 
@@ -93,14 +99,18 @@ def improve(coupling: Coupling, design: Design) -> Coupling:
         allowed &= steady | (turn != _STEADY_SHIFTS)
         wanted = now + unit * misfit
         new = regress(design.columns, wanted, weights / unit**2, allowed, price, _LEAST_SUPPORT)
+        misses = (wanted - product(design.columns, new)) / unit
+        is_poor = (xp.minimum(weights, masses) * (misses**2 - _STEADY_LOSS * misfit**2)).sum(
+            axis=0
+        ) > _LEAST_LOSS
         new = xp.concatenate([new, xp.zeros_like(coupling.shifts[width:])])
         # An exact law, such as a parabola, takes fewer terms than a steady imitation of it.
         is_law = 2 * (coupling.shifts != 0).sum(axis=0) <= (new != 0).sum(axis=0)
-        shifts = xp.where(is_law[None] & (turn == _STEADY_SHIFTS), coupling.shifts, new)
+        shifts = xp.where((is_law | is_poor)[None] & (turn == _STEADY_SHIFTS), coupling.shifts, new)
         refitted = replace(coupling, log_scales=new), replace(coupling, shifts=shifts)
         return choose(turn == _SCALES, *refitted)
 
-    return times(3, fit, coupling)
+    return times(3, lambda i, coupling: fit((i - scales_first) % 3, coupling), coupling)
 
 
 def _growth(

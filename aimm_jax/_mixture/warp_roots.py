@@ -67,7 +67,7 @@ def add_roots(coupling: Coupling, sample: Sample) -> Coupling:
     xp = arrays()
 
     def add(carry: tuple[Coupling, Values]) -> tuple[Coupling, Values]:
-        coupling = refine(carry[0], sample)
+        coupling = refine(carry[0], sample, scales_first=False)
         gains = xp.where(coupling.is_root, 0, _gains(coupling, sample))
         is_next = np.arange(MOST_ROOTS, dtype=np.int32) == coupling.num_roots
         is_next = is_next & (gains.max() > _LEAST_GAIN)
@@ -77,12 +77,12 @@ def add_roots(coupling: Coupling, sample: Sample) -> Coupling:
     return repeat(lambda carry: carry[1], add, (coupling, np.True_))[0]
 
 
-def refine(coupling: Coupling, sample: Sample) -> Coupling:
+def refine(coupling: Coupling, sample: Sample, scales_first: bool = True) -> Coupling:
     """Improve the fit until it settles."""
     xp, design = arrays(), Design.of(coupling, sample)
 
     def again(carry: tuple) -> tuple:
-        coupling = improve(carry[0], design)
+        coupling = improve(carry[0], design, scales_first)
         shift, log_scale = coupling.given(design.columns)
         u = xp.clip((design.y - shift) * xp.exp(-log_scale), -_CLIP, _CLIP)
         change = (sample.shares[:, None] * (u - carry[1]) ** 2).sum(axis=0).max()

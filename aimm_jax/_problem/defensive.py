@@ -48,11 +48,11 @@ class _Coordinates(_AbstractFlatStart):
 
     def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
         loc, scale, *shape = (p[None] for p in self.parameters)
-        own_key, spare_key = branch(key)
+        own_key, spare_key, turn_key = branch(key, 3)
         draws = loc + scale * self.family.draw(own_key, jnp.zeros((num, space.dimension)), *shape)
         if space.box is None:
             return draws
-        points = space.box.unconstrain(draws)
+        points = space.box.scatter(turn_key, space.box.unconstrain(draws))
         return jnp.where(jnp.isfinite(points), points, jax.random.logistic(spare_key, draws.shape))
 
     def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
@@ -79,7 +79,9 @@ class _Foreign(_AbstractFlatStart):
 
         # Some of JAX's samplers accept Threefry keys alone.
         words = jax.random.bits(key, (num, 2), np.uint32)
-        return jax.vmap(one)(jax.random.wrap_key_data(words, impl="threefry2x32"))
+        points = jax.vmap(one)(jax.random.wrap_key_data(words, impl="threefry2x32"))
+        box = space.box
+        return points if box is None else box.scatter(branch(key)[0], points)
 
     def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
         distribution = self.distribution.value

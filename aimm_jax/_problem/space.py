@@ -8,22 +8,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.staging import replace
 from .._base.trees import broadcast_like, is_traced, meeting_points, namespace, require
+
+# The flat length of one turn, at which a uniform angle has the sd that a logit would give it.
+_TURN = 2 * math.pi
+# The window's edges are logistic, with this scale in turns. A narrow mode within a few of these of
+# the seam has an image on each side, and sharper edges are harder for the mixture to fit.
+_EDGE = 0.01
 
 
 class Box(eqx.Module):
     """Bounds on flat coordinates: a logit opens a two-sided one and a log a one-sided one.
 
     A periodic coordinate is cut open at `low + seam`, which should lie where there is little mass.
+    If the box `is_unrolled`, it is then laid along the line, where a ridge that winds round two
+    angles stays straight. Its density repeats there, and a window whose repeats sum to one keeps
+    a single turn of it. The window takes the Jacobian's place, so no integral changes.
     """
 
     low: Float[Array, " d"]
     high: Float[Array, " d"]
     periodic: Bool[Array, " d"]
     seam: Float[Array, " d"]
+    is_unrolled: bool = eqx.field(static=True, default=False)
 
     def _parts(self, like: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
         """Which sides are bounded, finite stand-ins for the bounds, and each one-sided map's
@@ -52,6 +62,12 @@ class Box(eqx.Module):
         between = jnp.where(u < -1, low + gap, jnp.where(u > 1, high - gap, middle))
         v = jnp.where(any_side & ~both, u, 0)
         beyond = jnp.where(v < -1, wall + unit * jnp.exp(v), (wall + unit) + unit * jnp.expm1(v))
+        logistic = jnp.log(width) - jnp.abs(u) - 2 * jnp.log1p(jnp.exp(-jnp.abs(u)))
+        if self.is_unrolled:
+            periodic, turns = jnp.broadcast_to(self.periodic, u.shape), u / _TURN
+            between = jnp.where(periodic, low + width * (turns + 0.5), between)
+            window = sum(jax.nn.log_sigmoid((0.5 + side) / _EDGE) for side in (turns, -turns))
+            logistic = jnp.where(periodic, jnp.log(width / _TURN) + window, logistic)
         x = self._turn(jnp.where(both, between, jnp.where(any_side, beyond, u)), 1)
 
         # A density may be infinite on the wall itself, which rounding would otherwise reach.
@@ -60,8 +76,6 @@ class Box(eqx.Module):
         floor = jnp.maximum(jnp.nextafter(floor, jnp.inf), floor + tiny)
         ceiling = jnp.minimum(jnp.nextafter(ceiling, -jnp.inf), ceiling - tiny)
         x = jnp.where(any_side, jnp.clip(x, floor, ceiling), x)
-
-        logistic = jnp.log(width) - jnp.abs(u) - 2 * jnp.log1p(jnp.exp(-jnp.abs(u)))
         return x, jnp.where(both, logistic, jnp.log(jnp.abs(unit)) + v)
 
     def unconstrain(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
@@ -74,9 +88,21 @@ class Box(eqx.Module):
         centred = (x - (low + high) / 2) / ((high - low) / 2)
         logit = jnp.log(x - low) - jnp.log(high - x)
         between = jnp.where(jnp.abs(centred) < 0.5, 2 * jnp.arctanh(centred), logit)
+        if self.is_unrolled:
+            between = jnp.where(
+                jnp.broadcast_to(self.periodic, x.shape), centred * _TURN / 2, between
+            )
         ratio = (x - wall) / unit
         beyond = jnp.where(ratio < 0.5, jnp.log(ratio), jnp.log1p((x - (wall + unit)) / unit))
         return jnp.where(inside, jnp.where(both, between, jnp.where(any_side, beyond, x)), jnp.nan)
+
+    def scatter(self, key: PRNGKeyArray, u: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """Move each point by whole turns, with the window's probabilities. This makes the images
+        of a distribution's draws under `unconstrain` into draws of its density on flat points."""
+        if not self.is_unrolled:
+            return u
+        turns = jnp.round(u / _TURN + _EDGE * jax.random.logistic(key, u.shape))
+        return jnp.where(self.periodic[None], u - _TURN * turns, u)
 
 
 class Space(eqx.Module):

@@ -63,6 +63,11 @@ class Checkpoint:
         return self._saved.get("seam")
 
     @property
+    def is_unrolled(self) -> bool:
+        """Version 1 opened a periodic coordinate with a logit, and such a run goes on that way."""
+        return self._saved.get("is_unrolled", False)
+
+    @property
     def num_evaluations(self) -> int | None:
         """Those of the saved run; None if there is none."""
         if not self._saved:
@@ -79,6 +84,7 @@ class Checkpoint:
         """The saved run if there is one, else `fresh`. Raises if it is another density's."""
         box = job.target.space.box
         self._header["seam"] = None if box is None else fetch(box.seam).tolist()
+        self._header["is_unrolled"] = box is not None and box.is_unrolled
         self._header["max_evaluations"] = most_evaluations if most_evaluations < math.inf else None
         if not self._saved:
             return fresh

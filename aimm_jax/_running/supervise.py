@@ -120,7 +120,7 @@ def _prepare(job: Job, key: PRNGKeyArray, steps: Steps, file: Checkpoint | None)
         target, aside = job.target, Tally.empty(job.target.dimension)
         if job.moves_seams and file is not None and file.seam is not None:
             seam: Any = np.array(file.seam, float_dtype())
-            target = with_seam(target, seam)
+            target = with_seam(target, seam, file.is_unrolled)
         elif job.moves_seams:
             target, aside = move_seams(target, key, steps.most_evaluations)
         ready = place(replace(job, target=target), sharding)

@@ -10,7 +10,7 @@ from .._base.portable import Values, arrays
 from .._base.staging import is_eager
 
 # Room for several scale parameters with their means. The first few may also multiply each other.
-MOST_ROOTS, _INTERACTING = 8, 4
+MOST_ROOTS, INTERACTING = 8, 4
 # Where a root's hinges bend, and over what half-width: finely where the mass is.
 _BENDS = np.array([-6, -3.5, -2, -1.2, -0.4, 0.4, 1.2, 2, 3.5, 6])
 _BEND_WIDTHS = np.array([2.5, 2, 1.2, 0.8, 0.8, 0.8, 0.8, 1.2, 2, 2.5])
@@ -61,7 +61,7 @@ def features(
     parts = [xp.ones_like(roots[:, :1])]
     for k in range(roots.shape[1]):
         parts.append(own[:, k])
-        if 0 < k < _INTERACTING:
+        if 0 < k < INTERACTING:
             new, old = lines[:, k, None], lines[:, :k]
             products = new * old, new * steps[:, :k], old * steps[:, k, None]
             parts.append(xp.concatenate(products, axis=2).reshape(n, -1))
@@ -74,7 +74,7 @@ def _layout() -> tuple[Bool[np.ndarray, "roots features"], Bool[np.ndarray, "roo
     pairs, steps = [(none, none)], len(_MIDPOINTS)
     for k, new in enumerate(alone):
         pairs += [(new, none)] * (2 + 2 * len(_BENDS)) + [(none, new)] * steps
-        for old in alone[: k if k < _INTERACTING else 0]:
+        for old in alone[: k if k < INTERACTING else 0]:
             pairs += [(new | old, none)] + [(new, old)] * steps + [(old, new)] * steps
     return np.array(pairs)[:, 0].T, np.array(pairs)[:, 1].T
 

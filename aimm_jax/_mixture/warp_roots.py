@@ -6,7 +6,7 @@ from jaxtyping import Float
 from .._base.portable import Values, arrays, choose, product, ratio
 from .._base.staging import repeat, replace
 from .warp import Coupling
-from .warp_features import MOST_ROOTS
+from .warp_features import INTERACTING, MOST_ROOTS
 from .warp_fit import improve, normal_fit
 from .warp_residuals import (
     LOG_SIZE_SLOPE,
@@ -20,7 +20,10 @@ from .warp_residuals import (
 )
 
 # A root must raise the mean log density by this much, beyond so many sds of what noise would give.
-_LEAST_GAIN, _NOISE_SDS = 0.0015, 5.0
+_LEAST_GAIN, _NOISE_SDS = 0.02, 5.0
+# Less will do for one that can multiply an earlier root. A group's mean is of little account in the
+# bulk, and must be followed exactly down the neck.
+_LEAST_PARTNER_GAIN = 0.0015
 # A square that explains this share of a coordinate's variance is no accident of the sample.
 _PLAIN_BEND = 0.25
 # Candidates are clipped to this many sds, so that no one point decides.
@@ -70,7 +73,8 @@ def add_roots(coupling: Coupling, sample: Sample) -> Coupling:
         coupling = refine(carry[0], sample, scales_first=False)
         gains = xp.where(coupling.is_root, 0, _gains(coupling, sample))
         is_next = np.arange(MOST_ROOTS, dtype=np.int32) == coupling.num_roots
-        is_next = is_next & (gains.max() > _LEAST_GAIN)
+        is_partner = (coupling.num_roots > 0) & (coupling.num_roots < INTERACTING)
+        is_next = is_next & (gains.max() > xp.where(is_partner, _LEAST_PARTNER_GAIN, _LEAST_GAIN))
         roots = xp.where(is_next, gains.argmax().astype(np.int32), coupling.roots)
         return replace(coupling, roots=roots), is_next.any()
 

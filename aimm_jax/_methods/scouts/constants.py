@@ -90,8 +90,10 @@ LEAST_HITS = 8
 # times for each mode, while the search has cost less than this.
 HITS_A_MODE, PATIENT_EVALUATIONS = 4, (250_000, 50_000)
 # The landscape is rugged if under this share of the starts lead to any mode that matters. The best
-# mode so far may then well be a false one, so the search costs this much in any case.
+# mode so far may then well be a false one, so the search costs this much in any case...
 RUGGED, RUGGED_EVALUATIONS = 0.01, (400_000, 50_000)
+# ...or hits each mode this often. One that is eight times as hard to find is then seldom missed.
+RUGGED_HITS = 4 * LEAST_HITS
 # The search gives up after this many evaluations. It is called unfinished if a mode then has fewer
 # hits than this, or has only just been found.
 MOST_EVALUATIONS, FEWEST_HITS = (2_000_000, 200_000), 3

@@ -41,6 +41,7 @@ from .constants import (
     QUIET,
     RUGGED,
     RUGGED_EVALUATIONS,
+    RUGGED_HITS,
     WORTH_WEIGHING,
 )
 from .launch import launch
@@ -121,7 +122,8 @@ def progress(target: Target, survey: Survey, effort: float) -> tuple[Array, Arra
     patient = spent < effort * PATIENT_EVALUATIONS[is_dear]
     wanted = xp.where(patient, HITS_A_MODE * modes, 0)
     rugged = (hit_rate < RUGGED) & (spent < effort * RUGGED_EVALUATIONS[is_dear])
-    sure = (modes == 0) | (quiet & ~rugged & (hits >= effort * xp.maximum(wanted, LEAST_HITS)))
+    wanted = xp.maximum(wanted, xp.where(rugged, RUGGED_HITS, LEAST_HITS))
+    sure = (modes == 0) | (quiet & (hits >= effort * wanted))
     done = (begun & sure) | (spent >= min(effort * MOST_EVALUATIONS[is_dear], 2.0**30))
     return begun, done, (modes > 0) & ~(quiet & (hits >= FEWEST_HITS))
 

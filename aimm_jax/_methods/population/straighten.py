@@ -100,18 +100,22 @@ def _try_warp(target: Target, state: State) -> State:
         # A history that lacks much of the mass would pull the mixture away from it again.
         stale = (fit.excess > 0) & (fit.lag > MOST_LAG)
         moved = choose(stale, forget(moved, fit.log_evidence), refitted)
-        moved = (
-            moved.with_tuning(needs_local_moves=np.False_)
-            .with_schedule(num_settled=np.int32(0), num_stalls=np.int32(0))
-            .with_report(is_warm=np.False_, warp=fit.warp)
-        )
+        moved = _settle_again(moved).with_tuning(needs_local_moves=np.False_)
+        moved = moved.with_schedule(num_stalls=np.int32(0)).with_report(warp=fit.warp)
         kept = urgent | (fit.excess > 0) | (gain > 0)
         return choose(kept, moved, carry[0]), kept
 
-    promising = ~fit.is_worse & (urgent | (fit.gain > LEAST_WARP_GAIN))
-    promising &= past.num_kept < MOST_WARPS
+    xp, has_room = arrays(), past.num_kept < MOST_WARPS
+    promising = has_room & ~fit.is_worse & (urgent | (fit.gain > LEAST_WARP_GAIN))
     new, kept = when(promising, trial, (state.with_report(warp=held), np.False_))
-    missed = arrays().maximum(fit.missed, fit.thin * THIN_MISSED)
-    missed = arrays().where(kept, 0, missed).astype(past.missed.dtype)
-    past = Straightening(rounds, past.num_kept + kept.astype(np.int32), kept, missed)
+    # A fit that failed where one is needed uses up a turn, and another follows.
+    failed = has_room & fit.is_worse & urgent
+    new = when(failed, _settle_again, new)
+    pursued, missed = kept | failed, xp.maximum(fit.missed, fit.thin * THIN_MISSED)
+    missed = xp.where(pursued, 0, missed).astype(past.missed.dtype)
+    past = Straightening(rounds, past.num_kept + pursued.astype(np.int32), pursued, missed)
     return replace(new, straightening=past)
+
+
+def _settle_again(state: State) -> State:
+    return state.with_schedule(num_settled=np.int32(0)).with_report(is_warm=np.False_)

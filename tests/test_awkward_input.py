@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy import stats
+from scipy import special
 
 import aimm_jax as aimm
 from aimm_jax._base.random import fast_key
@@ -156,6 +157,17 @@ def test_a_mode_on_the_seam_of_an_angle():
     assert_mean(np.cos(result.draws), 0.9486)
     assert 0 < result.draws.min() < 0.1 and 6.2 < result.draws.max() < 2 * np.pi
     assert abs(result.mixture.space.box.seam[0] - np.pi) < 1
+
+
+def test_a_thin_ridge_that_winds_round_two_angles():
+    def logdensity(t):
+        return 1e4 * (jnp.cos(t[0] + t[1]) - 1) + jnp.cos(t[0])
+
+    start, circle = aimm.Uniform(np.zeros(2), 2 * np.pi), (0, 2 * np.pi)
+    result = aimm.sample(logdensity, start, key=KEY, bounds=circle, periodic=True)
+    assert_evidence(result, np.log(4 * np.pi**2 * special.i0e(1e4) * special.i0(1)))
+    assert_mean(np.cos(result.draws[..., 0]), special.i1(1) / special.i0(1))
+    assert len(result.modes()) == 1
 
 
 def test_large_data_shrinks_the_batch_and_stays_out_of_the_program():

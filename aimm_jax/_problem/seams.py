@@ -22,14 +22,16 @@ class _Size(eqx.Module):
     value: int = eqx.field(static=True)
 
 
-def move_seams(target: Target, key: PRNGKeyArray, budget: float = math.inf) -> tuple[Target, Tally]:
+def move_seams(
+    target: Target, key: PRNGKeyArray, budget: float = math.inf, is_unrolled: bool = True
+) -> tuple[Target, Tally]:
     """Cut each periodic coordinate open on the arc where the density looks lowest; unroll it."""
     number = 2 ** int(math.log2(min(max(_BUDGET_SHARE * budget, 1), _SEAM_DRAWS)))
     seam, tally = _find_seam(target, key, _Size(number))
-    return with_seam(target, seam), tally
+    return with_seam(target, seam, is_unrolled), tally
 
 
-def with_seam(target: Target, seam: Float[Array, " d"], is_unrolled: bool = True) -> Target:
+def with_seam(target: Target, seam: Float[Array, " d"], is_unrolled: bool) -> Target:
     box = replace(target.space.box, seam=seam, is_unrolled=is_unrolled)
     space = replace(target.space, box=box)
     return replace(target, start=replace(target.start, space=space))

@@ -65,7 +65,7 @@ class Checkpoint:
     @property
     def is_unrolled(self) -> bool:
         """Version 1 opened a periodic coordinate with a logit, and such a run goes on that way."""
-        return self._saved.get("is_unrolled", False)
+        return self._saved.get("is_unrolled", not self._saved)
 
     @property
     def num_evaluations(self) -> int | None:

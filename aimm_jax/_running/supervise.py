@@ -122,7 +122,8 @@ def _prepare(job: Job, key: PRNGKeyArray, steps: Steps, file: Checkpoint | None)
             seam: Any = np.array(file.seam, float_dtype())
             target = with_seam(target, seam, file.is_unrolled)
         elif job.moves_seams:
-            target, aside = move_seams(target, key, steps.most_evaluations)
+            is_unrolled = file is None or file.is_unrolled
+            target, aside = move_seams(target, key, steps.most_evaluations, is_unrolled)
         ready = place(replace(job, target=target), sharding)
         run = ready.begin(key, aside)
         return ready, run if file is None else file.resume(ready, run, steps.most_evaluations)

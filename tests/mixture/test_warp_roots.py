@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+from aimm_jax._base.staging import replace
 from aimm_jax._mixture.warp import Warp
-from aimm_jax._mixture.warp_fit import Sample, spread
+from aimm_jax._mixture.warp_fit import spread
 from aimm_jax._mixture.warp_margins import fit_margins
-from aimm_jax._mixture.warp_roots import fit_coupling
+from aimm_jax._mixture.warp_residuals import Design, Residuals, Sample
+from aimm_jax._mixture.warp_roots import fit_coupling, refine
 
 DIMENSION, SIZE = 30, 512
 # Fitting a mean and a covariance to the positions alone loses about this much.
@@ -41,6 +43,43 @@ def fit(bend, growth, has_scores=True):
 def test_scores_straighten_a_banana_and_a_funnel_better_than_positions_can(bend, growth):
     roots, loss = fit(bend, growth)
     assert roots == [3] and loss < NOISE / 2 < fit(bend, growth, has_scores=False)[1]
+
+
+def pooled(log_scales, seed):
+    """x0 is a log scale, x1 a mean that falls with it, and the rest effects with a datum each."""
+    rng, data = np.random.default_rng(seed), np.linspace(-2, 2, DIMENSION - 2)
+    own, z = rng.normal(size=(len(log_scales), 1)), rng.normal(size=(len(log_scales), len(data)))
+    shrink = special.expit(2 * log_scales)[:, None]
+    mean, sd = shrink + own / 2, np.sqrt(shrink)
+    effects = mean + shrink * (data - mean) + sd * z
+    mean_score = -2 * own + ((1 - shrink) * z / sd).sum(axis=1, keepdims=True)
+    x = np.column_stack([log_scales, mean, effects])
+    # The first root's own score plays no part in a fit.
+    scores = np.column_stack([np.ones(len(x)), mean_score, -z / sd])
+    return Sample(x, scores, *np.full((2, len(x)), 1 / len(x))), own[:, 0]
+
+
+@pytest.fixture(scope="module")
+def pooled_fit():
+    sample = pooled(np.random.default_rng(0).normal(-0.5, 0.7, SIZE), 1)[0]
+    with np.errstate(all="ignore"):
+        earlier = Warp.inactive(DIMENSION).coupling
+        earlier = replace(earlier, roots=np.append([0, 1], earlier.roots[2:]).astype(np.int32))
+        return refine(fit_coupling(sample, np.zeros(DIMENSION), earlier), sample)
+
+
+def test_the_shrinkage_of_effects_is_followed_beyond_the_last_point(pooled_fit):
+    """The sample ends near −2.6. At −4 the effects' sd is a quarter of what it is there."""
+    u = pooled_fit.inverse(pooled(np.full(SIZE, -4.0), 2)[0].position)[0][:, 2:]
+    assert np.abs(u.mean(axis=0)).max() < 0.5 and np.all(np.abs(np.log(u.std(axis=0))) < 0.4)
+
+
+def test_a_later_roots_score_is_that_given_the_earlier_roots_alone(pooled_fit):
+    sample, own = pooled(np.random.default_rng(3).normal(-0.5, 0.7, SIZE), 4)
+    scores = Residuals.of(pooled_fit, Design.of(pooled_fit, sample)).scores[:, 1]
+    assert (
+        np.corrcoef(scores, own)[0, 1] < -0.95 < -0.5 < np.corrcoef(sample.scores[:, 1], own)[0, 1]
+    )
 
 
 @pytest.mark.parametrize("has_scores", [True, False])

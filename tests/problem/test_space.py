@@ -56,6 +56,25 @@ def test_a_bound_is_undone_and_its_jacobian_is_the_slope(box, u):
         np.testing.assert_allclose(log_slope, np.log(np.abs(slope)), atol=1e-9)
 
 
+ANGLE = Box(*(np.array([x]) for x in (-1.0, 2.0, True, 0.7)), is_unrolled=True)
+
+
+@seeded
+@given(st.floats(-0.999, 1.999))
+def test_the_images_of_an_unrolled_angle_share_one_jacobian(angle):
+    images = ANGLE.unconstrain(np.array([[angle]])) + 2 * np.pi * np.arange(-2.0, 3)[:, None]
+    x, log_slopes = ANGLE.constrain(images)
+    np.testing.assert_allclose(x, angle, atol=1e-12)
+    np.testing.assert_allclose(np.exp(log_slopes).sum(), 3 / (2 * np.pi), rtol=1e-12)
+
+
+def test_an_angle_next_to_the_seam_is_scattered_by_the_window():
+    u, size = ANGLE.unconstrain(np.array([[-0.28]])), 10_000
+    moved = np.mean(np.asarray(ANGLE.scatter(jax.random.key(0), np.tile(u, (size, 1))) != u))
+    expected = 1 - np.exp(ANGLE.constrain(u)[1][0, 0]) * 2 * np.pi / 3
+    assert 0.2 < expected < 0.5 and abs(moved - expected) < 4.5 * 0.5 / np.sqrt(size)
+
+
 @seeded
 @given(boxes(), st.floats(-1e30, 1e30))
 def test_no_point_reaches_a_wall(box, u):

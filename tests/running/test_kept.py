@@ -36,6 +36,22 @@ def test_a_kept_checkpoint_resumes(tmp_path, version, name):
             np.testing.assert_array_equal(result.draws["x"][:, :made], before)
 
 
+def test_a_first_checkpoint_of_an_angle_goes_on_under_its_logit(tmp_path):
+    kept, path = KEPT / "checkpoint-1-turning.npz", tmp_path / "run.npz"
+    shutil.copyfile(kept, path)
+    options = {"bounds": (-40.0, 80.0), "periodic": True, "checkpoint": path}
+    result = small.run(**options)
+    small.assert_right(result)
+    small.assert_identical(result, small.run(**options))
+    with np.load(kept) as saved:
+        before = saved["record.kept.position"][
+            :, : saved["record.num_transitions"] // saved["record.thin"]
+        ]
+    assert before.size and not result.mixture.space.box.is_unrolled
+    expected = result.mixture.space.to_position(before)[0]["x"]
+    np.testing.assert_allclose(result.draws["x"][:, : before.shape[1]], expected)
+
+
 @pytest.mark.parametrize("version", range(1, result_file.FORMAT.version + 1))
 def test_a_kept_result_loads(version):
     result = aimm.Result.load(KEPT / f"result-{version}.npz")

@@ -40,7 +40,9 @@ def own_features(
     """
     xp = arrays()
     rises = xp.clip(sds, *_RATES)[None, :, None] * (roots[..., None] - _MIDPOINTS[None, None])
-    return xp.concatenate([curves(roots), (1 + xp.tanh(rises)) / 2], axis=2)
+    # Each is small in the bulk, so that a fit can tell when no point bears on it.
+    outward = np.copysign(1, _MIDPOINTS)[None, None]
+    return xp.concatenate([curves(roots), (1 + xp.tanh(outward * rises)) / 2], axis=2)
 
 
 def in_use(number: Values) -> int:

@@ -1,5 +1,6 @@
 """The fit, on exact draws. Its loss is the Kullback–Leibler divergence on fresh draws."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -61,16 +62,21 @@ def pooled(log_scales, seed):
 
 @pytest.fixture(scope="module")
 def pooled_fit():
-    sample = pooled(np.random.default_rng(0).normal(-0.5, 0.7, SIZE), 1)[0]
+    """A fit to the bulk, corrected by massless points ever deeper in the neck, like probes."""
+    rng, earlier = np.random.default_rng(0), Warp.inactive(DIMENSION).coupling
+    bulk = pooled(rng.normal(-0.5, 0.7, SIZE), 1)[0]
+    earlier = replace(earlier, roots=np.append([0, 1], earlier.roots[2:]).astype(np.int32))
     with np.errstate(all="ignore"):
-        earlier = Warp.inactive(DIMENSION).coupling
-        earlier = replace(earlier, roots=np.append([0, 1], earlier.roots[2:]).astype(np.int32))
-        return refine(fit_coupling(sample, np.zeros(DIMENSION), earlier), sample)
+        coupling = fit_coupling(bulk, np.zeros(DIMENSION), earlier)
+        for depth in (3, 4, 5):
+            deep = replace(pooled(rng.uniform(-depth, 0, SIZE), depth)[0], masses=np.zeros(SIZE))
+            both = jax.tree.map(lambda *x: np.concatenate(x), bulk, deep)
+            coupling = refine(coupling, replace(both, shares=both.shares / 2))
+    return coupling
 
 
-def test_the_shrinkage_of_effects_is_followed_beyond_the_last_point(pooled_fit):
-    """The sample ends near −2.6. At −4 the effects' sd is a quarter of what it is there."""
-    u = pooled_fit.inverse(pooled(np.full(SIZE, -4.0), 2)[0].position)[0][:, 2:]
+def test_the_shrinkage_of_effects_is_followed_to_the_deepest_point(pooled_fit):
+    u = pooled_fit.inverse(pooled(np.full(SIZE, -5.0), 2)[0].position)[0][:, 2:]
     assert np.abs(u.mean(axis=0)).max() < 0.5 and np.all(np.abs(np.log(u.std(axis=0))) < 0.4)
 
 

@@ -123,8 +123,9 @@ NEW_WEIGHT = 0.03
 MOST_DRIFT, RESTART_DRIFT = 0.1, 0.3
 # The acceptance rate may rise by this much over the same span.
 MOST_GAIN = 0.02
-# Warm-up goes on while a candidate has this many times the median W, for so many settled rounds.
-COVERED, MOST_SETTLED = 5.0, 40
+# Warm-up goes on while a candidate has this many times the median W, for so many settled rounds:
+# until the last components have been fitted to a whole history.
+COVERED, MOST_SETTLED = 5.0, GROW_UNTIL + HISTORY_ROUNDS
 # Independence proposals are not enough below this acceptance, or after this many stalls of the
 # tempering...
 LEAST_ACCEPTANCE, MOST_STALLS = 0.5, 2

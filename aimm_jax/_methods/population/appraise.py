@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._base.portable import Values, arrays, on_arrays, product
+from ..._base.portable import Values, arrays, choose, on_arrays, product
 from ..._base.programs import bookkeeping
 from ..._base.staging import replace, when
 from ..._mixture.mixture import Mixture
@@ -23,8 +23,8 @@ from .constants import (
     FIT_POINTS_A_DIMENSION,
     LEAST_NECK_VARIANCE,
     MARGIN_POINTS,
-    MOST_DEFICIT,
     MOST_EXCESS,
+    MOST_GUIDE_DEFICIT,
     MOST_MISSED,
     THIN_WEIGHT,
     UNREACHED_WEIGHT,
@@ -101,19 +101,21 @@ def appraise(target: Target, state: State, old: Warp) -> tuple[State, Appraisal]
     thin = _thinly_covered(grafted, batch, log_mixture[n:] + log_evidence)
     lost = _thinly_covered(graft(old.coupling, seen, anchor), anchor, log_normal[n:] + log_evidence)
     is_worse = lost > xp.maximum(thin, MOST_MISSED)
-    # A warp that fits far worse than the mixture is no guide to what lies unseen.
-    unseen = xp.where(is_worse, earlier.unseen, xp.where(excess > -MOST_DEFICIT, probe.unseen, 0))
+    gain = log_density - normal_fit(z[:n])[0] + (log_jacobian[:n] - new_jacobian[:n]).mean()
+    # The better warp judges the tails, unless its normal is no match for the mixture.
+    unseen, lead = choose(is_worse, (earlier.unseen, excess - gain), (probe.unseen, excess))
+    is_guide = lead > -MOST_GUIDE_DEFICIT
     appraisal = Appraisal(
         jax.tree.map(lambda x, like: x.astype(like.dtype), warp, old),
         mean,
         factor,
-        gain=log_density - normal_fit(z[:n])[0] + (log_jacobian[:n] - new_jacobian[:n]).mean(),
+        gain=gain,
         excess=excess,
         lag=grafted.lag,
         log_evidence=log_evidence,
         is_worse=is_worse,
-        thin=thin,
-        missed=xp.maximum(unreached, unseen),
+        thin=xp.where(is_guide, thin, 0),
+        missed=xp.maximum(unreached, xp.where(is_guide, unseen, 0)),
     )
     return replace(state, key=probe.key).with_report(tally=probe.tally), appraisal
 

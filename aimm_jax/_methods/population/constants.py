@@ -158,8 +158,10 @@ FIT_POINTS, FIT_POINTS_A_DIMENSION, MARGIN_POINTS = 512, 6, 8192
 WARP_REFITS, LEAST_WARP_GAIN, MOST_WARPS = 3, 0.04, 8
 # A warped normal is compared with the mixture by their log densities. One point counts for at most
 # the first of these, since the mixture may have next to no density at a probe. If the normal falls
-# short by the second, as it does with several modes, the warp is no guide to what lies unseen.
+# short by the second, as it does with several modes, no missed mass can force the warp in.
 MOST_EXCESS, MOST_DEFICIT = 10.0, 1.0
+# If it falls short by this much, it is no guide to what lies unseen or is thinly covered.
+MOST_GUIDE_DEFICIT = 0.25
 # A neck is looked for if a linear function explains this much variance of the walkers' log π, as
 # it does when one scale with an sd of 0.3 governs five coordinates...
 LEAST_NECK_VARIANCE = 2.0

@@ -99,7 +99,7 @@ def explore_roots(target: Target, probe: Probe, sample: Sample) -> Probe:
 
     def send(carry: tuple[Probe, Values, Values]) -> tuple[Probe, Values, Values]:
         new, batch = _send(target, carry[0], sample)
-        new, both = _assess(new, sample, batch), joined(sample, batch)
+        new, both = _assess(target, new, sample, batch), joined(sample, batch)
         farther = (xp.abs(new.extent) > PROBE_PROGRESS * xp.abs(carry[0].extent)).any()
         new = replace(new, coupling=refine(new.coupling, both))
         return new, carry[1] + 1, farther | (new.unseen > MOST_UNSEEN)
@@ -121,7 +121,7 @@ def weigh_roots(target: Target, probe: Probe, sample: Sample, number: int) -> tu
 
     def send_all(carry: tuple[Probe, Batch]) -> tuple[Probe, Batch]:
         probe, batch = times(number, send, carry)
-        return _assess(probe, sample, batch), batch
+        return _assess(target, probe, sample, batch), batch
 
     blank = Batch.blank(number * probe.size, target.dimension)
     return when(probe.coupling.num_roots > 0, send_all, (probe, blank))
@@ -156,7 +156,7 @@ def joined(sample: Sample, batch: Batch) -> Sample:
     )
 
 
-def _assess(probe: Probe, sample: Sample, batch: Batch) -> Probe:
+def _assess(target: Target, probe: Probe, sample: Sample, batch: Batch) -> Probe:
     """Extend the extent to where the batch found mass, and judge what lies beyond."""
     xp, coupling, log_weights = arrays(), probe.coupling, batch.log_weights
     massive = (log_weights > math.log(LEAST_PROBE_WEIGHT))[:, None] & (coupling.roots >= 0)[None]
@@ -166,32 +166,38 @@ def _assess(probe: Probe, sample: Sample, batch: Batch) -> Probe:
     usual = 2 * (sample.masses * old).sum()
     resolved = (log_weights == -np.inf) | (new < MOST_MISFIT + usual)
     # The weights fade with the misfit, and would hide the last stretch of a tail that goes on.
-    restored = log_weights + xp.clip(xp.nan_to_num(new - usual), 0, 2 * MOST_MISFIT)
-    unseen = _at_frontier(coupling, batch.u, restored, resolved, extent)
-    return replace(probe, extent=extent, unseen=unseen)
+    restored = log_weights + xp.clip(xp.nan_to_num(new - usual), 0, MOST_MISFIT)
+    restored = xp.maximum(log_weights, xp.minimum(restored, 0))
+    unseen = _at_frontier(coupling, replace(batch, log_weights=restored), resolved, extent)
+    # An angle has no tail: it ends where it comes round.
+    box, has_tail = target.space.box, coupling.roots >= 0
+    has_tail &= True if box is None else ~on_arrays(box.periodic)[coupling.roots]
+    return replace(probe, extent=extent, unseen=xp.where(has_tail, unseen, 0).max())
 
 
 def _at_frontier(
     coupling: Coupling,
-    u: Float[Values, "n d"],
-    log_weights: Float[Values, " n"],
+    batch: Batch,
     resolved: Bool[Values, " n"],
     found: Float[Values, "2 roots"],
-) -> Float[Values, ""]:
-    """The greatest share of a root's variance that may lie beyond where mass was `found`.
+) -> Float[Values, " roots"]:
+    """The share of each root's variance that may lie beyond where mass was `found`.
 
     A wrong warp gives low weights just as an empty tail does. So unless the points just beyond are
     `resolved`, the tail is taken to go on, with half as much again as its last stretch holds.
     """
-    xp, own = arrays(), u[:, coupling.roots]
+    xp, own = arrays(), batch.u[:, coupling.roots]
     depths = xp.stack([-own, own]) / xp.abs(found)[:, None]
     beyond = (depths > 1) & (depths < 1 + FRONTIER)
     is_blind = 2 * (beyond & resolved[None, :, None]).sum(axis=1) <= beyond.sum(axis=1)
-    squares = xp.exp(xp.minimum(log_weights, math.log(len(u))))[:, None] * own**2
+    # A later root's residual may be extreme where the root itself is not.
+    weights = xp.exp(xp.minimum(batch.log_weights, math.log(len(own))))[:, None]
+    roots = xp.where(weights > 0, coupling.standardise(batch.position)[:, coupling.roots], 0)
+    squares = weights * xp.minimum(roots**2, own**2)
     shares = ratio(
         xp.where(depths > 1 - FRONTIER, squares[None], 0).sum(axis=1), squares.sum(axis=0)[None]
     )
-    return xp.where(is_blind & (coupling.roots >= 0)[None], shares / 2, 0).max()
+    return xp.where(is_blind, shares / 2, 0).max(axis=0)
 
 
 def _draw(

@@ -110,7 +110,7 @@ def improve(coupling: Coupling, design: Design, scales_first: bool) -> Coupling:
         refitted = replace(coupling, log_scales=new), replace(coupling, shifts=shifts)
         return choose(turn == _SCALES, *refitted)
 
-    return times(3, lambda i, coupling: fit((i - scales_first) % 3, coupling), coupling)
+    return times(3, lambda i, coupling: fit((i - int(scales_first)) % 3, coupling), coupling)
 
 
 def _growth(

@@ -31,29 +31,29 @@ _CLIP = 3.5
 # The fit has settled once a pass moves the residuals by less than this mean square...
 _SETTLED = 2e-3
 # ...or after this many passes with the same roots.
-_MOST_PASSES = 2
+_MOST_PASSES = 3
 # A direction is tried as the first root if no coordinate gives over this share of its sd. It must
 # then raise the mean log density by this much more than coordinates do, and by as much less for
 # each root that it spares: several coordinates can mimic it in the bulk, but not in the neck.
 _MOST_LOADING, _TILT_ADVANTAGE = 0.8, 0.25
 
 
-def fit_coupling(sample: Sample, direction: Float[Values, " d"], earlier: Coupling) -> Coupling:
+def fit_coupling(sample: Sample, direction: Float[Values, " d"]) -> Coupling:
     """The better of two fits: with coordinates for roots, and with `direction`·x as the first.
 
-    The first begins with the `earlier` coupling's roots. A `direction` of zeros is not tried.
+    A `direction` of zeros is not tried. No earlier fit's roots are kept: one that was chosen by
+    chance, while the walkers lagged, would spoil every later warp.
     """
     xp, masses = arrays(), sample.masses[:, None]
     centre = (masses * sample.position).sum(axis=0)
     unit = xp.sqrt((masses * (sample.position - centre[None]) ** 2).sum(axis=0))
     plain = Coupling.standardising(centre, xp.where(unit > 0, unit, 1))
     tilted, loading = _tilted(plain, sample, direction)
-    first = replace(plain, roots=xp.where(earlier.tilt.any(), plain.roots, earlier.roots))
     tries = xp.where((loading > 0) & (loading < _MOST_LOADING), np.int32(2), np.int32(1))
 
     def attempt(carry: tuple[Values, Coupling, Values]) -> tuple[Values, Coupling, Values]:
         turn, best, bar = carry
-        coupling = add_roots(choose(turn == 0, first, tilted), sample)
+        coupling = add_roots(choose(turn == 0, plain, tilted), sample)
         u, log_jacobian = coupling.inverse(sample.position)
         log_density = (
             normal_fit(xp.clip(u, -2 * _CLIP, 2 * _CLIP))[0] - (sample.masses * log_jacobian).sum()

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from aimm_jax._base.staging import replace
-from aimm_jax._mixture.warp import Warp
+from aimm_jax._mixture.warp import Coupling
 from aimm_jax._mixture.warp_fit import spread
 from aimm_jax._mixture.warp_margins import fit_margins
 from aimm_jax._mixture.warp_residuals import Design, Residuals, Sample
@@ -32,7 +32,7 @@ def fit(bend, growth, has_scores=True):
     x, scores, _ = draws(bend, growth, 0)
     sample = Sample(x, scores * has_scores, *np.full((2, SIZE), 1 / SIZE))
     with np.errstate(all="ignore"):
-        coupling = fit_coupling(sample, np.zeros(DIMENSION), Warp.inactive(DIMENSION).coupling)
+        coupling = fit_coupling(sample, np.zeros(DIMENSION))
         factor = spread(coupling, sample)
     x, _, log_target = draws(bend, growth, 1)
     u, log_jacobian = coupling.inverse(x)
@@ -63,11 +63,12 @@ def pooled(log_scales, seed):
 @pytest.fixture(scope="module")
 def pooled_fit():
     """A fit to the bulk, corrected by massless points ever deeper in the neck, like probes."""
-    rng, earlier = np.random.default_rng(0), Warp.inactive(DIMENSION).coupling
+    rng = np.random.default_rng(0)
     bulk = pooled(rng.normal(-0.5, 0.7, SIZE), 1)[0]
-    earlier = replace(earlier, roots=np.append([0, 1], earlier.roots[2:]).astype(np.int32))
+    plain = Coupling.standardising(bulk.position.mean(axis=0), bulk.position.std(axis=0))
+    coupling = replace(plain, roots=np.append([0, 1], plain.roots[2:]).astype(np.int32))
     with np.errstate(all="ignore"):
-        coupling = fit_coupling(bulk, np.zeros(DIMENSION), earlier)
+        coupling = refine(refine(coupling, bulk, scales_first=False), bulk)
         for depth in (3, 4, 5):
             deep = replace(pooled(rng.uniform(-depth, 0, SIZE), depth)[0], masses=np.zeros(SIZE))
             both = jax.tree.map(lambda *x: np.concatenate(x), bulk, deep)

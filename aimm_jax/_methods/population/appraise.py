@@ -19,6 +19,7 @@ from ..._mixture.warp_roots import fit_coupling, refine
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from .constants import (
+    FARTHEST_FITTED,
     FIT_POINTS,
     FIT_POINTS_A_DIMENSION,
     LEAST_NECK_VARIANCE,
@@ -26,6 +27,7 @@ from .constants import (
     MOST_EXCESS,
     MOST_GUIDE_DEFICIT,
     MOST_MISSED,
+    STRAY_WALKERS,
     THIN_WEIGHT,
     UNREACHED_WEIGHT,
 )
@@ -69,7 +71,7 @@ def appraise(target: Target, state: State, old: Warp) -> tuple[State, Appraisal]
     slope, explained = rise(x[n:], log_target - log_jacobian[n:])
     direction, seen = xp.where(explained > LEAST_NECK_VARIANCE, slope, 0), x[:n]
     sample, tally = _sample(target, seen, size, state.report.tally)
-    coupling, log_evidence = fit_coupling(sample, direction, old.coupling), state.log_evidence()
+    coupling, log_evidence = fit_coupling(sample, direction), state.log_evidence()
 
     # A fit to the bulk alone would forget what the old warp had learned of the neck.
     blank = xp.zeros((2, len(coupling.roots))), xp.zeros(())
@@ -77,7 +79,7 @@ def appraise(target: Target, state: State, old: Warp) -> tuple[State, Appraisal]
     earlier, anchor = weigh_roots(target, earlier, sample, 1)
     bulk, sample = sample.position, joined(sample, anchor)
     coupling = when(old.coupling.num_roots > 0, lambda c: refine(c, sample), coupling)
-    probe = explore_roots(target, earlier.of(coupling, bulk), sample)
+    probe = explore_roots(target, earlier.of(coupling, bulk, STRAY_WALKERS), sample)
     probe, batch = weigh_roots(target, probe, sample, walkers // size)
 
     grafted = graft(probe.coupling, seen, batch)
@@ -89,10 +91,10 @@ def appraise(target: Target, state: State, old: Warp) -> tuple[State, Appraisal]
         for each, others in ((old, batch), (warp, anchor))
     )
     log_mixture = on_arrays(_log_mixture(state.report.mixture, z)) - log_jacobian
-    log_density, mean, factor = normal_fit(new_z[:n])
+    log_density, mean, factor = normal_fit(xp.clip(new_z[:n], -FARTHEST_FITTED, FARTHEST_FITTED))
     factor = _with_correlations(factor, spread(probe.coupling, sample), grafted.credit)
     log_normal = _log_normal(new_z, mean, factor) - new_jacobian
-    excess = xp.minimum(log_normal[:n] - log_mixture[:n], MOST_EXCESS).mean()
+    excess = xp.clip(log_normal[:n] - log_mixture[:n], -MOST_EXCESS, MOST_EXCESS).mean()
 
     # Each proposal is judged at the points that the other one placed.
     log_evidence += grafted.log_total

@@ -157,9 +157,11 @@ FIT_POINTS, FIT_POINTS_A_DIMENSION, MARGIN_POINTS = 512, 6, 8192
 # this much: about twice the noise of that comparison. A run keeps at most so many in turn.
 WARP_REFITS, LEAST_WARP_GAIN, MOST_WARPS = 3, 0.04, 8
 # A warped normal is compared with the mixture by their log densities. One point counts for at most
-# the first of these, since the mixture may have next to no density at a probe. If the normal falls
+# the first of these, since either may have next to no density deep in a neck. If the normal falls
 # short by the second, as it does with several modes, no missed mass can force the warp in.
 MOST_EXCESS, MOST_DEFICIT = 10.0, 1.0
+# For the same reason, that normal is fitted to warped points clipped at this.
+FARTHEST_FITTED = 6.0
 # If it falls short by this much, it is no guide to what lies unseen or is thinly covered.
 MOST_GUIDE_DEFICIT = 0.25
 # A neck is looked for if a linear function explains this much variance of the walkers' log π, as
@@ -170,6 +172,9 @@ MODE_GAP = 5.0
 # A batch of the probe goes this many times as far as mass is known to lie, which is where a point
 # had this importance weight.
 PROBE_GROWTH, LEAST_PROBE_WEIGHT = 1.6, 1e-4
+# The first sets out from within this share of the walkers. Some may be stuck at a peak far down the
+# neck, and a batch that reached them would be spread too thinly to learn the way there.
+STRAY_WALKERS = 0.02
 # It sends between so many batches, going on while each finds mass this many times as far out.
 LEAST_PROBES, MOST_PROBES, PROBE_PROGRESS = 2, 6, 1.15
 # It also goes on while this share of a root's variance may lie out of its sight.

@@ -67,11 +67,12 @@ class Probe(eqx.Module):
     tally: Tally
     size: int = eqx.field(static=True)
 
-    def of(self, coupling: Coupling, seen: Float[Values, "n d"]) -> "Probe":
-        """For another coupling, with mass known to lie at the points `seen`."""
-        own = coupling.inverse(seen)[0][:, coupling.roots]
-        extent = arrays().stack([own.min(axis=0), own.max(axis=0)])
-        return replace(self, coupling=coupling, extent=extent)
+    def of(self, coupling: Coupling, seen: Float[Values, "n d"], trim: float = 0) -> "Probe":
+        """For another coupling, with mass known to lie at the points `seen`, less this share of
+        them at each end of each root."""
+        own = arrays().sort(coupling.inverse(seen)[0][:, coupling.roots], axis=0)
+        first = int(trim * len(own))
+        return replace(self, coupling=coupling, extent=own[np.array([first, len(own) - 1 - first])])
 
 
 @compiled

@@ -139,14 +139,14 @@ class Coupling(eqx.Module):
         """Each root in turn, which then adds its part to the later ones' m and log s."""
         xp, own = arrays(), u[:, self.roots]
         both = xp.concatenate([self.shifts[:, self.roots], self.log_scales[:, self.roots]], axis=1)
-        by_root = both[OWN]
+        by_root, sds = both[OWN], xp.asarray(self.unit)[self.roots]
 
         def root(k: Values, sums: Values) -> Values:
             log_scale = xp.clip(sums[:, MOST_ROOTS + k], -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
             return xp.clip(sums[:, k] + xp.exp(log_scale) * own[:, k], -FARTHEST, FARTHEST)
 
         def add(k: Values, sums: Values) -> Values:
-            columns = own_features(root(k, sums)[:, None], self.unit[self.roots[k]][None])
+            columns = own_features(root(k, sums)[:, None], sds[k][None])
             return sums + product(columns[:, 0], by_root[k])
 
         sums = times(

@@ -20,7 +20,8 @@ PAPER = aimm.FastAIMM(capacity=16, adapt_until=3000, history_size=256)
 
 
 def logdensity(position, centre):
-    z = (position["x"] - centre) / SCALE
+    # JAX remembers the precision in which it first met an array, so each trace gets a copy.
+    z = (position["x"] - centre) / SCALE.copy()
     return jnp.sum(-z - jnp.exp(-z))
 
 

@@ -41,8 +41,8 @@ class Appraisal(eqx.Module):
     """A new warp, the normal that fits the target under it, and what it promises.
 
     `gain` is that normal's mean log density less the old warp's normal's, and `excess` the same
-    less the present mixture's. `lag` is how many sds the walkers' mean of a root lies from the
-    target's, and `log_evidence` includes the mass that they lack.
+    less the present mixture's. `lag` is about how many sds the walkers' mean of a root lies from
+    the target's, and `log_evidence` includes the mass that they lack.
 
     It `is_worse` if it covers the tails less well than the present mixture. That one seldom
     proposes the share `thin` of a root's variance. `missed` is out of its reach, or out of sight.

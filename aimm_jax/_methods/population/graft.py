@@ -20,7 +20,8 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 class Grafted(eqx.Module):
     """The residuals `u`, the probe's `credit` in their bulk, the log of their mass over the
-    run's Z, and the walkers' `lag` in sds.
+    run's Z, and the walkers' `lag`: how far their mean of a root is from the target's, over
+    the target's root mean square distance from it.
 
     For each point of the probe, `beyond` is its share of a root's variance if it lies beyond every
     walker. `in_tails` is that share if it lies in a tail, as far as the probe is to be believed.

@@ -25,7 +25,7 @@ def test_a_credible_probe_gives_the_roots_and_the_walkers_the_rest():
     seen, result = grafted(0.0)
     assert result.u[:, 1].mean() == pytest.approx(0, abs=0.25)
     assert result.u[:, 1].std() == pytest.approx(1, abs=0.1)
-    assert result.lag > 0.7
+    assert result.lag == pytest.approx(0.5**0.5, abs=0.1)
     np.testing.assert_array_equal(result.u[:, ::2], seen[:, ::2])
 
 

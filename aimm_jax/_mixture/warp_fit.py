@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.portable import Values, arrays, choose, product, times
-from .._base.staging import either, replace
+from .._base.staging import replace, when
 from .regression import regress
 from .warp import Coupling
 from .warp_features import HAS_CURVE, HAS_STEP, IS_LINEAR, IS_SQUARE
@@ -79,15 +79,16 @@ def improve(coupling: Coupling, design: Design, scales_first: bool) -> Coupling:
     def fit(turn: Values, coupling: Coupling) -> Coupling:
         residuals = Residuals.of(coupling, design)
         predicted, scored = residuals.from_scores()
-
-        def of_shift(_: None) -> tuple[Values, Values, Values]:
-            return residuals.shift, residuals.u - predicted, xp.exp(residuals.log_scale)
-
-        def of_scale(_: None) -> tuple[Values, Values, Values]:
-            growth = _growth(residuals, scored & ~residuals.is_root, masses)
-            return residuals.log_scale, growth, xp.ones_like(growth)
-
-        now, misfit, unit = either(turn == _SCALES, of_scale, of_shift, None)
+        now, unit = choose(
+            turn == _SCALES,
+            (residuals.log_scale, xp.ones_like(residuals.u)),
+            (residuals.shift, xp.exp(residuals.log_scale)),
+        )
+        misfit = when(
+            turn == _SCALES,
+            lambda _: _growth(residuals, scored & ~residuals.is_root, masses),
+            residuals.u - predicted,
+        )
         # A root's score is too noisy for its scale, and says little in its tails.
         unscored = residuals.is_root & ((turn == _SCALES) | (xp.abs(residuals.u) > _NORMAL_RANGE))
         weights = xp.where(scored & ~unscored, design.shares, masses)

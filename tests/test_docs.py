@@ -36,6 +36,7 @@ def test_blocks_are_found_and_marked_ones_skipped():
 
 
 @pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
+@pytest.mark.filterwarnings("ignore:Parameter attribute queried:FutureWarning")
 @pytest.mark.parametrize("page", list(pages()))
 def test_page_runs(page, tmp_path, monkeypatch, lenient, request):
     text = page.read_text(encoding="utf-8")

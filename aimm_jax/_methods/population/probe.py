@@ -100,7 +100,8 @@ def explore_roots(target: Target, probe: Probe, sample: Sample) -> Probe:
 
     def send(carry: tuple[Probe, Values, Values]) -> tuple[Probe, Values, Values]:
         new, batch = _send(target, carry[0], sample)
-        new, both = _assess(target, new, sample, batch), joined(sample, batch)
+        both = joined(sample, batch)
+        new = _assess(target, new, both, batch)
         farther = (xp.abs(new.extent) > PROBE_PROGRESS * xp.abs(carry[0].extent)).any()
         new = replace(new, coupling=refine(new.coupling, both))
         return new, carry[1] + 1, farther | (new.unseen > MOST_UNSEEN)
@@ -122,7 +123,7 @@ def weigh_roots(target: Target, probe: Probe, sample: Sample, number: int) -> tu
 
     def send_all(carry: tuple[Probe, Batch]) -> tuple[Probe, Batch]:
         probe, batch = times(number, send, carry)
-        return _assess(target, probe, sample, batch), batch
+        return _assess(target, probe, joined(sample, batch), batch), batch
 
     blank = Batch.blank(number * probe.size, target.dimension)
     return when(probe.coupling.num_roots > 0, send_all, (probe, blank))
@@ -157,14 +158,17 @@ def joined(sample: Sample, batch: Batch) -> Sample:
     )
 
 
-def _assess(target: Target, probe: Probe, sample: Sample, batch: Batch) -> Probe:
-    """Extend the extent to where the batch found mass, and judge what lies beyond."""
+def _assess(target: Target, probe: Probe, both: Sample, batch: Batch) -> Probe:
+    """Extend the extent to where the batch found mass, and judge what lies beyond.
+
+    `both` is the sample `joined` with the batch.
+    """
     xp, coupling, log_weights = arrays(), probe.coupling, batch.log_weights
     massive = (log_weights > math.log(LEAST_PROBE_WEIGHT))[:, None] & (coupling.roots >= 0)[None]
     found = xp.concatenate([probe.extent, xp.where(massive, batch.u[:, coupling.roots], 0)])
     extent = xp.stack([found.min(axis=0), found.max(axis=0)])
-    old, new = xp.split(misfits(coupling, joined(sample, batch)), [len(sample.shares)])
-    usual = 2 * (sample.masses * old).sum()
+    old, new = xp.split(misfits(coupling, both), [len(both.shares) - len(log_weights)])
+    usual = 2 * (both.masses[: len(old)] * old).sum()
     resolved = (log_weights == -np.inf) | (new < MOST_MISFIT + usual)
     # The weights fade with the misfit, and would hide the last stretch of a tail that goes on.
     restored = log_weights + xp.clip(xp.nan_to_num(new - usual), 0, MOST_MISFIT)

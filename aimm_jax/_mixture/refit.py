@@ -68,11 +68,11 @@ def refit(
     mass, pull, pull_squares, news, without = sums.T
     size = pull * news / jnp.maximum(pull_squares, tiny)
     trust = (gains * size / (size + d + 2))[:, None, None]
-    moments *= trust / jnp.maximum(pull, tiny)[:, None, None]
-    spread = moments[..., 1:] + (1 - trust) * jnp.eye(d)[None]
+    moments /= jnp.maximum(pull, tiny)[:, None, None]
+    spread = trust * _denoised(moments[..., 1:], size) + (1 - trust) * jnp.eye(d)[None]
 
     factors = mixture.cholesky_factors
-    means = mixture.means + matmul(factors, moments[..., :1])[..., 0]
+    means = mixture.means + matmul(factors, trust * moments[..., :1])[..., 0]
     factors = matmul(factors, jnp.linalg.cholesky(spread, symmetrize_input=False))
     fitted = replace(
         mixture, means=means, cholesky_factors=factors, inverse_factors=invert(factors)
@@ -80,6 +80,23 @@ def refit(
     fitted = select(is_sound(means, factors, fitted.inverse_factors), fitted, mixture)
     worth = jnp.log(without) + jnp.log1p(-jnp.minimum(shares, 1 - _LEAST_COVER))
     return replace(fitted, log_weights=jnp.log(jnp.where(mass > tiny, mass, tiny))), worth
+
+
+def _denoised(
+    scatter: Float[Array, "slots d d"], size: Float[Array, " slots"]
+) -> Float[Array, "slots d d"]:
+    """Shrink the off-diagonal terms by the share of them that is noise (James and Stein).
+
+    They are whitened, so a component that fits already keeps its correlations. In many dimensions
+    it would otherwise trade them for an estimate that is worse.
+    """
+    d = scatter.shape[-1]
+    variances, is_diagonal = jnp.diagonal(scatter, axis1=1, axis2=2), jnp.eye(d, dtype=bool)[None]
+    scales = variances[:, :, None] * variances[:, None]
+    squares = jnp.where(is_diagonal | (scales == 0), 0, scatter**2 / scales)
+    noise, seen = max(d * (d - 1) - 4, 0), size * jnp.sum(squares, axis=(1, 2))
+    kept = jnp.where(seen > noise, 1 - noise / seen, 0)
+    return jnp.where(is_diagonal, scatter, kept[:, None, None] * scatter)
 
 
 def compact(mixture: Mixture, alongside: Array) -> tuple[Mixture, Array]:

@@ -20,8 +20,6 @@ from ..._problem.tally import Tally
 from ..._problem.target import Target
 from .constants import (
     FARTHEST_FITTED,
-    FIT_POINTS,
-    FIT_POINTS_A_DIMENSION,
     LEAST_NECK_VARIANCE,
     MARGIN_POINTS,
     MOST_EXCESS,
@@ -32,7 +30,7 @@ from .constants import (
     UNREACHED_WEIGHT,
 )
 from .graft import Grafted, graft
-from .probe import Batch, Probe, explore_roots, joined, measure, weigh_roots
+from .probe import Batch, Probe, batch_size, explore_roots, joined, measure, weigh_roots
 from .rewarp import lower_inverse
 from .state import State
 
@@ -67,7 +65,7 @@ def appraise(target: Target, state: State, old: Warp) -> tuple[State, Appraisal]
     z = z[_spaced(weights, min(MARGIN_POINTS, len(weights)))]
     at_walkers, log_target = on_arrays((state.walkers.position, state.walkers.log_target))
     x, log_jacobian = old.forward(xp.concatenate([z, at_walkers]))
-    n, size = len(z), min(max(FIT_POINTS, FIT_POINTS_A_DIMENSION * d), walkers)
+    n, size = len(z), batch_size(walkers, d)
     slope, explained = rise(x[n:], log_target - log_jacobian[n:])
     direction, seen = xp.where(explained > LEAST_NECK_VARIANCE, slope, 0), x[:n]
     sample, tally = _sample(target, seen, size, state.report.tally)

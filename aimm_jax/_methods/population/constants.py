@@ -55,6 +55,22 @@ POPULATING_ROUNDS = 4
 # The peaks need no refit at all if they give this acceptance, and no W over this many times Z.
 READY_ACCEPTANCE, READY_WEIGHT = 0.7, 3.0
 
+# --- The leap ---
+
+# Up to this dimension tempering is cheap, and is never skipped this way.
+LEAP_DIMENSION = 16
+# More peaks than this mean modes, or a neck in which scouts stop anywhere.
+MOST_LEAP_PEAKS = 3
+# The fit from the start begins with this share of the start's sds, at which few densities overflow.
+FIRST_NORMAL_SD = 0.25
+# A step of a fit changes an axis by at most this factor.
+MOST_RESCALING = 3.0
+# A fit is at rest when a whole step promises this much ELBO. It has failed after so many steps, or
+# when they have been cut to this share of a whole one.
+AT_REST, MOST_ASCENT_STEPS, LEAST_ASCENT_STEP = 0.1, 50, 1e-3
+# Fits are one if their means lie within this many sds.
+MOST_DISAGREEMENT = 1.0
+
 # --- Tempering ---
 
 # Each step keeps this share of the living walkers' effective size.

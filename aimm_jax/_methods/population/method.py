@@ -42,6 +42,7 @@ from .constants import (
 )
 from .explore import explore, move_by_gradient, record_moves
 from .frozen import Chains, in_subchains, on_blocks, unwarp
+from .leap import leap
 from .reopen import must_reopen, reopen
 from .search import find_support
 from .state import Stage, State
@@ -54,8 +55,7 @@ class PopulationAIMM(AbstractMethod[State]):
 
     Args:
         num_walkers: More walkers find more and smaller modes. By default 1,024 up to 4
-            dimensions, 2,048 up to 64, and 4,096 beyond; for a black box, 32 for each dimension
-            and at least 256.
+            dimensions and 2,048 beyond; for a black box, 32 for each dimension, from 256 up to that.
         capacity: The most components.
         search_effort: How long scouts look for modes, as a multiple of the usual. 0 sends none.
     """
@@ -73,7 +73,7 @@ class PopulationAIMM(AbstractMethod[State]):
             raise ValueError(f"`search_effort` must be a number of at least 0; got {effort!r}.")
 
     def _walkers(self, dimension: int, is_dear: bool = False) -> int:
-        usual = 1024 if dimension <= 4 else 2048 if dimension <= 64 else 4096
+        usual = 1024 if dimension <= 4 else 2048
         few = max(DEAR_WALKERS_A_DIMENSION * dimension, LEAST_DEAR_WALKERS)
         return self.num_walkers or (min(few, usual) if is_dear else usual)
 
@@ -184,6 +184,7 @@ class PopulationAIMM(AbstractMethod[State]):
         # Read before the round begins, these let its programs queue with no wait between them.
         heating = on_host(state.schedule.temperature) < 1
         needs_local_moves = on_host(state.tuning.needs_local_moves)
+        state = leap(target, state)
         # A program would copy the peaks just to return them.
         survey, state = state.survey, replace(state, survey=None)
         seen, state, warp = _as_walkers_see(target, state)

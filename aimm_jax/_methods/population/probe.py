@@ -25,6 +25,8 @@ from ..._mixture.warp_roots import refine
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from .constants import (
+    FIT_POINTS,
+    FIT_POINTS_A_DIMENSION,
     FRONTIER,
     LEAST_PROBE_WEIGHT,
     LEAST_PROBES,
@@ -75,6 +77,11 @@ class Probe(eqx.Module):
         return replace(self, coupling=coupling, extent=own[np.array([first, len(own) - 1 - first])])
 
 
+def batch_size(num_walkers: int, dimension: int) -> int:
+    """All batches of scores have this size, so that they share one program."""
+    return min(max(FIT_POINTS, FIT_POINTS_A_DIMENSION * dimension), num_walkers)
+
+
 @compiled
 def measure(
     target: Target, points: Float[Array, "n d"], tally: Tally
@@ -88,7 +95,7 @@ def measure(
 
 
 @bookkeeping
-def _noise(key: PRNGKeyArray, like: Float[Array, "n d"]) -> tuple[PRNGKeyArray, Array, Array]:
+def noise(key: PRNGKeyArray, like: Float[Array, "n d"]) -> tuple[PRNGKeyArray, Array, Array]:
     key, draw_key = split(key)
     normal_key, uniform_key = branch(draw_key)
     return key, normal(normal_key, like.shape), uniform(uniform_key, like.shape[:1])
@@ -131,8 +138,8 @@ def weigh_roots(target: Target, probe: Probe, sample: Sample, number: int) -> tu
 
 def _send(target: Target, probe: Probe, sample: Sample) -> tuple[Probe, Batch]:
     xp, coupling = arrays(), probe.coupling
-    key, *noise = _noise(probe.key, sample.position[: probe.size])
-    u, log_density = _draw(coupling, spread(coupling, sample), probe.extent, *on_arrays(noise))
+    key, *drawn = noise(probe.key, sample.position[: probe.size])
+    u, log_density = _draw(coupling, spread(coupling, sample), probe.extent, *on_arrays(drawn))
     position, log_jacobian = coupling.forward(u)
     values, scores, tally = measure(target, position, probe.tally)
     values, scores = on_arrays((values, scores))

@@ -150,9 +150,9 @@ STICKY_SHARE, STICKY_WEIGHT = 0.01, 20.0
 # Each of these adds a transition between kept draws: a candidate past each of these multiples of
 # the median W, and an acceptance below this. A transition may then be worth under half a draw.
 DOUBTFUL_WEIGHTS, DOUBTFUL_ACCEPTANCE = (2.5, 25.0), 0.76
-# Local moves reach the tails more slowly than the bulk, so they keep one transition in this many,
-# or in half as many if most independence proposals are accepted too.
-LOCAL_THIN = 8
+# Local moves reach the tails more slowly than the bulk, so a kept draw takes the first of these
+# many, or the second if most independence proposals are accepted too.
+LOCAL_MOVES = 8, 4
 # A candidate marks a lost mode if it has this many times the median W, and if its importance weight
 # in the round that drew it gave it this share of the mass.
 LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01

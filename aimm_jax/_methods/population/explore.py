@@ -7,11 +7,12 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base.numerics import count, select, share
 from ..._base.programs import bookkeeping, compiled
-from ..._base.random import split
+from ..._base.random import branch, split
 from ..._base.staging import replace
 from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Points
 from ..._moves.local import Blend, Trial, blended_step
+from ..._moves.turn import turn
 from ..._problem.reach import TAIL_ROOM
 from ..._problem.target import Target
 from .constants import (
@@ -38,7 +39,9 @@ def explore(target: Target, state: State) -> tuple[Points, Trial]:
     schedule, tuning, proposal = state.schedule, state.tuning, state.proposal
     local_share = MOST_LOCAL_SHARE * jnp.clip(2 * (1 - tuning.acceptance / LOCAL_BELOW), 0, 1)
     blend = Blend(STRIDE_SHARE, local_share, tuning.local_step)
-    return blended_step(state.key, target, proposal, state.walkers, schedule.temperature, blend)
+    turn_key = branch(state.key, 4)[3]  # The step takes the first three.
+    walkers = turn(turn_key, target, state.walkers, schedule.temperature == 1)
+    return blended_step(state.key, target, proposal, walkers, schedule.temperature, blend)
 
 
 @bookkeeping

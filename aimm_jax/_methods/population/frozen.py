@@ -3,18 +3,21 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._base.numerics import pick, select
 from ..._base.programs import compiled
 from ..._base.random import branch, split
-from ..._base.staging import AbstractCarried, replace
-from ..._moves.hamiltonian import hamiltonian
+from ..._base.staging import AbstractCarried, on_host, replace, when
+from ..._base.trees import namespace
+from ..._moves.hamiltonian import NUM_LEAPFROG_STEPS, hamiltonian
 from ..._moves.independence import Block, Points, Proposal, independence_block
 from ..._moves.local import Blend, blended_step
+from ..._moves.turn import turn
 from ..._problem.target import Tally, Target
 from ..._problem.warped import WarpedTarget
-from .constants import START_SHARE
+from .constants import LEAST_ACCEPTANCE, LOCAL_MOVES, START_SHARE
 from .state import Heaviest, Tuning
 
 
@@ -49,34 +52,53 @@ def on_blocks(
     return Chains(key, points, chains.tally + tally, heaviest, chains.steps), block
 
 
+def local_period(target: Target, tuning: Tuning) -> Int[Array, ""]:
+    """Transitions for each local move. While most independence steps are accepted, they get about
+    as many evaluations as that move does: only they pass between modes, and weigh the tails."""
+    acceptance = on_host(tuning.acceptance)
+    xp, most = namespace(acceptance), NUM_LEAPFROG_STEPS if target.has_gradient else 1
+    return xp.clip(xp.round(most * acceptance / LEAST_ACCEPTANCE), 1, most).astype(np.int32)
+
+
+def local_thin(target: Target, tuning: Tuning) -> Int[Array, ""]:
+    """Transitions for each kept draw, where local moves are made."""
+    acceptance = on_host(tuning.acceptance)
+    moves = namespace(acceptance).where(acceptance < LEAST_ACCEPTANCE, *np.int32(LOCAL_MOVES))
+    return moves * local_period(target, tuning)
+
+
 @compiled
 def in_subchains(
     target: Target, proposal: Proposal, tuning: Tuning, chains: Chains, limit: Int[Array, ""]
 ) -> tuple[Chains, Block]:
-    """An independence step and a local one in each transition.
+    """An independence step in each transition, and a local one in every few.
 
     A local step depends on the state, so the batch comes from many subchains moving side by side.
     """
-    (num_chains, subchains), has_gradient = chains.points.log_target.shape, target.has_gradient
-    keys = split(chains.key, chains.steps // subchains + 1)
+    num_chains, subchains = chains.points.log_target.shape
+    keys, period = split(chains.key, chains.steps // subchains + 1), local_period(target, tuning)
 
     def sweep(carry: tuple[Points, Tally], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (walkers, tally), (key, turn) = carry, inputs
-        far_key, near_key = branch(key)
-        wanted = turn * subchains < limit
+        (walkers, tally), (key, index) = carry, inputs
+        far_key, near_key, turn_key = branch(key, 3)
+        wanted = index * subchains < limit
         walkers, far, spent = independence_block(
             far_key, target, proposal, walkers, 1, wanted.astype(jnp.int32), START_SHARE
         )
-        if has_gradient:
-            step = tuning.leapfrog_step
-            walkers, _, more = hamiltonian(near_key, target, proposal.mixture, walkers, 1.0, step)
-        else:
+
+        def move(carry: tuple[Points, Tally]) -> tuple[Points, Tally]:
+            walkers, tally = turn(turn_key, target, carry[0]), carry[1]
+            if target.has_gradient:
+                step, mixture = tuning.leapfrog_step, proposal.mixture
+                walkers, _, more = hamiltonian(near_key, target, mixture, walkers, 1.0, step)
+                return walkers, tally + more
             blend = Blend(0.0, 1.0, tuning.local_step)
-            walkers, trial = blended_step(near_key, target, proposal, walkers, 1.0, blend, wanted)
-            more = trial.tally
+            walkers, trial = blended_step(near_key, target, proposal, walkers, 1.0, blend)
+            return walkers, tally + trial.tally
+
+        walkers, tally = when(wanted & (index % period == 0), move, (walkers, tally + spent))
         kept = walkers.position, walkers.log_target, far.accepted[:, 0], far.log_weights[:, 0]
-        kept = (*kept, proposal.log_weights(walkers), walkers.aux)
-        return (walkers, tally + spent + more), kept
+        return (walkers, tally), (*kept, proposal.log_weights(walkers), walkers.aux)
 
     def by_chain(x: Array) -> Array:
         by_turn = x.reshape(len(x), num_chains, subchains, *x.shape[2:])

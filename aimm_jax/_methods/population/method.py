@@ -41,7 +41,7 @@ from .constants import (
     SUBCHAINS,
 )
 from .explore import explore, move_by_gradient, record_moves
-from .frozen import Chains, in_subchains, on_blocks, unwarp
+from .frozen import Chains, in_subchains, local_thin, on_blocks, unwarp
 from .leap import leap
 from .reopen import must_reopen, reopen
 from .search import find_support
@@ -55,7 +55,7 @@ class PopulationAIMM(AbstractMethod[State]):
 
     Args:
         num_walkers: More walkers find more and smaller modes. By default 1,024 up to 4
-            dimensions and 2,048 beyond; for a black box, 32 for each dimension, from 256 up to that.
+            dimensions and 2,048 beyond; for a black box, 32 for each dimension and at least 256.
         capacity: The most components.
         search_effort: How long scouts look for modes, as a multiple of the usual. 0 sends none.
     """
@@ -224,7 +224,12 @@ class PopulationAIMM(AbstractMethod[State]):
         )
         unfinished = progress(target, state.survey, self._effort(target))[2]
         status = on_host(state.report.status) | flag(Status.SEARCH_UNFINISHED, unfinished)
-        return replace(state, chains=chains).with_report(num_subchains=subchains, status=status)
+        state = replace(state, chains=chains).with_report(num_subchains=subchains, status=status)
+        return when(
+            on_host(state.tuning.needs_local_moves),
+            lambda s: s.with_report(least_thin=local_thin(target, s.tuning)),
+            state,
+        )
 
     def advance(
         self, target: Target, state: State, plan: Plan, limit: Int[Array, ""]

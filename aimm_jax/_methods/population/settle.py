@@ -14,7 +14,6 @@ from .constants import (
     DOUBTFUL_ACCEPTANCE,
     DOUBTFUL_WEIGHTS,
     LEAST_ACCEPTANCE,
-    LOCAL_THIN,
     LOST_SHARE,
     LOST_WEIGHT,
     MOST_DRIFT,
@@ -72,15 +71,12 @@ def settle(state: State, cover: Cover, rescued: Bool[Array, ""]) -> State:
     entry = Course(
         evaluations, schedule.temperature, mixture.num_active, recent[-1, 2], recent[-1, 0]
     )
-    local_thin = jnp.where(tuning.acceptance < LEAST_ACCEPTANCE, LOCAL_THIN, LOCAL_THIN // 2)
     settled = jnp.where(calling, 0, settled)
     state = state.with_schedule(recent=recent, level=cover.level, num_settled=settled)
     return state.with_tuning(needs_local_moves=tuning.needs_local_moves | calling).with_report(
         course=report.course.write(report.num_rounds - 1, entry),
         is_warm=(levelled & ~calling) | runaway,
-        least_thin=jnp.where(
-            tuning.needs_local_moves, local_thin.astype(jnp.int32), 1 + count(doubts)
-        ),
+        least_thin=1 + count(doubts),
         status=flag(Status.MODE_LOST, lost) | flag(Status.IMPROPER, runaway),
         out_of_slots=jnp.all(mixture.active),
         tempering_log_evidence=jnp.where(at_end, schedule.log_evidence, jnp.nan),

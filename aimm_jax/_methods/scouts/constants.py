@@ -33,6 +33,8 @@ CUT, MOST_CUTS = 4.0, 12
 ARRIVED = 1e-4
 # A step that finds no curvature is taken to have found this share of what was expected (Powell).
 LEAST_CURVATURE = 0.05
+# A whole step that finds less curvature than expected eases all of it, by up to this factor.
+MOST_EASING = 0.25
 # Beyond this dimension L-BFGS climbs in fewer steps, and cheaper ones.
 MOST_BFGS_DIMENSIONS = 32
 # A wave ends when all but this share of its scouts have stopped, if the highest is among them...

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ..._base.numerics import matmul, select
 from ..._base.staging import AbstractCarried
-from .constants import LEAST_CURVATURE, MOST_BFGS_DIMENSIONS
+from .constants import LEAST_CURVATURE, MOST_BFGS_DIMENSIONS, MOST_EASING
 
 
 def dot(a: Float[Array, "n d"], b: Float[Array, "n d"]) -> Float[Array, "n 1"]:
@@ -36,13 +36,19 @@ class BFGS(AbstractCarried):
         """
         fall, squared = (self.slope - slope) / size, dot(u, u)
         curvature = dot(u, fall) / squared
-        damped = jnp.maximum(curvature, LEAST_CURVATURE)
+        shortfall = jnp.max(jnp.abs(self.newton), axis=1, keepdims=True) / size
+        # BFGS is slow to forget a curvature that has eased, so all axes grow first (Al-Baali).
+        easing = jnp.clip(curvature, MOST_EASING, 1)
+        growth = jnp.where((shortfall <= 1) & (curvature > 0), easing**-0.5, 1)
+        fall, curvature, grown = fall * growth**2, curvature * growth**2, slope * growth
+        # Where the radius cut the step short, a longer axis would only crowd out the others.
+        damped = jnp.maximum(curvature, jnp.minimum(LEAST_CURVATURE * shortfall, 1))
         fall = u + (fall - u) * jnp.where(curvature < damped, (1 - damped) / (1 - curvature), 1)
         v = (fall / damped - u / jnp.sqrt(damped)) / squared
-        axes = self.axes - matmul(self.axes, u[..., None]) * v[:, None]
+        axes = (self.axes - matmul(self.axes, u[..., None]) * v[:, None]) * growth[..., None]
         # The first step has no length, and teaches nothing.
         informed = jnp.all(jnp.isfinite(axes), axis=(1, 2))
-        return select(informed, BFGS(axes, slope - v * dot(u, slope)), BFGS(self.axes, slope))
+        return select(informed, BFGS(axes, grown - v * dot(u, grown)), BFGS(self.axes, slope))
 
 
 class LBFGS(AbstractCarried):

@@ -168,7 +168,8 @@ def independence_block(
     log_weights = proposal.log_weights(both)
     held, accepted = accept_in_turn(accept_key, log_weights[:, 0], log_weights[:, 1:])
     path = follow(chains, proposed, held)
+    at_proposals, at_states = log_weights[:, 1:], jax.vmap(take)(log_weights, held + 1)
     block = Block(
-        path.position, path.log_target, accepted, log_weights[:, 1:], length, aux=path.aux
+        path.position, path.log_target, accepted, at_proposals, length, at_states, path.aux
     )
     return jax.tree.map(lambda x: x[:, -1], path), block, tally

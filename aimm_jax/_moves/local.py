@@ -56,6 +56,7 @@ def blended_step(
     walkers: Points,
     temperature: Float[Array, ""] | float,
     blend: Blend,
+    wanted: Bool[Array, ""] | bool = True,
 ) -> tuple[Points, Trial]:
     """Each walker tries a stride, a Crank–Nicolson step or an independence step, at random.
 
@@ -88,7 +89,7 @@ def blended_step(
     z = select(is_stride, z + jnp.where(along, length[:, None], 0), select(is_local, near, noise))
     position = select(defensive, target.start.sample(start_key, n), mixture.place(slots, z))
 
-    proposed, tally = evaluate(target, position)
+    proposed, tally = evaluate(target, position, wanted)
     log_proposal = proposal.log_prob(proposed)
     new = log_ratio(proposed.log_tempered(temperature), jnp.where(is_stride, 0, log_proposal))
     old = log_ratio(walkers.log_tempered(temperature), jnp.where(is_stride, 0, log_current))

@@ -37,6 +37,22 @@ def test_repeated_refits_recover_the_mixture():
         )
 
 
+def test_a_refit_in_many_dimensions_keeps_correlations_that_fit_and_mends_those_that_do_not():
+    d, n = 40, 2000
+    truth = Mixture.empty(1, d, df=44).insert(0, jnp.zeros(d), jnp.eye(d), 0.0)
+    cloud = Cloud(truth.sample(KEY, n), jnp.full(n, 1 / n), jnp.ones(n, bool))
+
+    @jax.jit
+    def error(factor):
+        mixture = truth.insert(0, jnp.zeros(d), factor, 0.0)
+        fitted = refit(mixture, cloud, mixture.log_prob(cloud.position), jnp.ones(1))[0]
+        return jnp.sum(jnp.tril(fitted.cholesky_factors[0], -1) ** 2)
+
+    noise = d * (d - 1) / 2 / n
+    assert error(jnp.eye(d)) < noise / 10
+    assert error(jnp.eye(d) + jnp.eye(d, k=-1) / 2) < 2 * noise
+
+
 def test_a_twin_is_worth_nothing_and_a_mode_is_worth_much():
     twin = ([-5.0, 0.0], FACTOR, 0.35)
     worth = step(mixture_of(twin, twin, ([6.0, 3.0], FACTOR / 2, 0.3)))[1]

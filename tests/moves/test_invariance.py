@@ -1,15 +1,20 @@
 """Given a mixture that fits badly, each move must leave exact draws exact."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special, stats
 
+import aimm_jax as aimm
 from aimm_jax._base.random import fast_key
 from aimm_jax._mixture.mixture import Mixture
 from aimm_jax._moves import hamiltonian, independence, local
+from aimm_jax._moves.turn import turn
 from aimm_jax._problem.defensive import read_space
 from aimm_jax._problem.intake import read_target
+from aimm_jax._problem.seams import with_seam
 from tests import skewed
 from tests.checks import KEY
 
@@ -73,3 +78,21 @@ def test_a_density_without_a_gradient_is_recognised():
     target = read_target(skewed.logdensity, skewed.START, space, None, fast_key(KEY))
     other = read_target(halving, skewed.START, space, None, fast_key(KEY))
     assert target.has_gradient and not other.has_gradient
+
+
+def test_a_turn_gives_each_image_its_share_and_its_density():
+    """A ridge along x0 + x1 = 0, which passes through two corners of the unrolled square."""
+    start, key = aimm.Uniform(np.full(2, -1.0), 1.0), fast_key(KEY)
+    space = read_space(start, (-1.0, 1.0), True)
+    target = read_target(lambda x: 5 * jnp.cos(np.pi * jnp.sum(x)), start, space, None, key)
+    target = with_seam(target, np.zeros(2), True)
+    before = independence.evaluate(target, np.tile([3.1, 3.2], (20_000, 1)))[0]
+    turned = jax.jit(turn)(key, target, before)
+    exact = independence.evaluate(target, turned.position)[0]
+    chex.assert_trees_all_close(turned, exact, atol=1e-9)
+    _, first, counts = np.unique(
+        turned.position.round(6), axis=0, return_index=True, return_counts=True
+    )
+    assert len(counts) == 4
+    assert stats.chisquare(counts, 20_000 * special.softmax(exact.log_target[first])).pvalue > 1e-4
+    chex.assert_trees_all_equal(turn(key, target, before, False), before)

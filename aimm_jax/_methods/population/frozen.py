@@ -9,7 +9,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..._base.numerics import pick, select
 from ..._base.programs import compiled
 from ..._base.random import branch, split
-from ..._base.staging import AbstractCarried, on_host, replace, when
+from ..._base.staging import AbstractCarried, on_host, replace
 from ..._base.trees import namespace
 from ..._moves.hamiltonian import NUM_LEAPFROG_STEPS, hamiltonian
 from ..._moves.independence import Block, Points, Proposal, independence_block
@@ -52,66 +52,58 @@ def on_blocks(
     return Chains(key, points, chains.tally + tally, heaviest, chains.steps), block
 
 
-def local_period(target: Target, tuning: Tuning) -> Int[Array, ""]:
-    """Transitions for each local move. While most independence steps are accepted, they get about
-    as many evaluations as that move does: only they pass between modes, and weigh the tails."""
-    acceptance = on_host(tuning.acceptance)
-    xp, most = namespace(acceptance), NUM_LEAPFROG_STEPS if target.has_gradient else 1
-    return xp.clip(xp.round(most * acceptance / LEAST_ACCEPTANCE), 1, most).astype(np.int32)
+def _period(target: Target) -> int:
+    """Independence steps for each local move. They get about as many evaluations as it does, since
+    only they pass between modes and weigh the tails."""
+    return NUM_LEAPFROG_STEPS if target.has_gradient else 1
 
 
 def local_thin(target: Target, tuning: Tuning) -> Int[Array, ""]:
     """Transitions for each kept draw, where local moves are made."""
-    acceptance = on_host(tuning.acceptance)
-    moves = namespace(acceptance).where(acceptance < LEAST_ACCEPTANCE, *np.int32(LOCAL_MOVES))
-    return moves * local_period(target, tuning)
+    acceptance, thins = on_host(tuning.acceptance), np.int32(LOCAL_MOVES) * _period(target)
+    return namespace(acceptance).where(acceptance < LEAST_ACCEPTANCE, *thins)
 
 
 @compiled
 def in_subchains(
     target: Target, proposal: Proposal, tuning: Tuning, chains: Chains, limit: Int[Array, ""]
 ) -> tuple[Chains, Block]:
-    """An independence step in each transition, and a local one in every few.
+    """Sweeps of one local move and some independence steps. Each of those ends a transition.
 
-    A local step depends on the state, so the batch comes from many subchains moving side by side.
+    A local move depends on the state, so the batch comes from many subchains moving side by side.
     """
-    num_chains, subchains = chains.points.log_target.shape
-    keys, period = split(chains.key, chains.steps // subchains + 1), local_period(target, tuning)
+    (num_chains, subchains), period = chains.points.log_target.shape, _period(target)
+    length = jnp.minimum(limit, chains.steps)
+    firsts = jnp.arange(0, chains.steps // subchains, period, dtype=jnp.int32)
+    keys = split(chains.key, len(firsts) + 1)
 
-    def sweep(carry: tuple[Points, Tally], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (walkers, tally), (key, index) = carry, inputs
+    def sweep(carry: tuple[Points, Tally], inputs: tuple[Array, Array]) -> tuple[tuple, Block]:
+        (walkers, tally), (key, first) = carry, inputs
         far_key, near_key, turn_key = branch(key, 3)
-        wanted = index * subchains < limit
-        walkers, far, spent = independence_block(
-            far_key, target, proposal, walkers, 1, wanted.astype(jnp.int32), START_SHARE
-        )
-
-        def move(carry: tuple[Points, Tally]) -> tuple[Points, Tally]:
-            walkers, tally = turn(turn_key, target, carry[0]), carry[1]
-            if target.has_gradient:
-                step, mixture = tuning.leapfrog_step, proposal.mixture
-                walkers, _, more = hamiltonian(near_key, target, mixture, walkers, 1.0, step)
-                return walkers, tally + more
+        walkers, wanted = turn(turn_key, target, walkers), length // subchains - first
+        if target.has_gradient:
+            step = tuning.leapfrog_step
+            walkers, _, spent = hamiltonian(near_key, target, proposal.mixture, walkers, 1.0, step)
+        else:
             blend = Blend(0.0, 1.0, tuning.local_step)
-            walkers, trial = blended_step(near_key, target, proposal, walkers, 1.0, blend)
-            return walkers, tally + trial.tally
-
-        walkers, tally = when(wanted & (index % period == 0), move, (walkers, tally + spent))
-        kept = walkers.position, walkers.log_target, far.accepted[:, 0], far.log_weights[:, 0]
-        return (walkers, tally), (*kept, proposal.log_weights(walkers), walkers.aux)
+            walkers, near = blended_step(
+                near_key, target, proposal, walkers, 1.0, blend, wanted > 0
+            )
+            spent = near.tally
+        walkers, block, more = independence_block(
+            far_key, target, proposal, walkers, period, wanted, START_SHARE
+        )
+        return (walkers, tally + spent + more), replace(block, length=None)
 
     def by_chain(x: Array) -> Array:
-        by_turn = x.reshape(len(x), num_chains, subchains, *x.shape[2:])
-        return jnp.swapaxes(by_turn, 0, 1).reshape(num_chains, chains.steps, *x.shape[2:])
+        by_sweep = x.reshape(len(x), num_chains, subchains, period, *x.shape[3:])
+        in_turn = jnp.moveaxis(by_sweep, (1, 2), (0, 3))
+        return in_turn.reshape(num_chains, -1, *x.shape[3:])[:, : chains.steps]
 
     walkers = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), chains.points)
-    turns = jnp.arange(len(keys) - 1, dtype=jnp.int32)
-    (walkers, tally), kept = jax.lax.scan(sweep, (walkers, chains.tally), (keys[1:], turns))
+    (walkers, tally), blocks = jax.lax.scan(sweep, (walkers, chains.tally), (keys[1:], firsts))
     points = jax.tree.map(lambda x, like: x.reshape(like.shape), walkers, chains.points)
-    position, log_target, accepted, log_weights, held, aux = jax.tree.map(by_chain, kept)
-    block = Block(
-        position, log_target, accepted, log_weights, jnp.minimum(limit, chains.steps), held, aux
-    )
+    block = replace(jax.tree.map(by_chain, blocks), length=length)
     return replace(chains, key=keys[0], points=points, tally=tally), block
 
 

@@ -67,7 +67,7 @@ def launch(
     origins = jnp.where(fresh, FRESH, take(peaks.basins, parents))
     # An image is no chance find, so it says nothing of how well the search has covered the space.
     on_slope = alive & ~mirrored.ravel() & (jnp.abs(match.excess) < match.tolerance)
-    # The density may fall faster than a normal's. If that explains all of a fresh scout's tries, the
+    # The density may fall faster than a normal's. If a fresh scout's tries are all explained, the
     # highest stands in for the climb that it is spared, or a lone peak would seem hard to find.
     by_scout = heights.reshape(n, NUM_TRIES)
     spared = fresh & jnp.all((match.is_explained | ~alive).reshape(n, NUM_TRIES), axis=1)

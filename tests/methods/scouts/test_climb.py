@@ -48,6 +48,21 @@ def test_a_distant_ill_conditioned_normal_is_found_and_measured(by_differences):
     np.testing.assert_allclose(whitened @ whitened.T, np.eye(5), atol=1e-3)
 
 
+def test_a_regression_is_climbed_from_where_its_curvature_is_a_billion_times_too_great():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(500), rng.normal(60, 4, 500)])
+    y = design @ [-50_000, 1000] + rng.normal(0, 20_000, 500)
+
+    def logdensity(x):
+        return -500 * x[2] - jnp.sum((y - design @ x[:2]) ** 2) / 2 * jnp.exp(-2 * x[2])
+
+    top = -250 * (np.log(np.linalg.lstsq(design, y)[1][0] / 500) + 1)
+    assert (
+        np.median(ends(target_of(logdensity, aimm.Normal(np.zeros(3), 2)), False).height)
+        > top - 0.05
+    )
+
+
 def test_many_dimensions_are_climbed_by_lbfgs():
     d = MOST_BFGS_DIMENSIONS + 1
     data = {"mean": np.full(d, 50.0), "whiten": np.diag(np.geomspace(1, 10, d))}

@@ -33,6 +33,14 @@ def test_tempering_alone_loses_some_of_them():
     assert not verdicts.judge(fit, result).right and result.search.num_starts == 0
 
 
+def test_a_distant_peak_whose_density_falls_faster_than_a_normal_is_no_rugged_landscape():
+    def logdensity(x):
+        return 100 * jnp.sum(15 - x - jnp.exp(15 - x))
+
+    result = aimm.sample(logdensity, aimm.Normal(np.zeros(2), 2), key=KEY)
+    assert result.ok and result.search.num_evaluations < 40_000
+
+
 def test_more_effort_makes_more_starts():
     fit, method = multimodal.scatter(4, 20, 0), aimm.PopulationAIMM(search_effort=3)
     assert (

@@ -1,0 +1,67 @@
+"""The variational fit, and when it may stand in for tempering."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import aimm_jax as aimm
+from aimm_jax._base.staging import replace
+from aimm_jax._methods.method import Plan
+from aimm_jax._methods.population.leap import leap
+from aimm_jax._methods.population.variational import balanced, fit_normal
+from aimm_jax._problem.tally import Tally
+from benchmarks import hierarchical
+from tests.checks import KEY, assert_evidence, assert_moments, target_of
+
+D = 18
+START = aimm.Normal(np.zeros(D), 2.0)
+DRAWS = balanced(np.random.default_rng(0).normal(size=(101, D)))
+
+
+def normal(x, data):
+    return -jnp.sum((data[1] @ (x - data[0])) ** 2) / 2
+
+
+def two_modes(x, gap):
+    return jnp.logaddexp(-jnp.sum((x - gap) ** 2) / 2, -jnp.sum((x + gap) ** 2) / 2 - 1)
+
+
+def test_the_fit_to_a_distant_ill_conditioned_normal_is_exact_in_numpy_and_under_jit():
+    rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(D, D))).Q
+    mean, whiten = np.linspace(50, 100, D), np.geomspace(0.02, 50, D)[:, None] * rotation
+    given = target_of(normal, START, (mean, whiten)), np.zeros(D), np.eye(D), DRAWS, Tally.empty(D)
+    fit, at_rest, tally = fit_normal(*given)
+    assert at_rest and tally.total < 20 * len(DRAWS)
+    np.testing.assert_allclose(whiten @ (fit.mean - mean), 0, atol=1e-6)
+    np.testing.assert_allclose(np.linalg.svd(whiten @ fit.axes, compute_uv=False), 1, atol=1e-6)
+    np.testing.assert_allclose(fit.elbo, D / 2 * np.log(2 * np.pi), atol=1e-6)
+    chex.assert_trees_all_close(jax.jit(fit_normal)(*given)[0], fit, atol=1e-6)
+
+
+def test_a_fit_whose_draws_leave_the_support_gives_up_at_once():
+    target = target_of(lambda x: jnp.where(x[0] > 0, -x @ x, -jnp.inf), START)
+    _, at_rest, tally = fit_normal(target, np.zeros(D), np.eye(D), DRAWS, Tally.empty(D))
+    assert not at_rest and tally.total == len(DRAWS)
+
+
+@pytest.mark.parametrize(("gap", "temperature"), [(0.05, 1), (2.0, 0)])
+def test_a_run_leaps_only_if_the_fits_from_all_peaks_agree(gap, temperature):
+    target, method = target_of(two_modes, START, np.float64(gap)), aimm.PopulationAIMM()
+    state = method.init(target, KEY, Plan(4, None, 1000))
+    shapes = state.survey.peaks.shapes
+    for slot, side in enumerate((1, -1)):
+        shapes = shapes.insert(slot, np.full(D, side * gap), np.eye(D), 0.0)
+    peaks = replace(state.survey.peaks, shapes=shapes)
+    state = leap(target, replace(state, survey=replace(state.survey, peaks=peaks)))
+    assert state.schedule.temperature == temperature
+
+
+@pytest.mark.slow
+def test_a_hierarchical_model_is_sampled_without_tempering():
+    problem = hierarchical.race(20)
+    result = aimm.sample(problem.logdensity, problem.start, key=KEY)
+    assert not np.any(np.asarray(result.warmup.temperature) < 1)
+    assert_evidence(result, problem.log_evidence)
+    assert_moments(result.draws, problem.mean, problem.sd)

@@ -1,12 +1,11 @@
 """How busy a pool of two processes is kept by a likelihood that takes 20 ms.
 
-Run `python -m benchmarks.black_box` on two idle cores; it takes a few minutes. Each row is a whole
-call of `sample`. Compilation is included. The second row has the smallest batches.
+Run `python -m benchmarks.black_box` on two idle cores; it takes five minutes. Each row is a whole
+call of `sample`, and the first includes compilation.
 """
 
 import multiprocessing
 import time
-import warnings
 from typing import Any
 
 import jax
@@ -18,12 +17,9 @@ import aimm_jax as aimm
 SECONDS_A_CALL = 0.02
 PROCESSES = 2
 CASES: dict[str, dict[str, Any]] = {
-    "default": {"target_ess": 1000, "max_evaluations": 20_000},
-    "64 walkers": {
-        "method": aimm.PopulationAIMM(num_walkers=64),
-        "num_draws": 500,
-        "max_evaluations": 12_000,
-    },
+    "First call, 1,000 effective draws": {"target_ess": 1000},
+    "The same again": {"target_ess": 1000},
+    "10,000 effective draws": {"target_ess": 10_000},
 }
 
 
@@ -50,8 +46,6 @@ def measure(pool: Any, seconds_a_call: float, **options: Any) -> tuple[float, in
 
 
 def main() -> None:
-    # A run may reach its budget, which is there to bound the time that this takes.
-    warnings.simplefilter("ignore", aimm.SamplingWarning)
     print("| Case | Calls | Seconds | Workers busy |\n|---|---|---|---|")
     with multiprocessing.get_context("spawn").Pool(PROCESSES) as pool:
         for name, options in CASES.items():

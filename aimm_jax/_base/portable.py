@@ -15,6 +15,8 @@ from .staging import is_eager, on_cpu
 T = TypeVar("T")
 Values = Any
 
+_CACHED_ELEMENTS = 2**15
+
 
 def arrays() -> Any:
     """`numpy` outside every transformation, else `jax.numpy`."""
@@ -55,6 +57,15 @@ def times(number: int, step: Callable[[Values, T], T], carry: T) -> T:
     for i in range(number):
         carry = step(i, carry)
     return carry
+
+
+def by_rows(function: Callable[[Values], T], rows: Values) -> T:
+    """For a function of each row alone. NumPy takes a few at a time, so that its temporary arrays
+    stay in the cache."""
+    if not is_eager():
+        return function(rows)
+    parts = map(function, np.array_split(rows, 1 + rows.size // _CACHED_ELEMENTS))
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
 
 def choose(flag: Values, chosen: T, otherwise: T) -> T:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.portable import Values, arrays, on_arrays, times
+from ..._base.portable import Values, arrays, by_rows, on_arrays, times
 from ..._base.staging import replace
 from ..._mixture.carry import landmarks, linearised
 from ..._mixture.mixture import Mixture
@@ -58,10 +58,14 @@ def rewarp(state: State, old: Warp, new: Warp) -> State:
 def _move(batches: list[Values], old: Warp, new: Warp) -> tuple[list[Values], list[Values]]:
     """Each batch's new coordinates, and what its log densities gain. One pass compiles once."""
     xp, d = arrays(), batches[0].shape[-1]
-    x, before = old.forward(xp.concatenate([batch.reshape(-1, d) for batch in batches]))
-    z, after = new.inverse(x)
-    sound = xp.isfinite(z).all(axis=1) & xp.isfinite(after - before)
-    z, gain = xp.where(sound[:, None], z, 0), xp.where(sound, after - before, -np.inf)
+
+    def move(points: Values) -> tuple[Values, Values]:
+        x, before = old.forward(points)
+        z, after = new.inverse(x)
+        sound = xp.isfinite(z).all(axis=1) & xp.isfinite(after - before)
+        return xp.where(sound[:, None], z, 0), xp.where(sound, after - before, -np.inf)
+
+    z, gain = by_rows(move, xp.concatenate([batch.reshape(-1, d) for batch in batches]))
     ends = np.cumsum([batch.size // d for batch in batches])[:-1]
     return (
         [part.reshape(like.shape) for part, like in zip(xp.split(z, ends), batches, strict=True)],

@@ -60,7 +60,8 @@ def _period(target: Target) -> int:
 
 def local_thin(target: Target, tuning: Tuning) -> Int[Array, ""]:
     """Transitions for each kept draw, where local moves are made."""
-    acceptance, thins = on_host(tuning.acceptance), np.int32(LOCAL_MOVES) * _period(target)
+    acceptance = on_host(tuning.acceptance)
+    thins = np.array(LOCAL_MOVES, np.int32) * _period(target)
     return namespace(acceptance).where(acceptance < LEAST_ACCEPTANCE, *thins)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Bool
 
 from ..._base.portable import Values, arrays, choose, on_arrays, product, quietly, times
 from ..._base.staging import on_host, repeat, replace, when
+from ..._base.trees import float_dtype
 from ..._mixture.warp_fit import lower_root
 from ..._problem.target import Target
 from .adopt import populate
@@ -58,7 +59,7 @@ def _try_leap(target: Target, state: State) -> State:
 def _fit_from_all_sides(target: Target, state: State) -> tuple[State, NormalFit, Bool[Values, ""]]:
     """The fit from the start, and whether that from each peak came to rest beside it."""
     xp, (walkers, d) = arrays(), state.walkers.position.shape
-    key, normals, _ = noise(state.key, np.zeros((batch_size(walkers, d), d), state.reach.low.dtype))
+    key, normals, _ = noise(state.key, xp.zeros((batch_size(walkers, d), d), float_dtype()))
     peaks, centre, spread = on_arrays(
         (state.survey.peaks.shapes, target.start.centre, target.start.spread)
     )
@@ -75,6 +76,6 @@ def _fit_from_all_sides(target: Target, state: State) -> tuple[State, NormalFit,
         return i + 1, first, at_rest & ((gap**2).sum() < MOST_DISAGREEMENT**2), tally
 
     blank = NormalFit(centre, axes[0], xp.zeros((), centre.dtype), centre, axes[0])
-    carry = np.int32(0), blank, np.True_, state.report.tally
+    carry: tuple = np.int32(0), blank, np.True_, state.report.tally
     _, fit, is_agreed, tally = repeat(lambda c: c[2] & (c[0] <= num_peaks), fit_next, carry)
     return replace(state, key=key).with_report(tally=tally), fit, is_agreed

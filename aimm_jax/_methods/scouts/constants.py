@@ -91,8 +91,10 @@ LEAST_HITS = 8
 # ...but the more modes there are, the more their basins differ in size. So it must be hit this many
 # times for each mode, while the search has cost less than this.
 HITS_A_MODE, PATIENT_EVALUATIONS = 4, (250_000, 50_000)
-# Up to that cost, each further mode also earns this much search, however easy all were to hit.
+# Up to that cost, each further mode also earns this much search, however easy all were to hit...
 EVALUATIONS_A_MODE = 2**13, 2**10
+# ...and more in proportion beyond this dimension, where basins differ ever more in size.
+FEW_DIMENSIONS = 4
 # The landscape is rugged if under this share of the starts lead to any mode that matters. The best
 # mode so far may then well be a false one, so the search costs this much in any case...
 RUGGED, RUGGED_EVALUATIONS = 0.01, (400_000, 50_000)

@@ -25,6 +25,7 @@ from .constants import (
     DEPTH,
     DEPTH_A_DIMENSION,
     EVALUATIONS_A_MODE,
+    FEW_DIMENSIONS,
     FEWEST_HITS,
     HITS_A_MODE,
     INSIDE_EVALUATIONS,
@@ -124,7 +125,8 @@ def progress(target: Target, survey: Survey, effort: float) -> tuple[Array, Arra
     wanted = xp.where(patient, HITS_A_MODE * modes, 0)
     rugged = (hit_rate < RUGGED) & (spent < effort * RUGGED_EVALUATIONS[is_dear])
     wanted = xp.maximum(wanted, xp.where(rugged, RUGGED_HITS, LEAST_HITS))
-    brief = patient & (spent < effort * EVALUATIONS_A_MODE[is_dear] * (modes - 1))
+    earned = EVALUATIONS_A_MODE[is_dear] * max(target.dimension / FEW_DIMENSIONS, 1) * (modes - 1)
+    brief = patient & (spent < effort * earned)
     sure = (modes == 0) | (quiet & ~brief & (hits >= effort * wanted))
     done = (begun & sure) | (spent >= min(effort * MOST_EVALUATIONS[is_dear], 2.0**30))
     return begun, done, (modes > 0) & ~(quiet & (hits >= FEWEST_HITS))

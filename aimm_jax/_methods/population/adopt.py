@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._base.numerics import count, select
+from ..._base.portable import Values, arrays
 from ..._base.programs import bookkeeping, seldom_run
 from ..._base.random import split, uniform
 from ..._base.staging import on_host, replace
 from ..._diagnostics.status import Status, flag
 from ..._mixture.mixture import take
-from ..._moves.independence import evaluate
+from ..._moves.independence import Points, evaluate
 from ..._problem.reach import TAIL_ROOM
 from ..._problem.target import Target
 from ..method import Course
@@ -54,16 +55,13 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
     stalls instead, the walkers set out from those peaks.
     """
     survey, schedule, walkers = state.survey, state.schedule, state.walkers
-    peaks, d = survey.peaks, walkers.position.shape[1]
+    peaks = survey.peaks
     log_total = peaks.log_total(survey.log_known)
     efficiency = jnp.sum(peaks.shares(survey.log_known) * peaks.efficiency)
     credible = efficiency > CREDIBLE_EFFICIENCY
 
-    # The walkers are draws of the start, so they can weigh what lies away from every peak.
-    away = ~is_near(peaks.match(walkers.position, walkers.log_target).depth, d)
-    log_weights = schedule.log_evidence + walkers.log_target - walkers.log_start - log_total
-    stray = jnp.sum(jnp.where(away, jnp.exp(log_weights), 0))
-    complete = stray < MOST_STRAY_MASS * count(walkers.log_target > -jnp.inf).astype(float)
+    depths = peaks.match(walkers.position, walkers.log_target).depth
+    complete = ~finds_stray_mass(walkers, depths, log_total - schedule.log_evidence)
     # Tempering would only lose its way in a rugged landscape.
     rugged = credible & (survey.hit_rate < RUGGED)
     stalled = schedule.num_stalls >= MOST_STALLS
@@ -78,6 +76,19 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
     corners = jnp.concatenate([peaks.shapes.means - room, peaks.shapes.means + room])
     reach = state.reach.around(corners, jnp.tile(_are_wanted(peaks, survey.log_known), 2))
     return replace(state, reach=reach).with_schedule(stage=stage)
+
+
+def finds_stray_mass(
+    walkers: Points, depths: Float[Values, " walkers"], log_mass: Float[Values, ""]
+) -> Bool[Values, ""]:
+    """Whether walkers that are still draws of the start weigh much away from some normals.
+
+    They lie these `depths` below those, which hold `log_mass` over the start's mass on the support.
+    """
+    xp, alive = arrays(), walkers.log_target > -np.inf
+    weights = xp.exp(walkers.log_target - walkers.log_start - log_mass)
+    stray = xp.where(is_near(depths, walkers.position.shape[1]), 0, weights).sum()
+    return ~(stray < MOST_STRAY_MASS * alive.astype(weights.dtype).sum())
 
 
 def has_outgrown_peaks(state: State) -> Bool[Array, ""]:

@@ -61,14 +61,15 @@ READY_ACCEPTANCE, READY_WEIGHT = 0.7, 3.0
 LEAP_DIMENSION = 16
 # More peaks than this mean modes, or a neck in which scouts stop anywhere.
 MOST_LEAP_PEAKS = 3
-# The fit from the start begins with this share of the start's sds, at which few densities overflow.
-FIRST_NORMAL_SD = 0.25
+# The fit from the start begins with this share of the start's sds. Its draws then stay within a
+# uniform start, and it closes in on a broad base before it meets any narrow core.
+FIRST_NORMAL_SD = 0.5
 # A step of a fit changes an axis by at most this factor.
 MOST_RESCALING = 3.0
 # A fit is at rest when a whole step promises this much ELBO. It has failed after so many steps, or
 # when they have been cut to this share of a whole one.
 AT_REST, MOST_ASCENT_STEPS, LEAST_ASCENT_STEP = 0.1, 50, 1e-3
-# Fits are one if their means lie within this many sds.
+# Fits are one if their Kullback–Leibler divergence is under this.
 MOST_DISAGREEMENT = 1.0
 
 # --- Tempering ---

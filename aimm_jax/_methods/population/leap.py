@@ -7,12 +7,11 @@ that are known, so if they all end as one, tempering has no second region to wei
 import numpy as np
 from jaxtyping import Bool
 
-from ..._base.portable import Values, arrays, choose, on_arrays, product, quietly, times
+from ..._base.portable import Values, arrays, choose, on_arrays, quietly, times
 from ..._base.staging import on_host, repeat, replace, when
 from ..._base.trees import float_dtype
-from ..._mixture.warp_fit import lower_root
 from ..._problem.target import Target
-from .adopt import populate
+from .adopt import finds_stray_mass, populate
 from .constants import (
     FIRST_NORMAL_SD,
     LEAP_DIMENSION,
@@ -21,7 +20,7 @@ from .constants import (
     POPULATING_ROUNDS,
 )
 from .probe import batch_size, noise
-from .rewarp import lower_inverse, one_component
+from .rewarp import one_component
 from .state import State
 from .variational import NormalFit, balanced, fit_normal
 
@@ -42,7 +41,7 @@ def _try_leap(target: Target, state: State) -> State:
     state, fit, is_agreed = _fit_from_all_sides(replace(target, reach=state.reach), state)
 
     def land(state: State) -> State:
-        mixture = one_component(state.report.mixture, fit.mean, lower_root(fit.axes.T))
+        mixture = one_component(state.report.mixture, fit.mean, fit.factor)
         state = state.with_report(mixture=mixture).with_schedule(
             temperature=arrays().ones_like(fit.elbo), log_evidence=fit.elbo
         )
@@ -53,7 +52,9 @@ def _try_leap(target: Target, state: State) -> State:
         state = times(POPULATING_ROUNDS, draw, state)
         return state.with_schedule(log_evidence=state.schedule.level)
 
-    return when(is_agreed, land, state)
+    walkers, log_support = on_arrays((state.walkers, state.schedule.log_evidence))
+    is_partial = finds_stray_mass(walkers, fit.depths(walkers.position), fit.elbo - log_support)
+    return when(is_agreed & ~is_partial, land, state)
 
 
 def _fit_from_all_sides(target: Target, state: State) -> tuple[State, NormalFit, Bool[Values, ""]]:
@@ -72,8 +73,7 @@ def _fit_from_all_sides(target: Target, state: State) -> tuple[State, NormalFit,
         i, first, _, tally = carry
         fit, at_rest, tally = fit_normal(target, means[i], axes[i], draws, tally)
         first = choose(i == 0, fit, first)
-        gap = product(lower_inverse(lower_root(first.axes.T)), fit.mean - first.mean)
-        return i + 1, first, at_rest & ((gap**2).sum() < MOST_DISAGREEMENT**2), tally
+        return i + 1, first, at_rest & (first.divergence(fit) < MOST_DISAGREEMENT), tally
 
     blank = NormalFit(centre, axes[0], xp.zeros((), centre.dtype), centre, axes[0])
     carry: tuple = np.int32(0), blank, np.True_, state.report.tally

@@ -32,6 +32,21 @@ class NormalFit(eqx.Module):
     slope: Float[Values, " d"]
     curvature: Float[Values, "d d"]
 
+    @property
+    def factor(self) -> Float[Values, "d d"]:
+        return lower_root(self.axes.T)
+
+    def depths(self, points: Float[Values, "n d"]) -> Float[Values, " n"]:
+        """How far its log density lies below its peak."""
+        whitened = product(points - self.mean[None], lower_inverse(self.factor).T)
+        return (whitened**2).sum(axis=1) / 2
+
+    def divergence(self, other: "NormalFit") -> Float[Values, ""]:
+        """KL(other ‖ self)."""
+        ratio = product(lower_inverse(self.factor), other.factor)
+        spread = ((ratio**2).sum() - len(ratio)) / 2 - arrays().log(ratio.diagonal()).sum()
+        return self.depths(other.mean[None])[0] + spread
+
 
 def balanced(normals: Float[Values, "n d"]) -> Float[Values, "n d"]:
     """Draws in opposite pairs and of exactly unit covariance, which make the fit to a normal target

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 
 import aimm_jax as aimm
 from aimm_jax._base.staging import replace
@@ -24,8 +25,10 @@ def normal(x, data):
     return -jnp.sum((data[1] @ (x - data[0])) ** 2) / 2
 
 
-def two_modes(x, gap):
-    return jnp.logaddexp(-jnp.sum((x - gap) ** 2) / 2, -jnp.sum((x + gap) ** 2) / 2 - 1)
+def two_parts(x, given):
+    gap, sd = given
+    parts = norm.logpdf(x, gap, 1.0), norm.logpdf(x, -gap, sd)
+    return jnp.logaddexp(*map(jnp.sum, parts))
 
 
 def test_the_fit_to_a_distant_ill_conditioned_normal_is_exact_in_numpy_and_under_jit():
@@ -46,13 +49,15 @@ def test_a_fit_whose_draws_leave_the_support_gives_up_at_once():
     assert not at_rest and tally.total == len(DRAWS)
 
 
-@pytest.mark.parametrize(("gap", "temperature"), [(0.05, 1), (2.0, 0)])
-def test_a_run_leaps_only_if_the_fits_from_all_peaks_agree(gap, temperature):
-    target, method = target_of(two_modes, START, np.float64(gap)), aimm.PopulationAIMM()
+@pytest.mark.parametrize(
+    ("gap", "sd", "temperature"), [(0.05, 1.0, 1), (2.0, 1.0, 0), (0.0, 0.1, 0)]
+)
+def test_a_run_leaps_only_if_all_fits_agree_in_place_and_in_width(gap, sd, temperature):
+    target, method = target_of(two_parts, START, np.array([gap, sd])), aimm.PopulationAIMM()
     state = method.init(target, KEY, Plan(4, None, 1000))
     shapes = state.survey.peaks.shapes
-    for slot, side in enumerate((1, -1)):
-        shapes = shapes.insert(slot, np.full(D, side * gap), np.eye(D), 0.0)
+    for slot, (place, width) in enumerate([(gap, 1.0), (-gap, sd)]):
+        shapes = shapes.insert(slot, np.full(D, place), width * np.eye(D), 0.0)
     peaks = replace(state.survey.peaks, shapes=shapes)
     state = leap(target, replace(state, survey=replace(state.survey, peaks=peaks)))
     assert state.schedule.temperature == temperature

@@ -160,9 +160,13 @@ LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
 
 # --- The warp ---
 
-# Up to this dimension, increments follow a curved tail well enough, and no warp is tried.
+# Up to this dimension, increments follow a curved tail well enough if the walkers close in on it
+# from outside. No warp is then tried unless they are spreading...
 TAILS_FOLLOWED = 4
-# One is tried if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
+# ...which they are if the later half of the history has the weight of this many points beyond the
+# earlier half, on one side of one coordinate. Of independent draws, that many come once in 65,000.
+SPREADING = 16
+# Beyond it, one is tried if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
 # curve away unseen.
 LONG_TAIL = math.exp(-5)
 # If the acceptance is low after this many rounds at t = 1, a warp is tried without more ado.

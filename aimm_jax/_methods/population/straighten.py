@@ -31,6 +31,7 @@ from .constants import (
     WINDOW,
 )
 from .rewarp import forget, one_component, refit_afresh, rewarp
+from .spreading import is_spreading
 from .state import State, Straightening
 
 
@@ -41,10 +42,19 @@ def first_warp(dimension: int) -> Warp | None:
 
 def straighten(target: Target, state: State, had_local_moves: Bool[Array, ""]) -> State:
     """End a round at t = 1: try a new warp if the mixture struggles, or a neck may lie unseen."""
-    if target.dimension <= TAILS_FOLLOWED:
-        return state
+    d, schedule = target.dimension, on_host(state.schedule)
     with quietly():
-        state = when(_is_due(state, had_local_moves), lambda s: _try_warp(target, s), state)
+        if d > TAILS_FOLLOWED:
+            is_due = _is_due(state, had_local_moves)
+        else:
+            spreading = either(schedule.temperature == 1, is_spreading, lambda _: np.False_, state)
+            state = when(spreading, _settle_again, state)
+            if d == 1 or not is_eager():
+                return state
+            is_due = (
+                _is_due(state, had_local_moves) if state.straightening.last_round else spreading
+            )
+        state = when(is_due, lambda s: _try_warp(target, s), state)
     status, missed = on_host((state.report.status, state.straightening.missed))
     unreached = flag(Status.TAILS_UNREACHED, missed > MOST_MISSED)
     return when(unreached != 0, lambda s: s.with_report(status=status | unreached), state)

@@ -60,6 +60,16 @@ def test_a_regression_with_unscaled_predictors_far_from_the_start():
     assert_efficient(result)
 
 
+@pytest.mark.parametrize("bend", [0.1, 0.5])
+def test_a_thin_curved_ridge_that_runs_far_beyond_the_start(bend):
+    def banana(x, bend):
+        return norm.logpdf(x[0], 0, 10) + norm.logpdf(x[1], bend * (100 - x[0] ** 2))
+
+    result = aimm.sample(banana, aimm.Normal(np.zeros(2), 2), key=KEY, args=np.float64(bend))
+    assert_evidence(result, 0)
+    assert_moments(result.draws, 0, [10, np.hypot(1, bend * 100 * np.sqrt(2))])
+
+
 def spiked(x):
     broad, narrow = jnp.sum(norm.logpdf(x)), jnp.sum(norm.logpdf(x, 4.0, 0.05))
     return jnp.logaddexp(np.log(0.9) + broad, np.log(0.1) + narrow)

@@ -65,8 +65,9 @@ ADVICE = {
     Status.HEAVY_WEIGHTS: "The importance weights have a heavy tail (Pareto k over 0.7), so the "
     "tails and the evidence's error are unreliable. Try more walkers or components, "
     "reparameterise funnels and curved ridges, or use NUTS if there is only one mode.",
-    Status.TAILS_UNREACHED: "Local moves or a probe found mass that the mixture does not reach, so "
-    "the tails may be cut short and the evidence low. Reparameterise funnels and curved ridges.",
+    Status.TAILS_UNREACHED: "The walkers or a probe found mass that the mixture does not reach, so "
+    "the tails may be cut short and the evidence low. Widen `start`, or reparameterise funnels "
+    "and curved ridges.",
     Status.EVIDENCE_UNCERTAIN: "The draws passed every check, but the log evidence has an error of "
     "over 0.05. If you need it, raise `num_draws` or `target_ess`.",
     Status.HIGH_RHAT: "The chains disagree (R-hat over 1.01). Raise `num_draws` or `thin`.",

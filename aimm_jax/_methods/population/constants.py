@@ -166,8 +166,11 @@ TAILS_FOLLOWED = 4
 # ...which they are if the later half of the history has the weight of this many points beyond the
 # earlier half, on one side of one coordinate. Of independent draws, that many come once in 65,000.
 SPREADING = 16
-# Beyond it, one is tried if a coordinate has more mass beyond 4 sds than an exponential has: such a tail may
-# curve away unseen.
+# Each such round counts as this much `missed`. Past the second figure, three rounds, a warp is
+# tried. A traced run compiles none in so few dimensions, and is flagged after eight.
+SPREADING_MISSED, LEAST_SPREADING_MISSED = 0.006, 0.02
+# In more dimensions, a warp is tried if a coordinate has more mass beyond 4 sds than an exponential
+# has: such a tail may curve away unseen.
 LONG_TAIL = math.exp(-5)
 # If the acceptance is low after this many rounds at t = 1, a warp is tried without more ado.
 FIRST_FIT_ROUND = 4

@@ -128,7 +128,8 @@ class Straightening(AbstractCarried):
     """The tries at a warp: the round of the last one, how many were kept, and whether it was.
     One that went wrong and calls for another counts as kept.
 
-    `missed` is the share of a root's variance that its probe found beyond the run's reach.
+    `missed` is the share of a root's variance that its probe found beyond the run's reach. Before
+    any probe, it counts the rounds in which the walkers were spreading.
     """
 
     last_round: Int[Array, ""]

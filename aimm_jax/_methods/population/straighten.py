@@ -19,6 +19,7 @@ from .constants import (
     FIRST_FIT_ROUND,
     LEAST_ACCEPTANCE,
     LEAST_NECK_VARIANCE,
+    LEAST_SPREADING_MISSED,
     LEAST_WARP_GAIN,
     LONG_TAIL,
     MODE_GAP,
@@ -26,6 +27,7 @@ from .constants import (
     MOST_LAG,
     MOST_MISSED,
     MOST_WARPS,
+    SPREADING_MISSED,
     TAILS_FOLLOWED,
     THIN_MISSED,
     WINDOW,
@@ -42,22 +44,26 @@ def first_warp(dimension: int) -> Warp | None:
 
 def straighten(target: Target, state: State, had_local_moves: Bool[Array, ""]) -> State:
     """End a round at t = 1: try a new warp if the mixture struggles, or a neck may lie unseen."""
-    d, schedule = target.dimension, on_host(state.schedule)
     with quietly():
-        if d > TAILS_FOLLOWED:
-            is_due = _is_due(state, had_local_moves)
-        else:
-            spreading = either(schedule.temperature == 1, is_spreading, lambda _: np.False_, state)
-            state = when(spreading, _settle_again, state)
-            if d == 1 or not is_eager():
-                return state
-            is_due = (
-                _is_due(state, had_local_moves) if state.straightening.last_round else spreading
-            )
-        state = when(is_due, lambda s: _try_warp(target, s), state)
+        if target.dimension > TAILS_FOLLOWED:
+            state = when(_is_due(state, had_local_moves), lambda s: _try_warp(target, s), state)
+        elif target.dimension > 1:
+            state = _follow_ridges(target, state, had_local_moves)
     status, missed = on_host((state.report.status, state.straightening.missed))
     unreached = flag(Status.TAILS_UNREACHED, missed > MOST_MISSED)
     return when(unreached != 0, lambda s: s.with_report(status=status | unreached), state)
+
+
+def _follow_ridges(target: Target, state: State, had_local_moves: Bool[Array, ""]) -> State:
+    """In a few dimensions, only walkers that go on spreading call for a first warp."""
+    past, at_end = on_host(state.straightening), on_host(state.schedule.temperature) == 1
+    spreading = either(at_end, is_spreading, lambda _: np.False_, state)
+    state = when(spreading, _settle_again, state)
+    if is_eager() and past.last_round:
+        return when(_is_due(state, had_local_moves), lambda s: _try_warp(target, s), state)
+    missed = past.missed + arrays().where(spreading, SPREADING_MISSED, 0).astype(past.missed.dtype)
+    state = replace(state, straightening=replace(past, missed=missed))
+    return _try_warp(target, state) if is_eager() and missed > LEAST_SPREADING_MISSED else state
 
 
 def _is_due(state: State, had_local_moves: Bool[Array, ""]) -> Bool[Array, ""]:

@@ -30,7 +30,7 @@ from .constants import (
     UNREACHED_WEIGHT,
 )
 from .graft import Grafted, graft
-from .probe import Batch, Probe, batch_size, explore_roots, joined, measure, weigh_roots
+from .probe import Batch, Probe, batch_size, explore_roots, has_tails, joined, measure, weigh_roots
 from .rewarp import lower_inverse
 from .state import State
 
@@ -80,7 +80,7 @@ def appraise(target: Target, state: State, old: Warp) -> tuple[State, Appraisal]
     probe = explore_roots(target, earlier.of(coupling, bulk, STRAY_WALKERS), sample)
     probe, batch = weigh_roots(target, probe, sample, walkers // size)
 
-    grafted = graft(probe.coupling, seen, batch)
+    grafted = graft(probe.coupling, seen, batch, has_tails(target))
     margins = fit_margins(grafted.u, 1 / (1 / effective_size + 1 / n), probe.coupling.is_root)
     warp = Warp(probe.coupling, margins, xp.ones((), bool))
     x = probe.coupling.forward(grafted.u)[0]
@@ -99,7 +99,8 @@ def appraise(target: Target, state: State, old: Warp) -> tuple[State, Appraisal]
     log_weights = batch.log_target - log_mixture[n:] - log_evidence
     unreached = xp.where(log_weights > math.log(UNREACHED_WEIGHT), grafted.beyond, 0).sum()
     thin = _thinly_covered(grafted, batch, log_mixture[n:] + log_evidence)
-    lost = _thinly_covered(graft(old.coupling, seen, anchor), anchor, log_normal[n:] + log_evidence)
+    before = graft(old.coupling, seen, anchor, has_tails(target))
+    lost = _thinly_covered(before, anchor, log_normal[n:] + log_evidence)
     is_worse = lost > xp.maximum(thin, MOST_MISSED)
     gain = log_density - normal_fit(z[:n])[0] + (log_jacobian[:n] - new_jacobian[:n]).mean()
     # The better warp judges the tails, unless its normal is no match for the mixture.

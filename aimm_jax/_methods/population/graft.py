@@ -8,7 +8,7 @@ import math
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._base.portable import Values, arrays, ratio
 from ..._mixture.warp import Coupling
@@ -35,7 +35,12 @@ class Grafted(eqx.Module):
     in_tails: Float[Values, " probes"]
 
 
-def graft(coupling: Coupling, seen: Float[Values, "n d"], batch: Batch) -> Grafted:
+def graft(
+    coupling: Coupling,
+    seen: Float[Values, "n d"],
+    batch: Batch,
+    has_tails: Bool[Values, " d"] | bool = True,
+) -> Grafted:
     """The probe gives the mass beyond all points `seen`. As far as it is credible it adds to their
     tails too, and replaces them if they lag."""
     xp, is_root, own = arrays(), coupling.is_root[None], coupling.inverse(seen)[0]
@@ -65,7 +70,7 @@ def graft(coupling: Coupling, seen: Float[Values, "n d"], batch: Batch) -> Graft
 
     lags, squares = (masses[:, None] / total * x for x in (offsets, offsets**2))
     variances = squares.sum(axis=0) + 1 - masses.sum() / total
-    shares = ratio(squares, variances[None]).max(axis=1)
+    shares = ratio(squares, xp.where(has_tails, variances, 0)[None]).max(axis=1)
     lag = ratio(xp.abs(lags.sum(axis=0)), xp.sqrt(variances)).max()
     beyond, in_tails = xp.where(is_beyond, shares, 0), xp.where(in_tail, belief * shares, 0)
     return Grafted(u, credit, xp.log(total), lag, beyond, in_tails)

@@ -181,10 +181,14 @@ def _assess(target: Target, probe: Probe, both: Sample, batch: Batch) -> Probe:
     restored = log_weights + xp.clip(xp.nan_to_num(new - usual), 0, MOST_MISFIT)
     restored = xp.maximum(log_weights, xp.minimum(restored, 0))
     unseen = _at_frontier(coupling, replace(batch, log_weights=restored), resolved, extent)
-    # An angle has no tail: it ends where it comes round.
-    box, has_tail = target.space.box, coupling.roots >= 0
-    has_tail &= True if box is None else ~on_arrays(box.periodic)[coupling.roots]
+    has_tail = (coupling.roots >= 0) & has_tails(target)[coupling.roots]
     return replace(probe, extent=extent, unseen=xp.where(has_tail, unseen, 0).max())
+
+
+def has_tails(target: Target) -> Bool[Values, " d"]:
+    """An angle has none: it ends where it comes round, and what lies far off is across the seam."""
+    box = target.space.box
+    return arrays().ones(target.dimension, bool) if box is None else ~on_arrays(box.periodic)
 
 
 def _at_frontier(

@@ -19,7 +19,6 @@ from ..._moves.independence import Points, log_ratio
 from .constants import (
     AVERAGE_AFTER,
     CANDIDATE_THRESHOLD,
-    ELITE,
     EMPHASIS,
     FLATTENING,
     GRACE,
@@ -27,12 +26,12 @@ from .constants import (
     LEAST_EXCESS,
     LEAST_FITTED_WEIGHT,
     LONE_THRESHOLD,
+    MEDIAN_SAMPLE,
     MOST_EMPHASISED,
     MOST_TRIES,
     MOST_URGENT_TRIES,
     POINTS_A_PARAMETER,
     PRICE,
-    QUANTILE_SAMPLE,
     THRESHOLD,
     URGENT_THRESHOLD,
 )
@@ -52,14 +51,13 @@ def _num_parameters(dimension: int) -> int:
     return (dimension + 1) * (dimension + 2) // 2
 
 
-def _quantiles(log_weights: Float[Array, " walkers"]) -> Float[Array, " 2"]:
-    """The median and the `ELITE` quantile of a few finite values; the largest if there is none."""
-    few = log_weights[:: max(len(log_weights) // QUANTILE_SAMPLE, 1)]
+def _median(log_weights: Float[Array, " walkers"]) -> Float[Array, ""]:
+    """The median of a few finite values; the largest of all if there is none."""
+    few = log_weights[:: max(len(log_weights) // MEDIAN_SAMPLE, 1)]
     finite = few > -jnp.inf
     ranks = jnp.sum(((few[None] < few[:, None]) & finite[None]).astype(float), axis=1)
-    below = ranks[None] < jnp.array([[0.5], [ELITE]]) * jnp.sum(finite.astype(float))
-    values = jnp.max(jnp.where(below, few[None], -jnp.inf), axis=1)
-    return jnp.where(values > -jnp.inf, values, jnp.max(log_weights))
+    value = jnp.max(jnp.where(2 * ranks < jnp.sum(finite.astype(float)), few, -jnp.inf))
+    return jnp.where(value > -jnp.inf, value, jnp.max(log_weights))
 
 
 @numerical
@@ -91,8 +89,7 @@ def _refit(state: State, points: Points, cloud: Cloud) -> tuple[State, Cloud]:
     log_mixture = mixture.log_prob(points.position)
     log_proposal = state.proposal.blend(points.log_start, log_mixture)
     log_weights = log_ratio(points.log_tempered(schedule.temperature), log_proposal)
-    median, elite = _quantiles(log_weights[:, state.column])
-    ceiling = jnp.maximum(median + math.log(MOST_EMPHASISED), elite)
+    ceiling = _median(log_weights[:, state.column]) + math.log(MOST_EMPHASISED)
     weights = cloud.weights * jnp.exp(EMPHASIS * jnp.minimum(log_weights.ravel() - ceiling, 0))
     cloud = replace(cloud, weights=weights / jnp.sum(weights))
 
@@ -130,7 +127,7 @@ def _survey(state: State, log_proposals: Float[Array, "3 walkers"]) -> tuple[Sta
     now, (at_walkers, at_old, at_new) = state.schedule.temperature, log_proposals
     old, new = state.candidates.points, state.latest.points
     walking = log_ratio(state.walkers.log_tempered(now), at_walkers)
-    level = _quantiles(walking)[0]
+    level = _median(walking)
     old_now, new_now = (
         log_ratio(old.log_tempered(now), at_old),
         log_ratio(new.log_tempered(now), at_new),

@@ -78,8 +78,6 @@ MOST_DISAGREEMENT = 1.0
 KEPT_ESS = 0.6
 # Heat again once the walkers have forgotten this much of where resampling put them...
 MOST_CORRELATION = 0.5
-# ...and have stopped climbing: the last round raised their mean log weight by less than this...
-MOST_CLIMB = 0.3
 # ...or after this many rounds, which counts as a stall.
 PATIENCE = 10
 
@@ -99,9 +97,8 @@ LOCAL_ACCEPTANCE, HAMILTONIAN_ACCEPTANCE = 0.35, 0.65
 
 # The refit weighs a point by W to this power, which pulls mass toward thin cover.
 EMPHASIS = 0.5
-# Emphasis stops growing at this many times the median W, or at this quantile if that is higher:
-# walkers that are still climbing toward the target then follow their best tenth.
-MOST_EMPHASISED, ELITE = 36.0, 0.9
+# Emphasis stops growing at this many times the median W.
+MOST_EMPHASISED = 36.0
 # Proposals use the fitted weights to this power, so that small modes and tails are not starved.
 FLATTENING = 0.7
 # No fitted weight counts as less than this. A component whose walkers have left would otherwise
@@ -125,8 +122,8 @@ GRACE = 4
 # The worth that a component must have for each parameter over the history's effective size.
 # Fitting noise alone would give it one.
 PRICE = 2.0
-# Walkers from which quantiles of W are taken.
-QUANTILE_SAMPLE = 128
+# Walkers from which the median W is taken.
+MEDIAN_SAMPLE = 128
 
 # --- A new component ---
 

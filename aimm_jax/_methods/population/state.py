@@ -96,7 +96,7 @@ class Schedule(AbstractCarried):
 
     `num_found` counts the proposals of positive density in the search for the support.
     `num_waited` counts rounds since the last heating, and `num_settled` the quiet ones at t = 1.
-    `level` and `mean_energy` are the walkers' median log W and their mean log π − log Q0.
+    `level` is the walkers' median log W.
     `recent` holds the last rounds' mean log π, mean log Q and independence acceptance.
     """
 
@@ -106,7 +106,6 @@ class Schedule(AbstractCarried):
     history_temperatures: Float[Array, " rounds"]
     log_evidence: Float[Array, ""]
     level: Float[Array, ""]
-    mean_energy: Float[Array, ""]
     num_waited: Int[Array, ""]
     num_stalls: Int[Array, ""]
     num_settled: Int[Array, ""]
@@ -176,7 +175,6 @@ class State(AbstractCarried):
             history_temperatures=_full((rounds,), 0),
             log_evidence=_full((), 0),
             level=_full((), 0),
-            mean_energy=_full((), np.inf),
             num_waited=zero,
             num_stalls=zero,
             num_settled=zero,

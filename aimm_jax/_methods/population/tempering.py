@@ -11,7 +11,7 @@ from ..._base.programs import bookkeeping
 from ..._base.random import split, uniform
 from ..._base.staging import replace
 from ..._mixture.mixture import take
-from .constants import KEPT_ESS, MOST_CLIMB, MOST_CORRELATION, PATIENCE
+from .constants import KEPT_ESS, MOST_CORRELATION, PATIENCE
 from .state import Origins, State
 
 
@@ -62,25 +62,21 @@ def heat(state: State) -> State:
     key, uniform_key = split(state.key)
     sources = resample(weights, uniform(uniform_key, ()))
     resampled = jax.tree.map(lambda x: take(x, sources), walkers)
-    num_alive, lowered = jnp.sum(alive.astype(float)), jnp.where(alive, energy - top, 0)
-    gain = step * top + jnp.log(jnp.sum(weights) / num_alive)
-    mean_energy = top + jnp.sum(lowered) / num_alive
+    gain = step * top + jnp.log(jnp.sum(weights) / jnp.sum(alive.astype(float)))
 
     mixed = _correlation(walkers.position, state.origins.position) < MOST_CORRELATION
-    climbing = step * (mean_energy - schedule.mean_energy) > MOST_CLIMB
-    overdue = schedule.num_waited + 1 >= PATIENCE
-    stalled = overdue & ~mixed & ~climbing
-    ready = overdue | (mixed & ~climbing)
+    stalled = ~mixed & (schedule.num_waited + 1 >= PATIENCE)
     heated = replace(
         schedule,
         temperature=jnp.where(step >= 1 - now, 1, now + step),
         log_evidence=schedule.log_evidence + gain,
-        mean_energy=top + jnp.sum(weights * lowered) / jnp.sum(weights),
         num_waited=jnp.int32(0),
         num_stalls=schedule.num_stalls + stalled.astype(jnp.int32),
     )
-    waiting = replace(schedule, mean_energy=mean_energy, num_waited=schedule.num_waited + 1)
-    walkers, origins, schedule = select(
-        ready, (resampled, Origins(resampled.position), heated), (walkers, state.origins, waiting)
+    waiting = replace(schedule, num_waited=schedule.num_waited + 1)
+    after, before = (
+        (resampled, Origins(resampled.position), heated),
+        (walkers, state.origins, waiting),
     )
+    walkers, origins, schedule = select(mixed | stalled, after, before)
     return replace(state, key=key, walkers=walkers, origins=origins, schedule=schedule)

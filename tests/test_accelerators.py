@@ -12,6 +12,9 @@ import pytest
 
 import aimm_jax as aimm
 from aimm_jax._methods.method import Plan
+from aimm_jax._methods.population.constants import LEAP_DIMENSION
+from aimm_jax._methods.population.leap import leap
+from tests.checks import target_of
 
 PLATFORMS = ("cuda", "tpu")
 METHODS = {
@@ -125,6 +128,16 @@ def test_no_transition_branches_or_loops(program):
     scans = scans_of(program[0], "accept_in_turn", "accept_confined", "in_subchains")
     assert scans
     assert not [name for scan in scans for name in branches(scan)]
+
+
+def test_the_leap_of_many_dimensions_passes_the_same_checks():
+    with on_accelerator():
+        target = target_of(lambda x: -jnp.sum(x**4), aimm.Normal(np.zeros(LEAP_DIMENSION + 1), 2))
+        state = aimm.PopulationAIMM().init(target, jax.random.key(0), Plan(4, None, 1000))
+        jaxpr, texts = lower(leap, target, state)
+    assert not host_calls(jaxpr)
+    for text in texts.values():
+        assert products(text) and not inexact_products(text) and not doubles(text)
 
 
 def test_an_accelerator_gets_larger_batches():

@@ -11,6 +11,7 @@ import aimm_jax as aimm
 from aimm_jax._base.staging import replace
 from aimm_jax._methods.method import Plan
 from aimm_jax._methods.population.leap import leap
+from aimm_jax._methods.population.search import find_support
 from aimm_jax._methods.population.variational import balanced, fit_normal
 from aimm_jax._problem.tally import Tally
 from benchmarks import hierarchical
@@ -49,18 +50,30 @@ def test_a_fit_whose_draws_leave_the_support_gives_up_at_once():
     assert not at_rest and tally.total == len(DRAWS)
 
 
-@pytest.mark.parametrize(
-    ("gap", "sd", "temperature"), [(0.05, 1.0, 1), (2.0, 1.0, 0), (0.0, 0.1, 0)]
-)
-def test_a_run_leaps_only_if_all_fits_agree_in_place_and_in_width(gap, sd, temperature):
-    target, method = target_of(two_parts, START, np.array([gap, sd])), aimm.PopulationAIMM()
-    state = method.init(target, KEY, Plan(4, None, 1000))
+CASES = {(0.05, 1.0): 1, (2.0, 1.0): 0, (0.0, 0.1): 0}
+
+
+def before_leap(gap, sd):
+    """The scouts have found both parts."""
+    target = target_of(two_parts, START, np.array([gap, sd]))
+    state = aimm.PopulationAIMM().init(target, KEY, Plan(4, None, 1000))
     shapes = state.survey.peaks.shapes
     for slot, (place, width) in enumerate([(gap, 1.0), (-gap, sd)]):
         shapes = shapes.insert(slot, np.full(D, place), width * np.eye(D), 0.0)
     peaks = replace(state.survey.peaks, shapes=shapes)
-    state = leap(target, replace(state, survey=replace(state.survey, peaks=peaks)))
-    assert state.schedule.temperature == temperature
+    return target, find_support(target, replace(state, survey=replace(state.survey, peaks=peaks)))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_run_leaps_only_if_all_fits_agree_in_place_and_in_width(case):
+    assert leap(*before_leap(*case)).schedule.temperature == CASES[case]
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_each_run_of_a_batch_decides_for_itself():
+    batch = jax.tree.map(lambda *x: jnp.stack(x), *(before_leap(*case) for case in CASES))
+    assert jax.jit(jax.vmap(leap))(*batch).schedule.temperature.tolist() == list(CASES.values())
 
 
 @pytest.mark.slow

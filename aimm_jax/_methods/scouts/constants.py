@@ -93,8 +93,9 @@ LEAST_HITS = 8
 HITS_A_MODE, PATIENT_EVALUATIONS = 4, (250_000, 50_000)
 # Up to that cost, each further mode also earns this much search, however easy all were to hit...
 EVALUATIONS_A_MODE = 2**13, 2**10
-# ...and more in proportion beyond this dimension, where basins differ ever more in size.
-FEW_DIMENSIONS = 4
+# ...and more in proportion beyond this dimension, where basins differ ever more in size. They
+# do differ if the rarest has under this share of the mean hits; images of one mode do not.
+FEW_DIMENSIONS, UNEVEN = 4, 0.5
 # The landscape is rugged if under this share of the starts lead to any mode that matters. The best
 # mode so far may then well be a false one, so the search costs this much in any case...
 RUGGED, RUGGED_EVALUATIONS = 0.01, (400_000, 50_000)

@@ -44,6 +44,7 @@ from .constants import (
     RUGGED,
     RUGGED_EVALUATIONS,
     RUGGED_HITS,
+    UNEVEN,
     WORTH_WEIGHING,
 )
 from .launch import launch
@@ -125,8 +126,9 @@ def progress(target: Target, survey: Survey, effort: float) -> tuple[Array, Arra
     wanted = xp.where(patient, HITS_A_MODE * modes, 0)
     rugged = (hit_rate < RUGGED) & (spent < effort * RUGGED_EVALUATIONS[is_dear])
     wanted = xp.maximum(wanted, xp.where(rugged, RUGGED_HITS, LEAST_HITS))
-    earned = EVALUATIONS_A_MODE[is_dear] * max(target.dimension / FEW_DIMENSIONS, 1) * (modes - 1)
-    brief = patient & (spent < effort * earned)
+    uneven = hits * modes < UNEVEN * hit_rate * search.num_starts.astype(float_dtype())
+    earned = xp.where(uneven, max(target.dimension / FEW_DIMENSIONS, 1.0), 1.0) * (modes - 1)
+    brief = patient & (spent < effort * EVALUATIONS_A_MODE[is_dear] * earned)
     sure = (modes == 0) | (quiet & ~brief & (hits >= effort * wanted))
     done = (begun & sure) | (spent >= min(effort * MOST_EVALUATIONS[is_dear], 2.0**30))
     return begun, done, (modes > 0) & ~(quiet & (hits >= FEWEST_HITS))

@@ -152,6 +152,7 @@ def test_fast_aimm_weighs_both_labellings_of_the_galaxies():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_under_jit_and_vmap_in_float32_with_bounds_and_nan(float32):
     def logdensity(position, rate):
         x, y = position["x"], position["y"]

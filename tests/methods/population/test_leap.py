@@ -77,6 +77,7 @@ def test_each_run_of_a_batch_decides_for_itself():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_hierarchical_model_is_sampled_without_tempering():
     problem = hierarchical.race(20)
     result = aimm.sample(problem.logdensity, problem.start, key=KEY)

@@ -62,6 +62,7 @@ def test_a_checkpoint_with_a_warp_resumes_to_the_same_draws(result, tmp_path):
         np.testing.assert_array_equal(run(checkpoint=tmp_path / "run").draws, result.draws)
 
 
+@pytest.mark.long
 def test_a_warped_mixture_starts_another_run(result):
     assert_right(run(result.mixture))
 

@@ -31,6 +31,8 @@ MOST_COUNTED_PROBES = 3 * _FEW_PROBES
 # Two compilations of one density differ by about its change under a nudge of a few roundings.
 # These are the nudge, in epsilons, and the multiple of that change that still counts as equal.
 _NUDGE, _SLACK = 4, 16
+# Q0's tail is placed by draws made in float32, which versions of JAX round differently.
+_START_SLACK = 1e-5
 # Far out in the tails a density may lose all its digits, so this share of the points may differ.
 _STRAYS = 0.02
 # What a call had, if its file is from before `identify` recorded it.
@@ -167,12 +169,13 @@ class Probes:
             )
         if self._saved is None:
             return None
-        for name, field in (("`logdensity`", "log_target"), ("`start`", "log_start")):
+        checks = ("`logdensity`", "log_target", 0), ("`start`", "log_start", _START_SLACK)
+        for name, field, slack in checks:
             before, after, nudged = (
                 getattr(x, field) for x in (self._saved, self._now, self._nudged)
             )
             known = np.isfinite(before)
-            differs = _differs(before[known], after[known], nudged[known])
+            differs = _differs(before[known], after[known], nudged[known], slack)
             if differs.sum() > _STRAYS * len(differs):
                 i = np.flatnonzero(known)[np.argmax(differs)]
                 return (
@@ -199,10 +202,12 @@ class Probes:
                 return
 
 
-def _differs(before: np.ndarray, after: np.ndarray, nudged: np.ndarray) -> np.ndarray:
+def _differs(
+    before: np.ndarray, after: np.ndarray, nudged: np.ndarray, slack: float = 0
+) -> np.ndarray:
     eps = np.finfo(float_dtype()).eps
     with np.errstate(invalid="ignore"):
         noise = np.nan_to_num(np.abs(after - nudged), nan=0, posinf=0)
         typical = np.median(noise, axis=0) if len(noise) else 0
         rounding = np.maximum(noise, typical) + eps * np.abs(before)
-        return ~(np.abs(after - before) <= _SLACK * rounding + np.sqrt(eps))
+        return ~(np.abs(after - before) <= _SLACK * rounding + np.sqrt(eps) + slack)

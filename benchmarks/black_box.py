@@ -1,6 +1,6 @@
 """How busy a pool of two processes is kept by a likelihood that takes 20 ms.
 
-Run `python -m benchmarks.black_box` on two idle cores; it takes five minutes. Each row is a whole
+Run `python -m benchmarks.black_box` on two idle cores; it takes two minutes. Each row is a whole
 call of `sample`, and the first includes compilation.
 """
 
@@ -16,11 +16,7 @@ import aimm_jax as aimm
 
 SECONDS_A_CALL = 0.02
 PROCESSES = 2
-CASES: dict[str, dict[str, Any]] = {
-    "First call, 1,000 effective draws": {"target_ess": 1000},
-    "The same again": {"target_ess": 1000},
-    "10,000 effective draws": {"target_ess": 10_000},
-}
+TARGET_ESS = 1000
 
 
 def logdensity(x: Float[np.ndarray, " d"], seconds: float) -> float:
@@ -31,16 +27,16 @@ def logdensity(x: Float[np.ndarray, " d"], seconds: float) -> float:
     return -0.5 * float(np.sum((x - 1) ** 2))
 
 
-def measure(pool: Any, seconds_a_call: float, **options: Any) -> tuple[float, int]:
+def measure(pool: Any) -> tuple[float, int]:
     """The seconds and the calls of one run."""
     began = time.perf_counter()
     result = aimm.sample(
         aimm.black_box(logdensity, pool=pool),
         aimm.Normal(np.zeros(2), 2.0),
         key=jax.random.key(0),
-        args=seconds_a_call,
+        args=SECONDS_A_CALL,
         progress=False,
-        **options,
+        target_ess=TARGET_ESS,
     )
     return time.perf_counter() - began, int(result.num_evaluations)
 
@@ -48,8 +44,8 @@ def measure(pool: Any, seconds_a_call: float, **options: Any) -> tuple[float, in
 def main() -> None:
     print("| Case | Calls | Seconds | Workers busy |\n|---|---|---|---|")
     with multiprocessing.get_context("spawn").Pool(PROCESSES) as pool:
-        for name, options in CASES.items():
-            seconds, calls = measure(pool, SECONDS_A_CALL, **options)
+        for name in ("First call", "Second call"):
+            seconds, calls = measure(pool)
             busy = calls * SECONDS_A_CALL / (PROCESSES * seconds)
             print(f"| {name} | {calls:,} | {seconds:.0f} | {busy:.1%} |", flush=True)
 

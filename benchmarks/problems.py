@@ -23,8 +23,9 @@ from .posteriordb import MODELS, load
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
-# A mode that holds less than this fraction of its true share counts as missed.
-MISSED_FRACTION = 0.01
+# A mode that holds less than this fraction of its true share counts as missed, unless that share is
+# under the second figure: even exact draws might then have none of it.
+MISSED_FRACTION, NEGLIGIBLE_SHARE = 0.01, 0.001
 
 
 def _in_box(x: Array, low: float, high: float, log_likelihood: Array) -> Array:
@@ -288,7 +289,8 @@ def errors(
     if problem.mode_of is not None and problem.mode_shares is not None:
         shares = np.bincount(problem.mode_of(points), weights, len(problem.mode_shares))
         share_error = float(np.abs(shares - problem.mode_shares).max())
-        missed = int(np.sum(shares < MISSED_FRACTION * problem.mode_shares))
+        starved = shares < MISSED_FRACTION * problem.mode_shares
+        missed = int(np.sum(starved & (problem.mode_shares > NEGLIGIBLE_SHARE)))
     return Errors(
         mean=float(np.fmax.reduce(np.abs(mean - true_mean) / true_sd)),
         sd=float(np.fmax.reduce(np.abs(sd / true_sd - 1))),

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .numerics import matmul
-from .processes import fetch
+from .processes import fetch, is_key
 from .staging import is_eager, on_cpu
 
 T = TypeVar("T")
@@ -24,8 +23,12 @@ def arrays() -> Any:
 
 
 def on_arrays(tree: T) -> T:
-    """`tree` for `arrays()` to work on. Every process of a mesh must call it."""
-    return fetch(tree) if is_eager() else tree
+    """`tree` for `arrays()` to work on, its keys apart. Every process of a mesh must call it."""
+    return jax.tree.map(_in_numpy, tree) if is_eager() else tree
+
+
+def _in_numpy(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, np.ndarray) or is_key(leaf) else fetch(leaf)
 
 
 def quietly() -> np.errstate:
@@ -46,8 +49,22 @@ def in_numpy(function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def product(a: Values, b: Values) -> Values:
-    return a @ b if is_eager() else matmul(a, b)
+def portable(step: Callable[..., T]) -> Callable[..., T]:
+    """For a step that is written with `arrays()`, and returns the like of its first argument."""
+    nested = jax.jit(step)
+
+    def narrow(new: Any, old: Any) -> Any:
+        return new if is_key(old) else np.asarray(new, old.dtype)
+
+    @functools.wraps(step)
+    def wrapped(state: T, *more: Any) -> T:
+        if not is_eager():
+            return nested(state, *more)
+        with quietly():
+            # NumPy widens types where JAX does not.
+            return jax.tree.map(narrow, step(on_arrays(state), *more), state)
+
+    return wrapped
 
 
 def times(number: int, step: Callable[[Values, T], T], carry: T) -> T:

@@ -6,13 +6,13 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._base.numerics import put
 from .._base.staging import AbstractCarried, on_host
-from .._base.trees import float_dtype
+from .._base.trees import float_dtype, library
 from .._diagnostics.status import FATAL, Status, flag
 from .._mixture.mixture import Mixture
 from .._mixture.warp import Warp
@@ -47,12 +47,9 @@ class Course(eqx.Module):
 
     def write(self, index: Int[Array, ""], entry: "Course") -> "Course":
         """Set one round from a `Course` of scalars."""
-        index = jnp.minimum(index, COURSE_LENGTH - 1)
-
-        def put(row: Array, value: Array) -> Array:
-            return jnp.asarray(row).at[index].set(jnp.asarray(value).astype(row.dtype))
-
-        return jax.tree.map(put, self, entry)
+        xp = library(index, *jax.tree.leaves(entry))
+        index = xp.minimum(index, COURSE_LENGTH - 1)
+        return jax.tree.map(lambda row, x: put(row, index, xp.asarray(x, row.dtype)), self, entry)
 
 
 class Search(eqx.Module):

@@ -1,5 +1,6 @@
 """The mixture: padded arrays of components, with their density and their draws."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,7 +15,7 @@ from .._base.numerics import log_chi_square, matmul
 from .._base.portable import in_numpy
 from .._base.random import branch, normal, uniform
 from .._base.staging import on_cpu, replace
-from .._base.trees import float_dtype, namespace
+from .._base.trees import float_dtype, library, namespace
 from .warp import Warp
 
 T = TypeVar("T")
@@ -111,6 +112,10 @@ class Mixture(eqx.Module):
         elements = _GROUP_ELEMENTS_CPU if on_cpu() else _GROUP_ELEMENTS_ACCELERATOR
         most = min(max(elements // (batch * self.dimension), 1), self.capacity)
         size = max(n for n in range(1, most + 1) if self.capacity % n == 0)
+        if library(self.active, *jax.tree.leaves(carry)) is np:
+            slots = np.flatnonzero(self.active).astype(np.int32)
+            groups = (slots[i : i + size] for i in range(0, len(slots), size))
+            return functools.reduce(step, groups, carry)
         first = jnp.arange(size, dtype=jnp.int32)
         if size == self.capacity:
             return step(carry, first)
@@ -128,29 +133,29 @@ class Mixture(eqx.Module):
 
     def log_peaks(self) -> Float[Array, " slots"]:
         """The log of each component's weight times its density at its own mean."""
-        return jnp.log(self.weights) + self.log_summits()
+        return library(self.means).log(self.weights) + self.log_summits()
 
     def log_summits(self) -> Float[Array, " slots"]:
         """The log of each component's density at its own mean."""
-        d, df = self.dimension, self.df
+        xp, d, df = library(self.means), self.dimension, self.df
         constant = -d / 2 * math.log(2 * math.pi)
         if df is not None:
             constant += math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(df / 2)
-        diagonals = jnp.diagonal(self.cholesky_factors, axis1=1, axis2=2)
-        return constant - jnp.sum(jnp.log(diagonals), axis=1)
+        diagonals = xp.diagonal(self.cholesky_factors, axis1=1, axis2=2)
+        return constant - xp.sum(xp.log(diagonals), axis=1)
 
     def log_falloff(self, squares: Array) -> Array:
         """A component's log density, less its peak, at these squared Mahalanobis distances."""
         if self.df is None:
             return -squares / 2
-        return -(self.df + self.dimension) / 2 * jnp.log1p(squares / self.df)
+        return -(self.df + self.dimension) / 2 * library(squares).log1p(squares / self.df)
 
     def heights(self) -> "Heights":
         return Heights(self.log_peaks(), self.df, self.dimension)
 
     def log_prob(self, points: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
         """The log density; −inf everywhere if no slot is active."""
-        flat = jnp.reshape(points, (-1, self.dimension))
+        flat = library(points, self.means).reshape(points, (-1, self.dimension))
         log_density = self.explain(flat)[0] if self.warped is None else self.warped.log_prob(flat)
         return log_density.reshape(points.shape[:-1])
 
@@ -158,20 +163,21 @@ class Mixture(eqx.Module):
         self, points: Float[Array, "n d"], uniforms: Float[Array, " n"] | None = None
     ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
         """The log density and, given uniforms, a slot for each point drawn by responsibility."""
-        columns, heights, n = points.T, self.heights(), len(points)
+        xp, heights = library(points, self.means), self.heights()
+        columns, n = points.T, len(points)
 
         def add(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
             top, total = carry
             new = heights.at(slots, squared_norms(self.whiten(slots, columns)))
-            higher = jnp.maximum(top, jnp.max(new, axis=0))
-            added = jnp.sum(heights.ratio(new, higher[None]), axis=0)
+            higher = xp.maximum(top, xp.max(new, axis=0))
+            added = xp.sum(heights.ratio(new, higher[None]), axis=0)
             return higher, total * heights.ratio(top, higher) + added
 
-        zeros = jnp.zeros(n, points.dtype)
+        zeros = xp.zeros(n, points.dtype)
         top, total = self.fold(add, (zeros + heights.floor(), zeros), n)
-        log_density = heights.log(top) + jnp.log(total)
+        log_density = heights.log(top) + xp.log(total)
         if uniforms is None:
-            return log_density, jnp.zeros(n, jnp.int32)
+            return log_density, xp.zeros(n, np.int32)
 
         def masses(slots: Array) -> Array:
             new = heights.at(slots, squared_norms(self.whiten(slots, columns)))
@@ -188,14 +194,15 @@ class Mixture(eqx.Module):
         self, masses: Callable[[Array], Float[Array, "group #n"]], levels: Float[Array, " n"]
     ) -> Int[Array, " n"]:
         """For each level, the last slot of positive mass before which the masses sum to no more."""
+        xp = library(levels, self.means)
 
         def step(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
             (left, chosen), new = carry, masses(slots)
-            reached = (left[None] >= jnp.cumsum(new, axis=0) - new) & (new > 0)
-            last = jnp.max(jnp.where(reached, slots[:, None], 0), axis=0)
-            return left - jnp.sum(new, axis=0), jnp.maximum(chosen, last)
+            reached = (left[None] >= xp.cumsum(new, axis=0) - new) & (new > 0)
+            last = xp.max(xp.where(reached, slots[:, None], 0), axis=0)
+            return left - xp.sum(new, axis=0), xp.maximum(chosen, last)
 
-        return self.fold(step, (levels, jnp.zeros(len(levels), jnp.int32)), len(levels))[1]
+        return self.fold(step, (levels, xp.zeros(len(levels), np.int32)), len(levels))[1]
 
     def apply(
         self,
@@ -210,15 +217,15 @@ class Mixture(eqx.Module):
             return sum(terms[1:], terms[0])
         if len(slots) < self.capacity:
             return matmul(take(matrices, slots), vectors[..., None])[..., 0]
-        columns = vectors.T
+        xp, columns = library(matrices, slots, vectors), vectors.T
 
         def add(total: Array, group: Array) -> Array:
             mine = (slots[None] == group[:, None])[:, None]
-            return total + jnp.sum(
-                jnp.where(mine, matmul(take(matrices, group), columns[None]), 0), 0
+            return total + xp.sum(
+                xp.where(mine, matmul(take(matrices, group), columns[None]), 0), 0
             )
 
-        return self.fold(add, jnp.zeros_like(columns), len(slots)).T
+        return self.fold(add, xp.zeros_like(columns), len(slots)).T
 
     def place(self, slots: Int[Array, " n"], standard: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """μ + L z, with each point's own slot."""
@@ -235,13 +242,17 @@ class Mixture(eqx.Module):
         if self.warped is not None:
             return self.warped.sample(key, num)
         slot_key, noise_key = branch(key)
-        if self.df is None:
-            noise = normal(noise_key, (num, self.dimension))
-        else:
-            normals = normal(noise_key, (num, self.dimension + 1))
-            scales = jnp.exp(-log_chi_square(normals[:, -1], self.df) / 2)
-            noise = normals[:, :-1] * jax.lax.optimization_barrier(scales)[:, None]
-        return self.place(self.choose(uniform(slot_key, (num,))), noise)
+        normals = normal(noise_key, (num, self.dimension + (self.df is not None)))
+        return self.draws(uniform(slot_key, (num,)), normals)
+
+    def draws(self, uniforms: Float[Array, " n"], normals: Array) -> Float[Array, "n d"]:
+        """From a uniform and d standard normals each, and one more normal for a Student t."""
+        if self.df is not None:
+            xp = library(normals)
+            scales = xp.exp(-log_chi_square(normals[:, -1], self.df) / 2)
+            scales = scales if xp is np else jax.lax.optimization_barrier(scales)
+            normals = normals[:, :-1] * scales[:, None]
+        return self.place(self.choose(uniforms), normals)
 
 
 class Warped(eqx.Module):
@@ -270,7 +281,7 @@ class Heights:
         self.df = df
         power = ((df or 0) + dimension) / 2
         self.power = int(power) if power.is_integer() else power
-        self.peaks = log_peaks if df is None else jnp.exp(log_peaks / power)
+        self.peaks = log_peaks if df is None else library(log_peaks).exp(log_peaks / power)
 
     def floor(self) -> float:
         limits = jnp.finfo(self.peaks.dtype)
@@ -281,10 +292,10 @@ class Heights:
         return peaks - squares / 2 if self.df is None else peaks / (1 + squares / self.df)
 
     def ratio(self, a: Array, b: Array) -> Array:
-        return jnp.exp(a - b) if self.df is None else (a / b) ** self.power
+        return library(a, b).exp(a - b) if self.df is None else (a / b) ** self.power
 
     def log(self, height: Array) -> Array:
-        return height if self.df is None else self.power * jnp.log(height)
+        return height if self.df is None else self.power * library(height).log(height)
 
     def from_log(self, log_density: Array) -> Array:
         height = log_density if self.df is None else jnp.exp(log_density / self.power)
@@ -292,17 +303,21 @@ class Heights:
 
 
 def take(array: Array, slots: Array | np.ndarray) -> Array:
+    if library(array, slots) is np:
+        return array[slots]
     return jnp.asarray(array).at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def squared_norms(whitened: Float[Array, "group d n"]) -> Float[Array, "group n"]:
     """Overflow can give inf − inf on the way here; such a point is infinitely far."""
-    group, d, _ = whitened.shape
-    if d <= _UNROLL_DIMENSION:
+    xp, (group, d, _) = library(whitened), whitened.shape
+    if xp is np:
+        squares = np.einsum("gdn,gdn->gn", whitened, whitened)
+    elif d <= _UNROLL_DIMENSION:
         squares = sum((whitened[:, j] ** 2 for j in range(1, d)), whitened[:, 0] ** 2)
     else:
         squares = matmul(jnp.ones((group, 1, d), whitened.dtype), whitened**2)[:, 0]
-    return jnp.where(jnp.isnan(squares), jnp.inf, squares)
+    return xp.where(xp.isnan(squares), np.inf, squares)
 
 
 def invert(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:

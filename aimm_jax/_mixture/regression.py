@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.portable import Values, arrays, product, ratio
+from .._base.numerics import matmul
+from .._base.portable import Values, arrays, ratio
 from .._base.staging import is_eager, repeat
 
 # Features for each response: enough for a spline in each of two roots, and their product.
@@ -30,7 +31,7 @@ def regress(
     A feature must bear on `least_support` points, or it would extrapolate from their noise.
     """
     dtype = responses.dtype
-    support = product((weights > 0).astype(dtype).T, (abs(columns) > _LEAST_SIZE).astype(dtype))
+    support = matmul((weights > 0).astype(dtype).T, (abs(columns) > _LEAST_SIZE).astype(dtype))
     usable = usable & (support >= least_support)
     if not is_eager():
         return _select(columns, responses, weights, usable, price)
@@ -46,7 +47,7 @@ def _select(
     xp, dtype = arrays(), responses.dtype
     index = np.arange(columns.shape[1], dtype=np.int32)[None]
     terms = np.arange(_MOST_TERMS, dtype=np.int32)[:, None, None]
-    squares = product(weights.T, columns**2)
+    squares = matmul(weights.T, columns**2)
 
     def add(carry: tuple) -> tuple:
         term, _, left, overlaps, factors, bases, coefficients = carry
@@ -57,7 +58,7 @@ def _select(
         norm = xp.sqrt(xp.maximum((left * chosen).sum(axis=1), 0))
         scale = ratio(wanted.astype(dtype), norm)[:, None]
         known = (factors * chosen[None]).sum(axis=2, keepdims=True)
-        gram = product((weights * columns[:, best]).T, columns)
+        gram = matmul((weights * columns[:, best]).T, columns)
         factor = scale * (gram - (known * factors).sum(axis=0))
         basis = scale * (chosen - (known * bases).sum(axis=0))
         size = scale * (overlaps * chosen).sum(axis=1, keepdims=True)
@@ -67,6 +68,6 @@ def _select(
         return term + 1, wanted.any(), left, overlaps, factors, bases, coefficients + size * basis
 
     zeros = xp.zeros((_MOST_TERMS, *usable.shape), dtype)
-    overlaps = product((weights * responses).T, columns)
+    overlaps = matmul((weights * responses).T, columns)
     first: Values = np.int32(0), np.True_, squares, overlaps, zeros, zeros, zeros[0]
     return repeat(lambda carry: carry[1] & (carry[0] < _MOST_TERMS), add, first)[-1].T

@@ -11,7 +11,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.portable import Values, arrays, product, times
+from .._base.numerics import matmul
+from .._base.portable import Values, arrays, times
 from .._base.trees import float_dtype
 from .warp_features import (
     FARTHEST,
@@ -118,7 +119,7 @@ class Coupling(eqx.Module):
     def given(self, columns: Float[Values, "n features"]) -> tuple[Values, Values]:
         """m and log s, from the features of the roots."""
         shift, log_scale = (
-            product(columns, x[: columns.shape[1]]) for x in (self.shifts, self.log_scales)
+            matmul(columns, x[: columns.shape[1]]) for x in (self.shifts, self.log_scales)
         )
         return shift, arrays().clip(log_scale, -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
 
@@ -147,7 +148,7 @@ class Coupling(eqx.Module):
 
         def add(k: Values, sums: Values) -> Values:
             columns = own_features(root(k, sums)[:, None], sds[k][None])
-            return sums + product(columns[:, 0], by_root[k])
+            return sums + matmul(columns[:, 0], by_root[k])
 
         sums = times(
             in_use(self.num_roots) - 1, add, xp.broadcast_to(both[:1], (len(u), 2 * MOST_ROOTS))

@@ -9,7 +9,8 @@ coordinate is fitted to the positions alone.
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.portable import Values, arrays, choose, product, times
+from .._base.numerics import matmul
+from .._base.portable import Values, arrays, choose, times
 from .._base.staging import replace, when
 from .regression import regress
 from .warp import Coupling
@@ -100,7 +101,7 @@ def improve(coupling: Coupling, design: Design, scales_first: bool) -> Coupling:
         allowed &= steady | (turn != _STEADY_SHIFTS)
         wanted = now + unit * misfit
         new = regress(design.columns, wanted, weights / unit**2, allowed, price, _LEAST_SUPPORT)
-        misses = (wanted - product(design.columns, new)) / unit
+        misses = (wanted - matmul(design.columns, new)) / unit
         is_poor = (xp.minimum(weights, masses) * (misses**2 - _STEADY_LOSS * misfit**2)).sum(
             axis=0
         ) > _LEAST_LOSS
@@ -145,7 +146,7 @@ def _steady(coupling: Coupling, design: Design) -> Bool[Values, "d features"]:
     both = xp.concatenate([xp.where(pushed, x, 0.1) for x in (last, last + outward)])
     at_last, beyond = xp.split(coupling.features(both), 2)
     is_long = xp.abs(last) > _LONG_SIDE * xp.abs(xp.roll(last, roots.shape[1], axis=0))
-    collapses = is_long | (product(beyond - at_last, coupling.log_scales[:width]) < -_COLLAPSE)
+    collapses = is_long | (matmul(beyond - at_last, coupling.log_scales[:width]) < -_COLLAPSE)
     has_curve, has_step = (np.tile(x[:, :width], (2, 1)) for x in (HAS_CURVE, HAS_STEP))
     restless = xp.where(has_curve, beyond != at_last, ~(has_step | IS_LINEAR[None, :width]))
     return ~(collapses[:, :, None] & restless[:, None]).any(axis=0)
@@ -163,13 +164,13 @@ def spread(coupling: Coupling, sample: Sample) -> Float[Values, "d d"]:
     size = typical_size(u, sample.masses[:, None])
     rows = xp.sqrt(residuals.weights) * u
     variances, axes = xp.linalg.eigh(
-        xp.nan_to_num(product(rows.T, rows)) + eye * is_root[None].astype(u.dtype)
+        xp.nan_to_num(matmul(rows.T, rows)) + eye * is_root[None].astype(u.dtype)
     )
     sds = xp.sqrt(xp.maximum(variances, RIDGE))[None]
     # Where the scores are of no use, those of a normal with covariance C stand in.
-    plain = -product(product(rows, axes / sds**2), axes.T)
+    plain = -matmul(matmul(rows, axes / sds**2), axes.T)
     scores = xp.where(is_root[None], 0, xp.sqrt(residuals.weights) * residuals.scores / size)
-    whitened = product(xp.where(residuals.from_scores()[1], scores, plain), axes * sds)
-    own = product(axes.T * is_root[None].astype(u.dtype), axes)
-    excess, turn = xp.linalg.eigh(xp.nan_to_num(product(whitened.T, whitened)) + own)
-    return product(axes * sds, turn * xp.clip(excess, 0.1, 10)[None] ** -0.25)
+    whitened = matmul(xp.where(residuals.from_scores()[1], scores, plain), axes * sds)
+    own = matmul(axes.T * is_root[None].astype(u.dtype), axes)
+    excess, turn = xp.linalg.eigh(xp.nan_to_num(matmul(whitened.T, whitened)) + own)
+    return matmul(axes * sds, turn * xp.clip(excess, 0.1, 10)[None] ** -0.25)

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
 
-from .._base.portable import Values, arrays, product
+from .._base.numerics import matmul
+from .._base.portable import Values, arrays
 from .regression import regress
 from .warp import KNOT_SPACING, KNOTS, Margins
 from .warp_features import curves
@@ -59,7 +60,7 @@ def _slopes(gaps: Float[Values, "gaps d"], counts: Float[Values, " gaps"]) -> Va
     middles = columns((_EDGES[1:] + _EDGES[:-1]) / 2)
     usable, price = xp.ones((d, middles.shape[1]), bool), xp.full(d, _PRICE)
     weights = xp.where(counted, counts[:, None], 0)
-    logs = product(columns(KNOTS), regress(middles, log_slopes, weights, usable, price, 2)).T
+    logs = matmul(columns(KNOTS), regress(middles, log_slopes, weights, usable, price, 2)).T
     inward = (np.abs(KNOTS)[:, None] >= np.abs(KNOTS)) & (np.outer(KNOTS, KNOTS) > 0)
     floors = (inward & (np.abs(KNOTS) >= _TAIL)) | np.eye(len(KNOTS), dtype=bool)
     logs = xp.where(floors[None], logs[:, None], -np.inf).max(axis=2)

@@ -4,7 +4,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.portable import Values, arrays, product, ratio
+from .._base.numerics import matmul
+from .._base.portable import Values, arrays, ratio
 from .._base.staging import repeat
 from .warp import Coupling
 from .warp_features import in_use
@@ -116,8 +117,8 @@ def _through_roots(
 
     def pass_back(carry: tuple[Values, Values]) -> tuple[Values, Values]:
         k, scores = carry
-        pulls = scores * product(design.slopes[k], coupling.shifts[:width])
-        pulls += (scores * offsets + 1) * product(design.slopes[k], coupling.log_scales[:width])
+        pulls = scores * matmul(design.slopes[k], coupling.shifts[:width])
+        pulls += (scores * offsets + 1) * matmul(design.slopes[k], coupling.log_scales[:width])
         return k - 1, scores + xp.where(coupling.places[k][None], pulls.sum(axis=1)[:, None], 0)
 
     return repeat(lambda carry: carry[0] > 0, pass_back, (coupling.num_roots - 1, design.scores))[1]
@@ -147,4 +148,4 @@ def predict(
 ) -> Float[Values, "n k"]:
     """The least-squares fit of each response, with no constant."""
     weighted = (weights * predictors).T
-    return product(predictors, solve(product(weighted, predictors), product(weighted, responses)))
+    return matmul(predictors, solve(matmul(weighted, predictors), matmul(weighted, responses)))

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._base.portable import Values, arrays, choose, product, ratio
+from .._base.numerics import matmul
+from .._base.portable import Values, arrays, choose, ratio
 from .._base.staging import repeat, replace
 from .warp import Coupling
 from .warp_features import INTERACTING, MOST_ROOTS
@@ -130,7 +131,7 @@ def _gains(coupling: Coupling, sample: Sample) -> Float[Values, " d"]:
     def explained(candidates: Values, misfits: Values) -> tuple[Values, Values]:
         """Squared covariances, by candidate and coordinate, and what noise would make them."""
         weighted = (masses * candidates).T
-        squares, noise = product(weighted, misfits) ** 2, product(weighted**2, misfits**2)
+        squares, noise = matmul(weighted, misfits) ** 2, matmul(weighted**2, misfits**2)
         return xp.where(others, squares, 0), xp.where(others, noise, 0)
 
     bends = [explained(x, shifts) for x in (square, gated)]
@@ -152,7 +153,7 @@ def _misfits(residuals: Residuals, masses: Float[Values, "n 1"]) -> tuple[Values
     xp, weights = arrays(), residuals.weights
     u = residuals.u - (weights * residuals.u).sum(axis=0, keepdims=True)
     scores = residuals.scores / typical_size(residuals.scores, masses)
-    plain = _standard(solve(product((weights * u).T, u), u.T).T, masses)
+    plain = _standard(solve(matmul((weights * u).T, u), u.T).T, masses)
     fitted = _standard(predict(scores, u, weights), masses)
     agreement = (masses * fitted * _standard(scores, masses)).sum(axis=0, keepdims=True)
     scored = agreement > 0.8

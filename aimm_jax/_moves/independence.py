@@ -8,11 +8,13 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.numerics import select
 from .._base.random import branch, log_uniform, uniform
 from .._base.staging import AbstractBatch, AbstractCarried, replace
+from .._base.trees import library
 from .._mixture.mixture import Mixture, take
 from .._problem.defensive import Defensive
 from .._problem.target import Tally, Target
@@ -33,7 +35,7 @@ class Points(AbstractBatch):
     def log_tempered(self, temperature: Float[Array, ""] | float) -> Float[Array, "*batch"]:
         """log Q0^(1−t) π^t, which is −inf wherever π is zero, even at t = 0."""
         value = temperature * self.log_target + (1 - temperature) * self.log_start
-        return jnp.where(self.log_target > -jnp.inf, value, -jnp.inf)
+        return library(value).where(self.log_target > -np.inf, value, -np.inf)
 
 
 def furnished(tree: PyTree, target: Target) -> PyTree:
@@ -66,8 +68,8 @@ class Proposal(AbstractCarried):
     start_share: Float[Array, ""] | float
 
     def blend(self, log_start: Array, log_mixture: Array) -> Array:
-        share = self.start_share
-        return jnp.logaddexp(jnp.log(share) + log_start, jnp.log1p(-share) + log_mixture)
+        xp, share = library(log_start, log_mixture, self.start_share), self.start_share
+        return xp.logaddexp(xp.log(share) + log_start, xp.log1p(-share) + log_mixture)
 
     def log_prob(self, points: Points) -> Float[Array, "*batch"]:
         return self.blend(points.log_start, self.mixture.log_prob(points.position))
@@ -94,8 +96,8 @@ class Proposal(AbstractCarried):
 
 def log_ratio(log_target: Array, log_proposal: Array) -> Array:
     """log π − log Q, and −inf where either density is zero or has underflowed."""
-    return jnp.where(
-        (log_target > -jnp.inf) & (log_proposal > -jnp.inf), log_target - log_proposal, -jnp.inf
+    return library(log_target, log_proposal).where(
+        (log_target > -np.inf) & (log_proposal > -np.inf), log_target - log_proposal, -np.inf
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.staging import AbstractCarried
-from .._base.trees import float_dtype
+from .._base.trees import float_dtype, library
 
 # Beyond such a point there is room of this share of the box's width, so that walkers who press
 # against a side move it at a geometric rate...
@@ -43,9 +43,10 @@ class Reach(AbstractCarried):
         self, points: Float[Array, "n d"], counted: Bool[Array, " n"], room: Any = 0.0
     ) -> "Reach":
         """Grown to hold the `counted` points, with `room` times their range on either side."""
-        counted = counted[:, None] & jnp.isfinite(points)
-        low = jnp.min(jnp.where(counted, points, jnp.inf), axis=0)
-        high = jnp.max(jnp.where(counted, points, -jnp.inf), axis=0)
-        width = jnp.maximum(high, self.high) - jnp.minimum(low, self.low)
-        margin = jnp.where(high >= low, room * (high - low) + _ROOM * width, 0)
-        return Reach(jnp.fmin(self.low, low - margin), jnp.fmax(self.high, high + margin))
+        xp = library(points, counted, self.low)
+        counted = counted[:, None] & xp.isfinite(points)
+        low = xp.min(xp.where(counted, points, np.inf), axis=0)
+        high = xp.max(xp.where(counted, points, -np.inf), axis=0)
+        width = xp.maximum(high, self.high) - xp.minimum(low, self.low)
+        margin = xp.where(high >= low, room * (high - low) + _ROOM * width, 0)
+        return Reach(xp.fmin(self.low, low - margin), xp.fmax(self.high, high + margin))

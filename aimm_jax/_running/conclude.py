@@ -232,6 +232,8 @@ def conclude(
         target.dimension,
         labels.has_evidence,
     )
+    # The last step may have been made in NumPy.
+    report = jax.device_put(report) if is_eager() and target.sharding is None else report
     mixture = report.mixture if report.warp is None else unwarped(report.mixture, report.warp)
     return Result(
         draws=collected.draws,

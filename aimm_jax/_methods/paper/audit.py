@@ -12,13 +12,12 @@ from ..._diagnostics.status import Status, flag
 from ..._moves.independence import Points
 from ..._problem.tally import Tally
 from ..._problem.target import Target
+from ..scouts.constants import LOST_SHARE, LOST_WEIGHT
 from ..scouts.survey import Survey, wave
 from .adaptation import Adaptation
 
 # The first wave finds the modes with wide basins, and the second looks where those explain least.
 _WAVES = 2
-# A mode is lost if its peak has this many times the mean W, and it matters if it has this share.
-_LOST_WEIGHT, _LOST_SHARE = 1000.0, 0.01
 
 
 def search(
@@ -27,7 +26,7 @@ def search(
     """Scouts that find no support set out from the `spares`."""
 
     def send(carry: tuple[Array, Survey, Tally]) -> tuple[Array, Survey, Tally]:
-        survey = wave(target, carry[1], spares, 1)
+        survey = wave(carry[1], target, spares, 1)
         return carry[0] + 1, survey, carry[2] + survey.tally
 
     first: Any = 0, survey, tally
@@ -41,9 +40,9 @@ def judge_modes(target: Target, survey: Survey, adaptation: Adaptation) -> Int[A
     log_weights = adaptation.proposal.log_weights(
         Points(places, peaks.heights, target.start.log_prob(places))
     )
-    lost = log_weights > log_evidence + math.log(_LOST_WEIGHT)
+    lost = log_weights > log_evidence + math.log(LOST_WEIGHT)
     # Peaks with no valley between them may share one mass, so only the heaviest lost one counts.
     masses = jnp.where(lost & peaks.is_weighed, peaks.log_masses, -jnp.inf)
     outweighed = jnp.any(peaks.together & (masses[None] > masses[:, None]), axis=1)
     share = jnp.sum(jnp.where(outweighed, 0, jnp.exp(masses - log_evidence)))
-    return flag(Status.MODE_LOST, share > _LOST_SHARE)
+    return flag(Status.MODE_LOST, share > LOST_SHARE)

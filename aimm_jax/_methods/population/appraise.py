@@ -7,15 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._base.portable import Values, arrays, choose, on_arrays, product
+from ..._base.numerics import matmul
+from ..._base.portable import Values, arrays, choose, on_arrays
 from ..._base.programs import bookkeeping
 from ..._base.staging import replace, when
-from ..._mixture.mixture import Mixture
 from ..._mixture.warp import Warp
 from ..._mixture.warp_fit import lower_root, normal_fit, spread
 from ..._mixture.warp_margins import fit_margins
 from ..._mixture.warp_residuals import Sample, solve
 from ..._mixture.warp_roots import fit_coupling, refine
+from ..._problem.reach import Reach
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from .constants import (
@@ -61,6 +62,8 @@ class Appraisal(eqx.Module):
 def appraise(target: Target, state: State, old: Warp) -> tuple[State, Appraisal]:
     """Fit a coupling to the history, correct it by the probe, and fit the margins to both."""
     xp, (walkers, d) = arrays(), state.walkers.position.shape
+    # With a reach of some kind, the probe shares its program with the leap.
+    target = replace(target, reach=Reach.unlimited(d))
     z, weights, effective_size = on_arrays(history_cloud(state))
     z = z[_spaced(weights, min(MARGIN_POINTS, len(weights)))]
     at_walkers, log_target = on_arrays((state.walkers.position, state.walkers.log_target))
@@ -88,7 +91,7 @@ def appraise(target: Target, state: State, old: Warp) -> tuple[State, Appraisal]
         each.inverse(xp.concatenate([x, others.position]))
         for each, others in ((old, batch), (warp, anchor))
     )
-    log_mixture = on_arrays(_log_mixture(state.report.mixture, z)) - log_jacobian
+    log_mixture = on_arrays(state.report.mixture).log_prob(z) - log_jacobian
     log_density, mean, factor = normal_fit(xp.clip(new_z[:n], -FARTHEST_FITTED, FARTHEST_FITTED))
     factor = _with_correlations(factor, spread(probe.coupling, sample), grafted.credit)
     log_normal = _log_normal(new_z, mean, factor) - new_jacobian
@@ -143,7 +146,7 @@ def _with_correlations(
 def _log_normal(
     points: Float[Values, "n d"], mean: Float[Values, " d"], factor: Float[Values, "d d"]
 ) -> Float[Values, " n"]:
-    xp, whitened = arrays(), product(lower_inverse(factor), (points - mean[None]).T)
+    xp, whitened = arrays(), matmul(lower_inverse(factor), (points - mean[None]).T)
     log_height = -len(mean) * math.log(2 * math.pi) / 2 - xp.log(xp.diagonal(factor)).sum()
     return log_height - (whitened**2).sum(axis=0) / 2
 
@@ -155,8 +158,8 @@ def rise(position: Float[Values, "n d"], log_target: Float[Values, " n"]) -> tup
     """
     (n, d), offsets = position.shape, position - position.mean(axis=0, keepdims=True)
     heights = arrays().nan_to_num(log_target - log_target.mean())[:, None]
-    slope = solve(product(offsets.T, offsets), product(offsets.T, heights))
-    return slope[:, 0], product(offsets, slope).var() - 2 * d / n * heights.var()
+    slope = solve(matmul(offsets.T, offsets), matmul(offsets.T, heights))
+    return slope[:, 0], matmul(offsets, slope).var() - 2 * d / n * heights.var()
 
 
 @bookkeeping
@@ -164,11 +167,6 @@ def history_cloud(state: State) -> tuple[Array, Array, Array]:
     """The history's points, weights and effective size."""
     cloud = state.history.cloud(state.schedule.history_temperatures, state.schedule.temperature)
     return cloud.position, cloud.weights, cloud.effective_size()
-
-
-@bookkeeping
-def _log_mixture(mixture: Mixture, points: Float[Array, "n d"]) -> Float[Array, " n"]:
-    return mixture.log_prob(points)
 
 
 def _spaced(weights: Float[Values, " n"], number: int) -> Values:

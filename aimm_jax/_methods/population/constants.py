@@ -151,9 +151,6 @@ DOUBTFUL_WEIGHTS, DOUBTFUL_ACCEPTANCE = (2.5, 25.0), 0.76
 # Local moves reach the tails more slowly than the bulk, so a kept draw takes the first of these
 # many, or the second if most independence proposals are accepted too.
 LOCAL_MOVES = 8, 4
-# A candidate marks a lost mode if it has this many times the median W, and if its importance weight
-# in the round that drew it gave it this share of the mass.
-LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
 
 # --- The warp ---
 
@@ -163,9 +160,9 @@ TAILS_FOLLOWED = 4
 # ...which they are if the later half of the history has the weight of this many points beyond the
 # earlier half, on one side of one coordinate. Of independent draws, that many come once in 65,000.
 SPREADING = 16
-# Each such round counts as this much `missed`. Past the second figure, three rounds, a warp is
-# tried. A traced run compiles none in so few dimensions, and is flagged after eight.
-SPREADING_MISSED, LEAST_SPREADING_MISSED = 0.006, 0.02
+# After so many such rounds a warp is tried. A traced run has none in so few dimensions, and is
+# flagged by one more.
+SPREADING_ROUNDS = 4
 # In more dimensions, a warp is tried if a coordinate has more mass beyond 4 sds than an exponential
 # has: such a tail may curve away unseen.
 LONG_TAIL = math.exp(-5)

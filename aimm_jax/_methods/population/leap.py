@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._base.portable import Values, arrays, choose, on_arrays, quietly, times
+from ..._base.random import lots, to_normal
 from ..._base.staging import on_host, repeat, replace, when
-from ..._base.trees import float_dtype
 from ..._problem.target import Target
 from .adopt import finds_stray_mass, populate
 from .constants import (
@@ -19,7 +19,7 @@ from .constants import (
     MOST_LEAP_PEAKS,
     POPULATING_ROUNDS,
 )
-from .probe import batch_size, noise
+from .probe import batch_size
 from .rewarp import one_component
 from .state import State
 from .variational import NormalFit, balanced, fit_normal
@@ -28,7 +28,7 @@ from .variational import NormalFit, balanced, fit_normal
 def leap(target: Target, state: State) -> State:
     """Before tempering has begun, draw the walkers at t = 1 if one normal holds the mass."""
     walkers, d = state.walkers.position.shape
-    if d <= LEAP_DIMENSION or batch_size(walkers, d) < 4 * d or not target.has_gradient:
+    if d <= LEAP_DIMENSION or batch_size(walkers, d) < 4 * d:
         return state
     schedule, active = on_host((state.schedule, state.survey.peaks.shapes.active))
     is_fresh = (schedule.temperature == 0) & (schedule.num_waited + schedule.num_adoptions == 0)
@@ -38,6 +38,8 @@ def leap(target: Target, state: State) -> State:
 
 
 def _try_leap(target: Target, state: State) -> State:
+    if not target.has_gradient:
+        return state
     state, fit, is_agreed = _fit_from_all_sides(replace(target, reach=state.reach), state)
 
     def land(state: State) -> State:
@@ -46,10 +48,7 @@ def _try_leap(target: Target, state: State) -> State:
             temperature=arrays().ones_like(fit.elbo), log_evidence=fit.elbo
         )
 
-        def draw(_: Values, state: State) -> State:
-            return populate(replace(target, reach=state.reach), state)
-
-        state = times(POPULATING_ROUNDS, draw, state)
+        state = times(POPULATING_ROUNDS, lambda _, state: populate(state, target), state)
         return state.with_schedule(log_evidence=state.schedule.level)
 
     walkers, log_support = on_arrays((state.walkers, state.schedule.log_evidence))
@@ -60,11 +59,11 @@ def _try_leap(target: Target, state: State) -> State:
 def _fit_from_all_sides(target: Target, state: State) -> tuple[State, NormalFit, Bool[Values, ""]]:
     """The fit from the start, and whether that from each peak came to rest beside it."""
     xp, (walkers, d) = arrays(), state.walkers.position.shape
-    key, normals, _ = noise(state.key, xp.zeros((batch_size(walkers, d), d), float_dtype()))
+    key, (noise,) = lots(state.key, (batch_size(walkers, d), d))
     peaks, centre, spread = on_arrays(
         (state.survey.peaks.shapes, target.start.centre, target.start.spread)
     )
-    draws, num_peaks = balanced(on_arrays(normals)), peaks.num_active
+    draws, num_peaks = balanced(to_normal(noise)), peaks.num_active
     slots = xp.argsort(~peaks.active)[:MOST_LEAP_PEAKS]
     means = xp.concatenate([centre[None], peaks.means[slots]])
     axes = xp.concatenate([xp.diag(FIRST_NORMAL_SD * spread)[None], peaks.cholesky_factors[slots]])

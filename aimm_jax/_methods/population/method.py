@@ -12,13 +12,13 @@ import numpy as np
 from jax.stages import Lowered
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from ..._base.placement import place
-from ..._base.programs import bookkeeping
+from ..._base.portable import arrays, on_arrays, portable
 from ..._base.staging import either, is_eager, on_cpu, on_host, replace, when
 from ..._base.trees import namespace
 from ..._diagnostics.status import Status, flag
 from ..._mixture.mixture import Mixture, take
 from ..._mixture.warp import Warp
+from ..._moves.batches import lower_batches
 from ..._moves.independence import Block, Points, furnished
 from ..._problem.poles import excuse_overflow
 from ..._problem.reach import Reach
@@ -133,24 +133,20 @@ class PopulationAIMM(AbstractMethod[State]):
             if on_host(state.schedule.temperature) < 1:
                 yield heat.lower(bare)
         elif warp is None:
-            yield find_support.lower(target, state)
             if self._effort(target):
-                yield from lower_wave(target, state.survey, state.walkers.position)
-                yield review.lower(bare, np.False_, np.False_)
-                yield adopt.lower(bare)
-                yield populate.lower(near, state)
-        yield _start_chains.lower(state.walkers, state.chains, state.tuning.needs_local_moves)
+                yield lower_wave(target, state.survey)
+            yield from lower_batches(state.key, target, len(state.walkers.position))
         yield on_blocks.lower(near, state.proposal, self._chains(target, state, plan), np.int32(0))
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         stage = on_host(state.schedule.stage)
-        state = when(stage == Stage.SUPPORT, lambda s: find_support(target, s), state)
+        state = when(stage == Stage.SUPPORT, lambda s: find_support(s, target), state)
         state = when(stage == Stage.SCOUT, lambda s: self._scout(target, s), state)
-        state = when(stage == Stage.POPULATE, lambda s: populate(_near(target, s), s), state)
+        state = when(stage == Stage.POPULATE, lambda s: populate(s, target), state)
         state = when(stage == Stage.ADAPT, lambda s: self._adapt(target, s, plan), state)
         if self._effort(target):
             adopting = on_host(state.schedule.stage) == Stage.ADOPT
-            state = when(adopting, lambda s: _consult(adopt, target, s), state)
+            state = when(adopting, lambda s: _consult(adopt, s), state)
         state = _excuse_overflow(target, state)
         rounds, is_warm, status = on_host(
             (state.report.num_rounds, state.report.is_warm, state.report.status)
@@ -171,13 +167,14 @@ class PopulationAIMM(AbstractMethod[State]):
             return _at_stage(state, Stage.ADAPT)
 
         def send(state: State) -> State:
-            survey = wave(target, state.survey, state.walkers.position, effort)
-            return _consult(_enter_wave, target, replace(state, survey=survey))
+            survey = wave(state.survey, target, state.walkers.position, effort)
+            tally = state.report.tally + survey.tally
+            return replace(state, survey=survey).with_report(tally=tally, search=survey.search)
 
         if is_eager() and not state.report.num_increments and not state.schedule.temperature:
             state = state.with_report(mixture=self._first_mixture(target))  # Undo a `freeze`.
         state = when(~progress(target, state.survey, effort)[1], send, state)
-        return _consult(review, target, state, *progress(target, state.survey, effort)[:2])
+        return _consult(review, state, *progress(target, state.survey, effort)[:2])
 
     def _adapt(self, target: Target, state: State, plan: Plan) -> State:
         """Move the walkers, heat, refit and increment."""
@@ -201,7 +198,7 @@ class PopulationAIMM(AbstractMethod[State]):
         )
         if not self._effort(target):
             return state
-        state = when(arrived, lambda s: _consult(_resume_search, target, s), state)
+        state = when(arrived, lambda s: _consult(_resume_search, s), state)
         stalled = heating & ~needs_local_moves & on_host(state.tuning.needs_local_moves)
         state = when(stalled, lambda s: _at_stage(s, Stage.SCOUT), state)
         state = when(has_outgrown_peaks(state), lambda s: self._restart(target, s, plan), state)
@@ -219,14 +216,14 @@ class PopulationAIMM(AbstractMethod[State]):
         if is_eager() and state.schedule.stage == Stage.SCOUT and state.schedule.temperature < 1:
             # A budget has cut the search short, and its peaks are the best that is known.
             state = state.with_report(mixture=adopt(state).report.mixture)
-        chains, subchains = _start_chains(
-            state.walkers, state.chains, state.tuning.needs_local_moves
-        )
+        chains = _start_chains(state.chains, state.walkers)
+        is_local, sizes = on_host(state.tuning.needs_local_moves), (self.most_subchains(plan), 1)
+        subchains = arrays().where(is_local, *np.array(sizes, np.int32))
         unfinished = progress(target, state.survey, self._effort(target))[2]
         status = on_host(state.report.status) | flag(Status.SEARCH_UNFINISHED, unfinished)
         state = replace(state, chains=chains).with_report(num_subchains=subchains, status=status)
         return when(
-            on_host(state.tuning.needs_local_moves),
+            is_local,
             lambda s: s.with_report(least_thin=local_thin(target, s.tuning)),
             state,
         )
@@ -271,16 +268,13 @@ def _near(target: Target, state: State) -> Target:
     return replace(target, reach=state.reach)
 
 
-def _consult(program: Callable[..., State], target: Target, state: State, *more: Any) -> State:
-    """Call a program on the peaks. It would copy the history just to return it, and compile again
-    for each way in which other programs have left its input on a mesh."""
-    bare = replace(state, history=None)
-    bare = bare if target.sharding is None else place(bare, target.sharding)
-    return replace(program(bare, *more), history=state.history)
+def _consult(step: Callable[..., State], state: State, *more: Any) -> State:
+    """Make a step on the peaks. It has no use for the history, which may stay on its devices."""
+    return replace(step(replace(state, history=None), *more), history=state.history)
 
 
 def _at_stage(state: State, stage: Any) -> State:
-    return state.with_schedule(stage=jax.device_put(stage))
+    return state.with_schedule(stage=np.asarray(stage))
 
 
 def _excuse_overflow(target: Target, state: State) -> State:
@@ -295,17 +289,11 @@ def _excuse_overflow(target: Target, state: State) -> State:
     return when(on_host(state.report.tally.num_infinite) > 0, excuse, state)
 
 
-@bookkeeping
-def _enter_wave(state: State) -> State:
-    survey = state.survey
-    return state.with_report(tally=state.report.tally + survey.tally, search=survey.search)
-
-
-@bookkeeping
+@portable
 def _resume_search(state: State) -> State:
     """Tempering has ended. Each of its two estimates of log Z may be high, so take the lower."""
     survey = compare_with(
-        state.survey, jnp.minimum(state.schedule.level, state.schedule.log_evidence)
+        state.survey, arrays().minimum(state.schedule.level, state.schedule.log_evidence)
     )
     return _at_stage(replace(state, survey=survey), Stage.SCOUT).with_report(search=survey.search)
 
@@ -322,14 +310,11 @@ def _budget(plan: Plan) -> int:
     return MOST_ROUNDS if plan.num_warmup is None else plan.num_warmup
 
 
-@bookkeeping
-def _start_chains(
-    walkers: Points, seats: Points, needs_local_moves: Array
-) -> tuple[Points, Int[Array, ""]]:
+@portable
+def _start_chains(seats: Points, walkers: Points) -> Points:
     """Start the chains from living walkers spaced evenly through the population."""
-    living = resample((walkers.log_target > -jnp.inf).astype(float), jnp.array(0.5))
-    shape = seats.log_target.shape
+    walkers, shape = on_arrays(walkers), seats.log_target.shape
+    living = resample((walkers.log_target > -np.inf).astype(float), 0.5)
     places = np.linspace(0, len(living), math.prod(shape), endpoint=False).astype(np.int32)
     chosen = take(living, places.reshape(shape))
-    subchains = jnp.where(needs_local_moves, jnp.int32(shape[1]), jnp.int32(1))
-    return jax.tree.map(lambda x: take(x, chosen), walkers), subchains
+    return jax.tree.map(lambda x: take(x, chosen), walkers)

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._base.portable import Values, arrays, on_arrays, product, ratio, times
-from ..._base.programs import bookkeeping, compiled
-from ..._base.random import branch, normal, split, uniform
+from ..._base.numerics import matmul
+from ..._base.portable import Values, arrays, on_arrays, ratio, times
+from ..._base.programs import compiled
+from ..._base.random import lots, to_normal
 from ..._base.staging import is_eager, repeat, replace, when
 from ..._mixture.warp import Coupling
 from ..._mixture.warp_fit import misfits, spread
@@ -94,19 +95,12 @@ def measure(
     return values, scores, tally + spent
 
 
-@bookkeeping
-def noise(key: PRNGKeyArray, like: Float[Array, "n d"]) -> tuple[PRNGKeyArray, Array, Array]:
-    key, draw_key = split(key)
-    normal_key, uniform_key = branch(draw_key)
-    return key, normal(normal_key, like.shape), uniform(uniform_key, like.shape[:1])
-
-
 def explore_roots(target: Target, probe: Probe, sample: Sample) -> Probe:
     """Correct the coupling by batches, while each finds mass farther out or may miss some."""
     xp = arrays()
 
     def send(carry: tuple[Probe, Values, Values]) -> tuple[Probe, Values, Values]:
-        new, batch = _send(target, carry[0], sample)
+        new, batch = _send(target, carry[0], spread(carry[0].coupling, sample))
         both = joined(sample, batch)
         new = _assess(target, new, both, batch)
         farther = (xp.abs(new.extent) > PROBE_PROGRESS * xp.abs(carry[0].extent)).any()
@@ -124,11 +118,13 @@ def weigh_roots(target: Target, probe: Probe, sample: Sample, number: int) -> tu
     """So many batches of the coupling as it is, in one. They are blank if it has no roots."""
     xp = arrays()
 
-    def send(_: Values, carry: tuple[Probe, Batch]) -> tuple[Probe, Batch]:
-        probe, new = _send(target, carry[0], sample)
-        return probe, jax.tree.map(lambda a, b: xp.concatenate([a[len(b) :], b]), carry[1], new)
-
     def send_all(carry: tuple[Probe, Batch]) -> tuple[Probe, Batch]:
+        factor = spread(carry[0].coupling, sample)
+
+        def send(_: Values, carry: tuple[Probe, Batch]) -> tuple[Probe, Batch]:
+            probe, new = _send(target, carry[0], factor)
+            return probe, jax.tree.map(lambda a, b: xp.concatenate([a[len(b) :], b]), carry[1], new)
+
         probe, batch = times(number, send, carry)
         return _assess(target, probe, joined(sample, batch), batch), batch
 
@@ -136,10 +132,11 @@ def weigh_roots(target: Target, probe: Probe, sample: Sample, number: int) -> tu
     return when(probe.coupling.num_roots > 0, send_all, (probe, blank))
 
 
-def _send(target: Target, probe: Probe, sample: Sample) -> tuple[Probe, Batch]:
+def _send(target: Target, probe: Probe, factor: Float[Values, "d d"]) -> tuple[Probe, Batch]:
+    """A batch, whose residuals have the covariance of this `factor`."""
     xp, coupling = arrays(), probe.coupling
-    key, *drawn = noise(probe.key, sample.position[: probe.size])
-    u, log_density = _draw(coupling, spread(coupling, sample), probe.extent, *on_arrays(drawn))
+    key, (noise, uniforms) = lots(probe.key, (probe.size, target.dimension), (probe.size,))
+    u, log_density = _draw(coupling, factor, probe.extent, to_normal(noise), uniforms)
     position, log_jacobian = coupling.forward(u)
     values, scores, tally = measure(target, position, probe.tally)
     values, scores = on_arrays((values, scores))
@@ -229,7 +226,7 @@ def _draw(
     turn = np.arange(n, dtype=np.int32) % number
     low, high = PROBE_GROWTH * extent
     stretched = low[turn] + (high - low)[turn] * uniforms
-    u = xp.where(coupling.places[turn], stretched[:, None], product(normals, factor.T))
+    u = xp.where(coupling.places[turn], stretched[:, None], matmul(normals, factor.T))
 
     own = u[:, coupling.roots]
     inside = used[None] & (own >= low[None]) & (own <= high[None])

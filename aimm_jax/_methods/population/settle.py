@@ -9,13 +9,12 @@ from jaxtyping import Array, Bool, Float
 from ..._base.numerics import count, share
 from ..._diagnostics.status import Status, flag
 from ..method import Course
+from ..scouts.constants import LOST_SHARE, LOST_WEIGHT
 from .constants import (
     COVERED,
     DOUBTFUL_ACCEPTANCE,
     DOUBTFUL_WEIGHTS,
     LEAST_ACCEPTANCE,
-    LOST_SHARE,
-    LOST_WEIGHT,
     MOST_DRIFT,
     MOST_GAIN,
     MOST_SETTLED,

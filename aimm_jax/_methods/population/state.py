@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._base.numerics import put
 from ..._base.portable import Values, arrays, on_arrays
 from ..._base.staging import AbstractBatch, AbstractCarried, replace
 from ..._base.trees import float_dtype
@@ -40,7 +41,7 @@ class RecentRounds(AbstractBatch):
     fresh: Bool[Array, "walkers rounds"]
 
     def write(self, column: Int[Array, ""], entries: "RecentRounds") -> "RecentRounds":
-        return jax.tree.map(lambda old, x: old.at[:, column].set(x), self, entries)
+        return jax.tree.map(lambda old, x: put(old, np.s_[:, column], x), self, entries)
 
     def cloud(self, temperatures: Float[Array, " rounds"], now: Float[Array, ""]) -> Cloud:
         """The points, reweighted to the temperature `now`. A round counts by its effective size."""
@@ -127,14 +128,15 @@ class Straightening(AbstractCarried):
     """The tries at a warp: the round of the last one, how many were kept, and whether it was.
     One that went wrong and calls for another counts as kept.
 
-    `missed` is the share of a root's variance that its probe found beyond the run's reach. Before
-    any probe, it counts the rounds in which the walkers were spreading.
+    `missed` is the share of a root's variance that its probe found beyond the run's reach.
+    `num_spreading` counts the rounds in which the walkers were spreading.
     """
 
     last_round: Int[Array, ""]
     num_kept: Int[Array, ""]
     was_kept: Bool[Array, ""]
     missed: Float[Array, ""]
+    num_spreading: Int[Array, ""]
 
 
 class State(AbstractCarried):
@@ -199,7 +201,7 @@ class State(AbstractCarried):
             tuning=Tuning(
                 _full((), 1), _full((), 0.5), _full((), 0.5 / d**0.25), _full((), False, bool)
             ),
-            straightening=Straightening(zero, zero, _full((), False, bool), _full((), 0)),
+            straightening=Straightening(zero, zero, _full((), False, bool), _full((), 0), zero),
             chains=no_points(chains, d),
             heaviest=Heaviest(_full((d,), 0), _full((), -np.inf), _full((), 0), _full((), -np.inf)),
             survey=survey,
@@ -222,8 +224,8 @@ class State(AbstractCarried):
         return level + arrays().log(arrays().maximum(acceptance, 1 / len(self.walkers.position)))
 
     def remember(self, entries: RecentRounds) -> "State":
-        temperatures = self.schedule.history_temperatures.at[self.column].set(
-            self.schedule.temperature
+        temperatures = put(
+            self.schedule.history_temperatures, self.column, self.schedule.temperature
         )
         state = replace(self, history=self.history.write(self.column, entries))
         return state.with_schedule(history_temperatures=temperatures)

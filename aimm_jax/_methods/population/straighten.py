@@ -8,7 +8,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float
 
-from ..._base.portable import Values, arrays, choose, on_arrays, product, quietly
+from ..._base.numerics import matmul
+from ..._base.portable import Values, arrays, choose, on_arrays, quietly
 from ..._base.staging import either, is_eager, on_host, replace, when
 from ..._diagnostics.status import Status, flag
 from ..._mixture.warp import Warp
@@ -19,7 +20,6 @@ from .constants import (
     FIRST_FIT_ROUND,
     LEAST_ACCEPTANCE,
     LEAST_NECK_VARIANCE,
-    LEAST_SPREADING_MISSED,
     LEAST_WARP_GAIN,
     LONG_TAIL,
     MODE_GAP,
@@ -27,7 +27,7 @@ from .constants import (
     MOST_LAG,
     MOST_MISSED,
     MOST_WARPS,
-    SPREADING_MISSED,
+    SPREADING_ROUNDS,
     TAILS_FOLLOWED,
     THIN_MISSED,
     WINDOW,
@@ -49,8 +49,9 @@ def straighten(target: Target, state: State, had_local_moves: Bool[Array, ""]) -
             state = when(_is_due(state, had_local_moves), lambda s: _try_warp(target, s), state)
         elif target.dimension > 1:
             state = _follow_ridges(target, state, had_local_moves)
-    status, missed = on_host((state.report.status, state.straightening.missed))
-    unreached = flag(Status.TAILS_UNREACHED, missed > MOST_MISSED)
+    status, past = on_host((state.report.status, state.straightening))
+    is_unfollowed = (past.last_round == 0) & (past.num_spreading > SPREADING_ROUNDS)
+    unreached = flag(Status.TAILS_UNREACHED, (past.missed > MOST_MISSED) | is_unfollowed)
     return when(unreached != 0, lambda s: s.with_report(status=status | unreached), state)
 
 
@@ -61,9 +62,9 @@ def _follow_ridges(target: Target, state: State, had_local_moves: Bool[Array, ""
     state = when(spreading, _settle_again, state)
     if is_eager() and past.last_round:
         return when(_is_due(state, had_local_moves), lambda s: _try_warp(target, s), state)
-    missed = past.missed + arrays().where(spreading, SPREADING_MISSED, 0).astype(past.missed.dtype)
-    state = replace(state, straightening=replace(past, missed=missed))
-    return _try_warp(target, state) if is_eager() and missed > LEAST_SPREADING_MISSED else state
+    rounds = past.num_spreading + spreading.astype(np.int32)
+    state = replace(state, straightening=replace(past, num_spreading=rounds))
+    return _try_warp(target, state) if is_eager() and rounds >= SPREADING_ROUNDS else state
 
 
 def _is_due(state: State, had_local_moves: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -96,7 +97,7 @@ def _may_have_neck(walkers: Points) -> Bool[Values, ""]:
     """Whether log π rises along some direction, and not just from one separate mode to another."""
     xp, (position, log_target) = arrays(), on_arrays((walkers.position, walkers.log_target))
     slope, explained = rise(position, log_target)
-    along, levels = product(position, slope), scipy.special.ndtr(np.linspace(-2, 2, 17))
+    along, levels = matmul(position, slope), scipy.special.ndtr(np.linspace(-2, 2, 17))
     gaps = xp.diff(xp.sort(along)[(levels * len(along)).astype(np.int32)])
     return (explained > LEAST_NECK_VARIANCE) & (gaps.max() < MODE_GAP * gaps.mean())
 
@@ -129,7 +130,8 @@ def _try_warp(target: Target, state: State) -> State:
     new = when(failed, _settle_again, new)
     pursued, missed = kept | failed, xp.maximum(fit.missed, fit.thin * THIN_MISSED)
     missed = xp.where(pursued, 0, missed).astype(past.missed.dtype)
-    past = Straightening(rounds, past.num_kept + pursued.astype(np.int32), pursued, missed)
+    num_kept = past.num_kept + pursued.astype(np.int32)
+    past = Straightening(rounds, num_kept, pursued, missed, past.num_spreading)
     return replace(new, straightening=past)
 
 

@@ -4,12 +4,14 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base.numerics import bisect, select
 from ..._base.programs import bookkeeping
 from ..._base.random import split, uniform
 from ..._base.staging import replace
+from ..._base.trees import library
 from ..._mixture.mixture import take
 from .constants import KEPT_ESS, MOST_CORRELATION, PATIENCE
 from .state import Origins, State
@@ -33,8 +35,10 @@ def next_step(energy: Float[Array, " n"], room: Float[Array, ""]) -> Float[Array
 
 def resample(weights: Float[Array, " n"], offset: Float[Array, ""]) -> Int[Array, " n"]:
     """Systematic resampling. A walker of weight zero is never drawn."""
-    ends, n = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0)), len(weights)
-    return jnp.searchsorted(ends, (jnp.arange(1.0, n + 1) - offset) / n * ends[-1])
+    xp, n = library(weights), len(weights)
+    ends = xp.where(weights > 0, xp.cumsum(weights), 0)
+    ends = np.maximum.accumulate(ends) if xp is np else jax.lax.cummax(ends)
+    return xp.minimum(xp.searchsorted(ends, (xp.arange(1.0, n + 1) - offset) / n * ends[-1]), n - 1)
 
 
 def _correlation(a: Float[Array, "n d"], b: Float[Array, "n d"]) -> Float[Array, ""]:

@@ -10,7 +10,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._base.portable import Values, arrays, choose, on_arrays, product
+from ..._base.numerics import matmul
+from ..._base.portable import Values, arrays, choose, on_arrays
 from ..._base.staging import repeat
 from ..._mixture.warp_fit import lower_root
 from ..._problem.tally import Tally
@@ -38,12 +39,12 @@ class NormalFit(eqx.Module):
 
     def depths(self, points: Float[Values, "n d"]) -> Float[Values, " n"]:
         """How far its log density lies below its peak."""
-        whitened = product(points - self.mean[None], lower_inverse(self.factor).T)
+        whitened = matmul(points - self.mean[None], lower_inverse(self.factor).T)
         return (whitened**2).sum(axis=1) / 2
 
     def divergence(self, other: "NormalFit") -> Float[Values, ""]:
         """KL(other ‖ self)."""
-        ratio = product(lower_inverse(self.factor), other.factor)
+        ratio = matmul(lower_inverse(self.factor), other.factor)
         spread = ((ratio**2).sum() - len(ratio)) / 2 - arrays().log(ratio.diagonal()).sum()
         return self.depths(other.mean[None])[0] + spread
 
@@ -54,7 +55,7 @@ def balanced(normals: Float[Values, "n d"]) -> Float[Values, "n d"]:
     xp, n = arrays(), len(normals)
     half = normals[: n // 2]
     draws = xp.concatenate([half, -half, xp.zeros_like(normals[: n % 2])])
-    return product(draws, lower_inverse(lower_root(draws / math.sqrt(n))).T)
+    return matmul(draws, lower_inverse(lower_root(draws / math.sqrt(n))).T)
 
 
 def fit_normal(
@@ -70,10 +71,10 @@ def fit_normal(
     def step(carry: tuple) -> tuple:
         old, size, _, number, tally = carry
         values, vectors = xp.linalg.eigh(old.curvature)
-        values, along = xp.maximum(xp.abs(values), math.exp(-limit)), product(old.slope, vectors)
+        values, along = xp.maximum(xp.abs(values), math.exp(-limit)), matmul(old.slope, vectors)
         logs = xp.minimum(xp.log(values), limit)
-        mean = old.mean + size * product(old.axes, product(vectors, along / values))
-        axes = product(old.axes, product(vectors * xp.exp(-size * logs / 2)[None], vectors.T))
+        mean = old.mean + size * matmul(old.axes, matmul(vectors, along / values))
+        axes = matmul(old.axes, matmul(vectors * xp.exp(-size * logs / 2)[None], vectors.T))
         new, tally = _assess(target, mean, axes, draws, tally)
         promise = (along**2 / values).sum() / 2 + (logs**2).sum() / 4
         at_rest, gained = (promise < AT_REST) & (number > 0), new.elbo > old.elbo
@@ -97,11 +98,11 @@ def _assess(
     target: Target, mean: Values, axes: Values, draws: Values, tally: Tally
 ) -> tuple[NormalFit, Tally]:
     xp, (n, d) = arrays(), draws.shape
-    values, scores, tally = measure(target, mean[None] + product(draws, axes.T), tally)
+    values, scores, tally = measure(target, mean[None] + matmul(draws, axes.T), tally)
     values, scores = on_arrays((values, scores))
-    scores = product(scores, axes)
+    scores = matmul(scores, axes)
     entropy = d * (1 + math.log(2 * math.pi)) / 2 + xp.linalg.slogdet(axes)[1]
-    regression = product(scores.T, draws) / n
+    regression = matmul(scores.T, draws) / n
     slope, curvature = scores.mean(axis=0), -(regression + regression.T) / 2
     is_sound = xp.isfinite(slope).all() & xp.isfinite(curvature).all()
     elbo = xp.where(is_sound, values.mean() + entropy, -np.inf)

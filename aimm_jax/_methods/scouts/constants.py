@@ -71,6 +71,9 @@ MOST_LOG_CORRECTION = 3.0
 NUM_NEIGHBOURS, NUM_VALLEY_POINTS = (16, 4), 4
 # It must be this deep, plus half the dimension, which is how far below a peak its draws lie.
 LEAST_VALLEY = 2.0
+# A mode is lost if its peak, or a point that was drawn in it, has this many times the usual W, and
+# it holds this share of the mass.
+LOST_WEIGHT, LOST_SHARE = 1000.0, 0.01
 
 # --- Stopping ---
 

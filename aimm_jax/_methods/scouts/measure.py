@@ -4,12 +4,15 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._base.numerics import log_chi_square, matmul, select
-from ..._base.random import branch, normal, uniform
+from ..._base.numerics import log_chi_square, logsumexp, matmul, put, select, top_k
+from ..._base.portable import arrays
+from ..._base.random import lots, to_normal
 from ..._base.staging import AbstractCarried, replace
 from ..._mixture.mixture import take
+from ..._moves.batches import evaluate_batch
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from .constants import (
@@ -105,62 +108,57 @@ def _curvature(
 
 def log_normal_mass(height: Float[Array, ""], factor: Float[Array, "d d"]) -> Float[Array, ""]:
     """Laplace's approximation."""
-    return height + len(factor) / 2 * math.log(2 * math.pi) + jnp.sum(jnp.log(jnp.diagonal(factor)))
+    xp = arrays()
+    return height + len(factor) / 2 * math.log(2 * math.pi) + xp.sum(xp.log(xp.diagonal(factor)))
 
 
 def weigh(
-    key: PRNGKeyArray, target: Target, peaks: Peaks, slot: Int[Array, ""]
-) -> tuple[Peaks, Tally]:
+    key: PRNGKeyArray, target: Target, peaks: Peaks, slot: Int[Array, ""], tally: Tally
+) -> tuple[PRNGKeyArray, Peaks, Tally]:
     """Estimate one peak's mass by importance sampling, and join it to a neighbour's basin if no
     valley lies between them (Ursem's hill–valley test)."""
-    shapes, is_dear, d = peaks.shapes, target.host is not None, target.dimension
+    xp, shapes, is_dear, d = arrays(), peaks.shapes, target.host is not None, target.dimension
     assert shapes.df is not None
     peak, factor, height = (
         take(x, slot) for x in (shapes.means, shapes.cholesky_factors, peaks.heights)
     )
     n = NUM_WEIGHING_DRAWS[is_dear]
-    draw_key, way_key = branch(key)
-    normals = normal(draw_key, (n, d + 1))
-    standard = normals[:, :d] * jnp.exp(-log_chi_square(normals[:, d:], shapes.df) / 2)
+    key, (chances, ways) = lots(key, (n, d + 1), (NUM_NEIGHBOURS[is_dear], NUM_VALLEY_POINTS))
+    normals = to_normal(chances)
+    standard = normals[:, :d] * xp.exp(-log_chi_square(normals[:, d:], shapes.df) / 2)
 
     offsets = shapes.means - peak[None]
-    distances = jnp.sum(matmul(offsets, take(shapes.inverse_factors, slot).T) ** 2, axis=1)
-    nearness, others = jax.lax.top_k(
-        jnp.where(peaks.is_weighed, -distances, -jnp.inf), NUM_NEIGHBOURS[is_dear]
+    distances = xp.sum(matmul(offsets, take(shapes.inverse_factors, slot).T) ** 2, axis=1)
+    nearness, others = top_k(
+        xp.where(peaks.is_weighed, -distances, -np.inf), NUM_NEIGHBOURS[is_dear]
     )
     # Evenly spaced points could all fall on the peaks of a lattice.
-    places = jnp.arange(float(NUM_VALLEY_POINTS))[None] + uniform(
-        way_key, (len(others), NUM_VALLEY_POINTS)
-    )
+    places = xp.arange(float(NUM_VALLEY_POINTS))[None] + ways
     shares = (places[..., None] + 0.5) / (NUM_VALLEY_POINTS + 1)
     ways = (shares * take(offsets, others)[:, None]).reshape(-1, d)
-    wanted = jnp.concatenate(
-        [jnp.ones(n, bool), jnp.repeat(nearness > -jnp.inf, NUM_VALLEY_POINTS)]
-    )
-    points = peak[None] + jnp.concatenate([matmul(standard, factor.T), ways])
-    heights, tally = target.evaluate(points, wanted)
+    wanted = xp.concatenate([xp.ones(n, bool), xp.repeat(nearness > -np.inf, NUM_VALLEY_POINTS)])
+    points = peak[None] + xp.concatenate([matmul(standard, factor.T), ways])
+    tried, tally = evaluate_batch(target, points, tally, wanted)
+    heights = tried.log_target
 
-    log_weights = jnp.minimum(heights[:n] - height, 0) - shapes.log_falloff(
-        jnp.sum(standard**2, axis=1)
+    log_weights = xp.minimum(heights[:n] - height, 0) - shapes.log_falloff(
+        xp.sum(standard**2, axis=1)
     )
-    weights = jnp.exp(log_weights - jnp.max(log_weights))
-    efficiency = jnp.fmax(jnp.mean(weights) ** 2 / jnp.mean(weights**2), 1 / n)
-    log_mass = (
-        height + jax.nn.logsumexp(log_weights) - math.log(n) - take(shapes.log_summits(), slot)
-    )
-    log_mass = jnp.minimum(log_mass, log_normal_mass(height, factor) + MOST_LOG_CORRECTION)
+    weights = xp.exp(log_weights - xp.max(log_weights))
+    efficiency = xp.fmax(xp.mean(weights) ** 2 / xp.mean(weights**2), 1 / n)
+    log_mass = height + logsumexp(log_weights) - math.log(n) - take(shapes.log_summits(), slot)
+    log_mass = xp.minimum(log_mass, log_normal_mass(height, factor) + MOST_LOG_CORRECTION)
 
     # The valley is measured from a basin's top, or a low peak would join any two modes.
-    tops = jnp.max(jnp.where(take(peaks.together, others), peaks.heights[None], -jnp.inf), axis=1)
-    lowest = jnp.min(heights[n:].reshape(len(others), -1), axis=1)
-    joined = lowest > jnp.minimum(height, tops) - LEAST_VALLEY - d / 2
-    basin = take(peaks.basins, jnp.where(jnp.any(joined), others[jnp.argmax(joined)], slot))
-    log_weights = shapes.log_weights.at[slot].set(
-        jnp.maximum(log_mass, jnp.finfo(height.dtype).min)
-    )
-    return replace(
+    tops = xp.max(xp.where(take(peaks.together, others), peaks.heights[None], -np.inf), axis=1)
+    lowest = xp.min(heights[n:].reshape(len(others), -1), axis=1)
+    joined = lowest > xp.minimum(height, tops) - LEAST_VALLEY - d / 2
+    basin = take(peaks.basins, xp.where(xp.any(joined), others[xp.argmax(joined)], slot))
+    log_weights = put(shapes.log_weights, slot, xp.maximum(log_mass, xp.finfo(height.dtype).min))
+    peaks = replace(
         peaks,
         shapes=replace(shapes, log_weights=log_weights),
-        basins=peaks.basins.at[slot].set(basin),
-        efficiency=peaks.efficiency.at[slot].set(efficiency),
-    ), tally
+        basins=put(peaks.basins, slot, basin),
+        efficiency=put(peaks.efficiency, slot, efficiency),
+    )
+    return key, peaks, tally

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.numerics import add_at, logsumexp
 from ..._base.staging import AbstractCarried
-from ..._base.trees import float_dtype
+from ..._base.trees import float_dtype, library
 from ..._mixture.mixture import Mixture, squared_norms, take
 from .constants import MATTERS, NUM_PEAKS, SURPRISE, SURPRISE_SHARE
 
@@ -53,8 +52,12 @@ class Peaks(AbstractCarried):
         return cls(Mixture.empty(NUM_PEAKS, dimension, df), reals, counts, counts, reals)
 
     @property
+    def _xp(self) -> Any:
+        return library(self.heights)
+
+    @property
     def log_masses(self) -> Float[Array, " slots"]:
-        return jnp.where(self.shapes.active, self.shapes.log_weights, -jnp.inf)
+        return self._xp.where(self.shapes.active, self.shapes.log_weights, -np.inf)
 
     @property
     def is_weighed(self) -> Bool[Array, " slots"]:
@@ -67,52 +70,58 @@ class Peaks(AbstractCarried):
     @property
     def is_mode(self) -> Bool[Array, " slots"]:
         """Whether a peak has been weighed, and is the heaviest of its basin."""
-        masses = jnp.where(self.is_weighed, self.log_masses, -jnp.inf)
-        return self.is_weighed & ~jnp.any(self.together & (masses[None] > masses[:, None]), axis=1)
+        masses = self._xp.where(self.is_weighed, self.log_masses, -np.inf)
+        return self.is_weighed & ~self._xp.any(
+            self.together & (masses[None] > masses[:, None]), axis=1
+        )
 
     def log_total(self, log_known: Float[Array, ""] | float) -> Float[Array, ""]:
         """The log mass of all modes, or a known log evidence if that is more."""
-        total = jax.nn.logsumexp(jnp.where(self.is_mode, self.log_masses, -jnp.inf))
-        return jnp.maximum(total, log_known)
+        total = logsumexp(self._xp.where(self.is_mode, self.log_masses, -np.inf))
+        return self._xp.maximum(total, log_known)
 
     def shares(self, log_known: Float[Array, ""] | float) -> Float[Array, " slots"]:
         """Each mode's share of the mass, at its heaviest peak."""
-        return jnp.where(self.is_mode, jnp.exp(self.log_masses - self.log_total(log_known)), 0)
+        return self._xp.where(
+            self.is_mode, self._xp.exp(self.log_masses - self.log_total(log_known)), 0
+        )
 
     def matter(self, log_known: Float[Array, ""] | float) -> Bool[Array, " slots"]:
         return self.shares(log_known) > MATTERS
 
     @property
     def basin_hits(self) -> Int[Array, " slots"]:
-        return jnp.sum(jnp.where(self.together, self.hits[None], 0), axis=1, dtype=jnp.int32)
+        return self._xp.sum(
+            self._xp.where(self.together, self.hits[None], 0), axis=1, dtype=np.int32
+        )
 
     def rarest_hits(self, log_known: Float[Array, ""] | float) -> Int[Array, ""]:
         """The fewest hits such that the modes with no more hold a share that matters; or zero.
 
         As in Good and Turing's estimate, what was seen once stands for what was not seen at all.
         """
-        hits, shares = self.basin_hits, self.shares(log_known)
-        matter = jnp.sum(jnp.where(hits[None] <= hits[:, None], shares[None], 0), axis=1) > MATTERS
-        return jnp.where(jnp.any(matter), jnp.min(jnp.where(matter, hits, jnp.max(hits))), 0)
+        xp, hits, shares = self._xp, self.basin_hits, self.shares(log_known)
+        matter = xp.sum(xp.where(hits[None] <= hits[:, None], shares[None], 0), axis=1) > MATTERS
+        return xp.where(xp.any(matter), xp.min(xp.where(matter, hits, xp.max(hits))), 0)
 
     def match(self, points: Float[Array, "n d"], heights: Float[Array, " n"]) -> Match:
-        shapes, columns = self.shapes, points.T
-        tops = jnp.where(shapes.active, self.heights, -jnp.inf)
+        xp, shapes, columns = library(self.heights, points), self.shapes, points.T
+        tops = xp.where(shapes.active, self.heights, -np.inf)
 
         def compare(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
             normal = take(tops, slots)[:, None] - squared_norms(shapes.whiten(slots, columns)) / 2
-            best = jnp.max(normal, axis=0)
-            slot = jnp.max(jnp.where(normal == best[None], slots[:, None], 0), axis=0)
-            return jnp.maximum(best, carry[0]), jnp.where(best > carry[0], slot, carry[1])
+            best = xp.max(normal, axis=0)
+            slot = xp.max(xp.where(normal == best[None], slots[:, None], 0), axis=0)
+            return xp.maximum(best, carry[0]), xp.where(best > carry[0], slot, carry[1])
 
-        nothing = jnp.full_like(heights, -jnp.inf), jnp.zeros(len(points), jnp.int32)
+        nothing = xp.full_like(heights, -np.inf), xp.zeros(len(points), np.int32)
         best, slot = shapes.fold(compare, nothing, len(points))
-        return Match(slot, jnp.where(best > -jnp.inf, take(tops, slot) - best, 0), heights - best)
+        return Match(slot, xp.where(best > -np.inf, take(tops, slot) - best, 0), heights - best)
 
     def hit_by(self, slots: Int[Array, " n"], hits: Array, origins: Int[Array, " n"]) -> Array:
         """`self.hits` with these added. A return to the basin that it set out from is no hit."""
-        hits &= take(self.basins, slots) != origins
-        return jnp.asarray(self.hits).at[slots].add(hits.astype(jnp.int32))
+        hits = hits & (take(self.basins, slots) != origins)
+        return add_at(self.hits, slots, hits.astype(np.int32))
 
 
 def is_near(depth: Array, dimension: int) -> Array:

@@ -1,7 +1,6 @@
 """One wave of the search, and when the search may stop."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,9 +10,10 @@ from jax.stages import Lowered
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._base.numerics import count, select
-from ..._base.programs import compiled, seldom_run
-from ..._base.random import split
-from ..._base.staging import AbstractCarried, Partitioned, either, on_host, replace
+from ..._base.portable import arrays, on_arrays, portable
+from ..._base.programs import compiled
+from ..._base.random import branch
+from ..._base.staging import AbstractCarried, Partitioned, either, on_host, repeat, replace
 from ..._base.trees import float_dtype, namespace
 from ..._mixture.mixture import take
 from ..._problem.tally import Tally
@@ -47,7 +47,7 @@ from .constants import (
     UNEVEN,
     WORTH_WEIGHING,
 )
-from .launch import launch
+from .launch import Departures, launch
 from .measure import log_normal_mass, shape, weigh
 from .peaks import Peaks, is_near
 
@@ -81,30 +81,35 @@ class Survey(AbstractCarried):
         )
         search = Search(zero, zero, zero, zero)
         peaks = Peaks.empty(dimension, BASE_DF + dimension)
-        return cls(jax.random.fold_in(key, 1), peaks, search, Tally.empty(dimension), *rest)
+        return cls(branch(key)[0], peaks, search, Tally.empty(dimension), *rest)
 
 
-def wave(target: Target, survey: Survey, spares: Float[Array, "n d"], effort: float) -> Survey:
+@portable
+def wave(survey: Survey, target: Target, spares: Float[Array, "n d"], effort: float) -> Survey:
     """Launch scouts, let them climb, and enter and weigh the new peaks that they reach."""
     inside, least = _least_evaluations(target, effort)
-    spent = on_host(survey.search.num_evaluations).astype(float_dtype())
-    share = namespace(spent).where(spent < least, inside / least, LATE_INSIDE_SHARE)
-    survey, scouts, origins = _launch(target, survey, spares, share.astype(float_dtype()))
+    spent, n = survey.search.num_evaluations.astype(float), NUM_SCOUTS[target.host is not None]
+    share = arrays().where(spent < least, inside / least, LATE_INSIDE_SHARE)
+    spares = take(on_arrays(spares), np.linspace(0, len(spares), n, False).astype(np.int32))
+    key, departures, peaks, tally = launch(survey.key, target, survey.peaks, spares, share)
+    search = replace(survey.search, num_starts=survey.search.num_starts + n * NUM_TRIES)
+    survey = replace(survey, key=key, peaks=peaks, search=search, tally=tally)
 
     def explore(by_differences: bool) -> Any:
-        return lambda survey: _explore(target, survey, scouts, origins, Partitioned(by_differences))
+        return lambda survey: _explore(target, survey, departures, Partitioned(by_differences))
 
     if target.has_gradient:
-        survey = either(on_host(survey.by_differences), explore(True), explore(False), survey)
+        survey = either(survey.by_differences, explore(True), explore(False), survey)
     else:
         survey = explore(True)(survey)
-    return _weigh(target, survey)
+    return _weigh(target, on_arrays(survey))
 
 
-def lower_wave(target: Target, survey: Survey, spares: Float[Array, "n d"]) -> Iterator[Lowered]:
-    yield (first := _launch.lower(target, survey, spares, np.zeros((), float_dtype())))
-    yield _explore.lower(target, *first.out_info, Partitioned(not target.has_gradient))
-    yield _weigh.lower(target, survey)
+def lower_wave(target: Target, survey: Survey) -> Lowered:
+    n, d, dtype = NUM_SCOUTS[target.host is not None], target.dimension, float_dtype()
+    reals = np.zeros((n, d), dtype), np.zeros((n, d, d), dtype)
+    departures = Departures(*reals, np.zeros(n, bool), np.zeros(n, np.int32))
+    return _explore.lower(target, survey, departures, Partitioned(not target.has_gradient))
 
 
 def _least_evaluations(target: Target, effort: float) -> tuple[float, float]:
@@ -135,21 +140,10 @@ def progress(target: Target, survey: Survey, effort: float) -> tuple[Array, Arra
 
 
 @compiled
-def _launch(
-    target: Target, survey: Survey, spares: Float[Array, "n d"], inside_share: Float[Array, ""]
-) -> tuple[Survey, Scouts, Int[Array, " scouts"]]:
-    key, launch_key = split(survey.key)
-    n = NUM_SCOUTS[target.host is not None]
-    spares = take(spares, np.linspace(0, len(spares), n, endpoint=False).astype(np.int32))
-    scouts, origins, peaks, tally = launch(launch_key, target, survey.peaks, spares, inside_share)
-    search = replace(survey.search, num_starts=survey.search.num_starts + n * NUM_TRIES)
-    return replace(survey, key=key, peaks=peaks, search=search, tally=tally), scouts, origins
-
-
-@compiled
 def _explore(
-    target: Target, survey: Survey, scouts: Scouts, origins: Array, by_differences: Partitioned
+    target: Target, survey: Survey, departures: Departures, by_differences: Partitioned
 ) -> Survey:
+    scouts = Scouts.at(departures.position, departures.axes, departures.wanted)
     scouts, climbed = climb(target, scouts, by_differences.value)
     blind = climbed.num_nan_gradients.astype(
         float
@@ -159,7 +153,7 @@ def _explore(
     ended &= ~scouts.climbing | (scouts.height == jnp.max(scouts.height))
     labels = survey.search.num_starts
     peaks, spent = _enter(
-        target, survey.peaks, scouts, ended, origins, labels, by_differences.value
+        target, survey.peaks, scouts, ended, departures.origins, labels, by_differences.value
     )
     return replace(
         survey,
@@ -213,43 +207,43 @@ def _enter(
     return peaks, tally
 
 
-@seldom_run
 def _weigh(target: Target, survey: Survey) -> Survey:
     """Weigh each new peak that might matter, heaviest first, and close the wave's accounts."""
+    xp = arrays()
 
     def waiting(peaks: Peaks) -> Array:
         least = peaks.log_total(survey.log_known) + math.log(WORTH_WEIGHING)
-        return jnp.where(~peaks.is_weighed & (peaks.log_masses > least), peaks.log_masses, -jnp.inf)
+        return xp.where(~peaks.is_weighed & (peaks.log_masses > least), peaks.log_masses, -np.inf)
 
     def weigh_next(carry: tuple[Survey, Array]) -> tuple[Survey, Array]:
         survey, masses = carry
-        key, weigh_key = split(survey.key)
-        peaks, spent = weigh(weigh_key, target, survey.peaks, jnp.argmax(masses).astype(jnp.int32))
-        return replace(survey, key=key, peaks=peaks, tally=survey.tally + spent), waiting(peaks)
+        slot = xp.argmax(masses).astype(np.int32)
+        key, peaks, tally = weigh(survey.key, target, survey.peaks, slot, survey.tally)
+        return replace(survey, key=key, peaks=peaks, tally=tally), waiting(peaks)
 
     before = survey.peaks
-    survey, _ = jax.lax.while_loop(
-        lambda carry: jnp.max(carry[1]) > -jnp.inf, weigh_next, (survey, waiting(before))
+    survey, _ = repeat(
+        lambda carry: xp.max(carry[1]) > -np.inf, weigh_next, (survey, waiting(before))
     )
     peaks, spent = survey.peaks, survey.search.num_evaluations + survey.tally.num_evaluations
     # A peak is a find unless its basin was known to hold half as much.
     known = peaks.together & before.is_weighed[None]
     known &= peaks.log_masses[None] > peaks.log_masses[:, None] - math.log(2)
-    found = jnp.any(peaks.matter(survey.log_known) & ~jnp.any(known, axis=1))
+    found = xp.any(peaks.matter(survey.log_known) & ~xp.any(known, axis=1))
     # A scout may climb onto a singularity that holds no mass, so what it meets is no pole.
     return replace(
         _take_count(survey, spent),
-        last_find=jnp.where(found, spent, survey.last_find),
-        tally=replace(survey.tally, num_infinite=jnp.int32(0)),
+        last_find=xp.where(found, spent, survey.last_find),
+        tally=replace(survey.tally, num_infinite=np.int32(0)),
     )
 
 
 def _take_count(survey: Survey, spent: Int[Array, ""]) -> Survey:
-    peaks, known = survey.peaks, survey.log_known
+    xp, peaks, known = arrays(), survey.peaks, survey.log_known
     modes = peaks.matter(known)
     search = Search(survey.search.num_starts, count(modes), peaks.rarest_hits(known), spent)
-    hits = jnp.sum(jnp.where(modes, peaks.basin_hits, 0))
-    hit_rate = hits.astype(float) / jnp.maximum(search.num_starts, 1).astype(float)
+    hits = xp.sum(xp.where(modes, peaks.basin_hits, 0))
+    hit_rate = hits.astype(float) / xp.maximum(search.num_starts, 1).astype(float)
     return replace(survey, search=search, hit_rate=hit_rate)
 
 

@@ -61,7 +61,7 @@ def before_leap(gap, sd):
     for slot, (place, width) in enumerate([(gap, 1.0), (-gap, sd)]):
         shapes = shapes.insert(slot, np.full(D, place), width * np.eye(D), 0.0)
     peaks = replace(state.survey.peaks, shapes=shapes)
-    return target, find_support(target, replace(state, survey=replace(state.survey, peaks=peaks)))
+    return target, find_support(replace(state, survey=replace(state.survey, peaks=peaks)), target)
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -1,11 +1,13 @@
 """A race against nutpie, from a PyMC model to an ArviZ object.
 
 Each sampler has its own process, in float64. nutpie has its low-rank mass matrix, and a compiler
-cache on disk that an untimed process has warmed. We have no cache on disk. A second call takes the
-same model in the same process, and draws with another seed. Run it on idle cores.
+cache on disk that an untimed process has warmed. We have none, unless `--cache` warms JAX's in the
+same way. A second call takes the same model in the same process, and draws with another seed. Run
+it on idle cores.
 """
 
 import argparse
+import functools
 import json
 import os
 import resource
@@ -51,7 +53,6 @@ def aimm() -> Sampler:
     import aimm_jax
 
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
 
     def run(model: Any, num_draws: int, seed: int) -> tuple[Any, bool]:
         sizes = {"num_chains": NUM_CHAINS, "num_draws": num_draws}
@@ -105,10 +106,16 @@ def measure(sampler: str, num_groups: int, num_draws: int, seed: int) -> None:
         print(json.dumps(figures), flush=True)
 
 
-def in_process(sampler: str, *sizes: int, time_limit: float) -> list[Figures]:
-    """The figures of the calls that ended in time."""
+def in_process(sampler: str, *sizes: int, time_limit: float, cache: str = "") -> list[Figures]:
+    """The figures of the calls that ended in time. `cache` is a folder for JAX's programs."""
     command = [sys.executable, "-m", "benchmarks.race", "--worker", sampler, *map(str, sizes)]
-    root, environment = Path(__file__).parents[1], os.environ | {"JAX_PLATFORMS": "cpu"}
+    settings = {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_ENABLE_COMPILATION_CACHE": str(bool(cache)),
+        "JAX_COMPILATION_CACHE_DIR": cache,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    root, environment = Path(__file__).parents[1], os.environ | settings
     try:
         output = subprocess.check_output(command, cwd=root, env=environment, timeout=time_limit)
     except subprocess.TimeoutExpired as error:
@@ -135,6 +142,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--groups", type=int, nargs="+", default=[0, 20, 80])
     parser.add_argument("--draws", type=int, default=5000, help="for each of four chains")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cache", default="", help="a folder in which JAX keeps its programs")
     parser.add_argument("--time-limit", type=float, default=500, help="seconds for each process")
     parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args(argv)
@@ -143,12 +151,12 @@ def main(argv: list[str] | None = None) -> None:
 
     print("| Model | Call | aimm | nutpie | ESS a second, ours over theirs | Gap in means, sds |")
     print("|---" * 6 + "|")
+    run = functools.partial(in_process, time_limit=options.time_limit, cache=options.cache)
     for size in options.groups:
-        in_process("nutpie", size, WARMING_DRAWS, options.seed, time_limit=options.time_limit)
-        ours, theirs = (
-            iter(in_process(name, size, options.draws, options.seed, time_limit=options.time_limit))
-            for name in SAMPLERS
-        )
+        run("nutpie", size, WARMING_DRAWS, options.seed)
+        if options.cache:
+            run("aimm", size, options.draws, options.seed + 2)
+        ours, theirs = (iter(run(name, size, options.draws, options.seed)) for name in SAMPLERS)
         for call in ("first", "second"):
             cells = f"race({size})", call, *row(next(ours, None), next(theirs, None))
             print("| " + " | ".join(cells) + " |", flush=True)

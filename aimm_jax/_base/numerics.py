@@ -90,6 +90,22 @@ def sort(values: Float[Array, " n"]) -> Float[Array, " n"]:
     return mirror(jax.lax.sort(mirror(values.view(integers)), is_stable=False)).view(values.dtype)
 
 
+def count_below(ordered: Float[Array, " n"], values: Float[Array, " m"]) -> Int[Array, " m"]:
+    """`searchsorted`, for values up to the greatest. It finds the count a binary digit at a time,
+    which a CPU does three times as fast."""
+    digits = (len(ordered) - 1).bit_length()
+    padded = jnp.pad(ordered, (0, 2**digits - len(ordered)), constant_values=jnp.inf)
+
+    def refine(i: Array, below: Array) -> Array:
+        more = below + (np.int32(2**digits // 2) >> i)
+        last = padded.at[more - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(last < values, more, below)
+
+    return jax.lax.fori_loop(
+        np.int32(0), np.int32(digits), refine, jnp.zeros(len(values), np.int32)
+    )
+
+
 def bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
     """The largest x in [low, high] at which `holds`, true up to some point, is still true."""
 

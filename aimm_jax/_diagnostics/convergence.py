@@ -20,7 +20,7 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Array, Float, Int
 
-from .._base.numerics import sort
+from .._base.numerics import count_below, sort
 from .._base.trees import is_traced, namespace
 
 Values = Array | np.ndarray
@@ -178,7 +178,7 @@ def _traced_scores(values: Float[Array, " n"]) -> tuple[Float[Array, " n"], Floa
     """The values in order, and their `_normal_scores`."""
     ordered, size = sort(values), values.size
     index, ends = jnp.arange(size, dtype=jnp.int32), jnp.append(ordered[1:] != ordered[:-1], True)
-    first = jnp.searchsorted(ordered, values)
+    first = count_below(ordered, values)
     last = jax.lax.cummin(jnp.where(ends, index, size), reverse=True)[first]
     # Both tails come from the lower one, since float32 is coarse near probability 1.
     above = (first + last - (size - 1)).astype(values.dtype)

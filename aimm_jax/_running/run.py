@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._base.staging import AbstractCarried, on_host, repeat, replace, when
+from .._base.staging import AbstractCarried, is_eager, on_host, repeat, replace, when
 from .._base.trees import namespace
 from .._diagnostics.status import Status
 from .._methods.method import AbstractMethod, Plan, Report
@@ -150,10 +150,12 @@ class Job(AbstractCarried):
             untried = on_host(run.record.num_transitions) == 0
             return (untried | ~on_host(run.report.is_warm)) & going(run)
 
-        if run.record is None:
-            run = replace(run, record=self.new_record(self.output.num_draws))
-        else:
+        if run.record is not None:
             run = repeat(drawing, draw, run)
+        elif is_eager() and going(run):
+            run = attempt(run)
+        else:
+            run = replace(run, record=self.new_record(self.output.num_draws))
         run = repeat(unfinished, attempt, run)
         return when(going(run), lambda run: steps.audit(self, run), run)
 

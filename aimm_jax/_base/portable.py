@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .processes import fetch, is_key
+from .processes import fetch, fetch_array, is_key
 from .staging import is_eager, on_cpu
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ def on_arrays(tree: T) -> T:
 
 
 def _in_numpy(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, np.ndarray) or is_key(leaf) else fetch(leaf)
+    return leaf if isinstance(leaf, np.ndarray) or is_key(leaf) else fetch_array(leaf)
 
 
 def quietly() -> np.errstate:
@@ -61,8 +61,10 @@ def portable(step: Callable[..., T]) -> Callable[..., T]:
         if not is_eager():
             return nested(state, *more)
         with quietly():
+            old, structure = jax.tree.flatten(state)
+            new = step(structure.unflatten(map(_in_numpy, old)), *more)
             # NumPy widens types where JAX does not.
-            return jax.tree.map(narrow, step(on_arrays(state), *more), state)
+            return structure.unflatten(map(narrow, structure.flatten_up_to(new), old))
 
     return wrapped
 

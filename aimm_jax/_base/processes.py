@@ -17,19 +17,20 @@ def everywhere(sharding: Any) -> NamedSharding:
 
 
 def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    dtype = getattr(leaf, "dtype", np.dtype(float))
+    return not isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def fetch(tree: PyTree) -> PyTree:
     """Whole arrays in NumPy, with keys as their words. Every process of a mesh must call it."""
 
-    def one(leaf: Any) -> np.ndarray:
-        leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
-        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-            leaf = jax.device_put(leaf, everywhere(leaf.sharding))
-        return np.asarray(leaf)
+    return jax.tree.map(lambda x: fetch_array(jax.random.key_data(x) if is_key(x) else x), tree)
 
-    return jax.tree.map(one, tree)
+
+def fetch_array(array: Any) -> np.ndarray:
+    if not getattr(array, "is_fully_addressable", True):
+        array = jax.device_put(array, everywhere(array.sharding))
+    return np.asarray(array)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -8,12 +8,13 @@ import math
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.portable import Values, on_arrays
-from .._base.programs import compiled
+from .._base.programs import Program, compiled
 from .._base.random import split
 from .._base.staging import Partitioned, is_eager, on_cpu, replace
 from .._base.trees import float_dtype
@@ -23,8 +24,8 @@ from .._problem.tally import Tally
 from .._problem.target import Target
 from .independence import Points, evaluate
 
-# The start is drawn in multiples of the first of these, and a CPU evaluates the second at a time.
-_DRAWN, _EVALUATED = 2048, 256
+# Batches are padded to a multiple of the first of these. A CPU evaluates the second at a time.
+_WHOLE, _PART = 2048, 256
 
 _size = functools.cache(Partitioned)
 
@@ -33,7 +34,7 @@ def draw_start(
     key: PRNGKeyArray, target: Target, num: int, with_tail: Bool[Values, ""]
 ) -> tuple[PRNGKeyArray, Float[Values, "num d"]]:
     """The next key, and draws of Q0 or of the user's start alone."""
-    key, draws = _draw(key, target.start, with_tail, _size(math.ceil(num / _DRAWN) * _DRAWN))
+    key, draws = _draw(key, target.start, with_tail, _size(_rounded(num)))
     return key, on_arrays(draws)[:num]
 
 
@@ -49,16 +50,31 @@ def evaluate_batch(
     target: Target, points: Float[Values, "n d"], tally: Tally, wanted: Values | None = None
 ) -> tuple[Points, Tally]:
     """`evaluate`, with its cost added to the `tally`."""
-    wanted = np.ones(len(points), bool) if wanted is None else wanted
+    num = len(points)
+    wanted = np.ones(num, bool) if wanted is None else wanted
     if not is_eager():
         return _evaluate(target, points, wanted, tally)
-    target, size, parts = _with_reach(target), _part(target, len(points)), []
-    points, tally = points.astype(float_dtype()), on_arrays(tally)
-    for first in range(0, len(points), size):
-        rows = slice(first, first + size)
-        part, tally = on_arrays(_evaluate(target, points[rows], wanted[rows], tally))
-        parts.append(part)
-    return jax.tree.map(lambda *x: np.concatenate(x), *parts), tally
+    program, arguments = _padded(target, points, wanted, tally)
+    evaluated, tally = on_arrays(program(*arguments))
+    return jax.tree.map(lambda x: x[:num], evaluated), tally
+
+
+def _padded(target: Target, points: Values, wanted: Values, tally: Tally) -> tuple[Program, tuple]:
+    """A program and its arguments, which are of one shape for all steps where that is possible.
+
+    An accelerator and a pool want a batch whole, and a budget must grant or refuse it whole.
+    """
+    (num, d), dtype = points.shape, float_dtype()
+    target = replace(target, reach=on_arrays(target.reach) or Reach.empty(d))
+    if not on_cpu() or target.ticket is not None or num % _PART:
+        return _evaluate, (target, points.astype(dtype), wanted, on_arrays(tally))
+    rows, flags = np.zeros((_rounded(num), d), dtype), np.zeros(_rounded(num), bool)
+    rows[:num], flags[:num] = points, wanted
+    return _in_parts, (target, rows, flags, on_arrays(tally))
+
+
+def _rounded(num: int) -> int:
+    return math.ceil(num / _WHOLE) * _WHOLE
 
 
 @compiled
@@ -69,18 +85,28 @@ def _evaluate(
     return evaluated, tally + spent
 
 
-def _with_reach(target: Target) -> Target:
-    return replace(target, reach=on_arrays(target.reach) or Reach.empty(target.dimension))
+@compiled
+def _in_parts(
+    target: Target, points: Float[Array, "n d"], wanted: Bool[Array, " n"], tally: Tally
+) -> tuple[Points, Tally]:
+    """As far as the last point that is wanted."""
 
+    def add_part(i: Array, carry: tuple[Points, Tally]) -> tuple[Points, Tally]:
+        part = (jax.lax.dynamic_slice_in_dim(x, i * _PART, _PART) for x in (points, wanted))
+        new, spent = evaluate(target, *part)
+        insert = functools.partial(
+            jax.lax.dynamic_update_slice_in_dim, start_index=i * _PART, axis=0
+        )
+        return jax.tree.map(insert, carry[0], new), carry[1] + spent
 
-def _part(target: Target, num: int) -> int:
-    """An accelerator and a pool want a batch whole, and a budget must grant or refuse it whole."""
-    is_divisible = on_cpu() and target.ticket is None and num % _EVALUATED == 0
-    return _EVALUATED if is_divisible else num
+    n, nowhere = len(points), jnp.full(len(points), -jnp.inf, float)
+    last = jnp.max(jnp.where(wanted, jnp.arange(n, dtype=jnp.int32), -1))
+    blank = Points(points, nowhere, nowhere, target.blank_aux((n,)))
+    return jax.lax.fori_loop(np.int32(0), last // _PART + 1, add_part, (blank, tally))
 
 
 def lower_batches(key: PRNGKeyArray, target: Target, num: int) -> Iterator[Lowered]:
-    size, d = _part(target, num), target.dimension
-    points, wanted = np.zeros((size, d), float_dtype()), np.ones(size, bool)
-    yield _draw.lower(key, target.start, np.False_, _size(math.ceil(num / _DRAWN) * _DRAWN))
-    yield _evaluate.lower(_with_reach(target), points, wanted, Tally.empty(d))
+    d = target.dimension
+    yield _draw.lower(key, target.start, np.False_, _size(_rounded(num)))
+    program, arguments = _padded(target, np.zeros((num, d)), np.ones(num, bool), Tally.empty(d))
+    yield program.lower(*arguments)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..._base.numerics import count, logsumexp, select, top_k
 from ..._base.portable import Values, arrays, choose, portable
 from ..._base.random import lots, to_normal
-from ..._base.staging import on_host, replace
+from ..._base.staging import either, on_host, replace
 from ..._diagnostics.status import Status, flag
 from ..._mixture.mixture import take
 from ..._moves.batches import draw_start, evaluate_batch
@@ -57,8 +57,11 @@ def review(state: State, begun: Bool[Array, ""], done: Bool[Array, ""]) -> State
     efficiency = xp.sum(peaks.shares(survey.log_known) * peaks.efficiency)
     credible = efficiency > CREDIBLE_EFFICIENCY
 
-    depths = peaks.match(walkers.position, walkers.log_target).depth
-    complete = ~finds_stray_mass(walkers, depths, log_total - schedule.log_evidence)
+    def are_complete(walkers: Points) -> Bool[Values, ""]:
+        depths = peaks.match(walkers.position, walkers.log_target).depth
+        return ~finds_stray_mass(walkers, depths, log_total - schedule.log_evidence)
+
+    complete = either(done, are_complete, lambda _: np.False_, walkers)
     # Tempering would only lose its way in a rugged landscape.
     rugged = credible & (survey.hit_rate < RUGGED)
     stalled = schedule.num_stalls >= MOST_STALLS

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._base.numerics import matmul, select
 from ..._base.portable import Values, arrays, on_arrays
+from ..._base.programs import numerical
 from ..._base.random import lots, to_normal
-from ..._base.staging import AbstractCarried, replace
+from ..._base.staging import AbstractCarried, is_eager, replace
 from ..._mixture.mixture import take
 from ..._moves.batches import draw_start, evaluate_batch
 from ..._problem.tally import Tally
@@ -26,12 +27,14 @@ from .constants import (
     NUM_TRIES,
     SAME_HEIGHT,
 )
-from .peaks import Peaks
+from .peaks import Match, Peaks
 
 # The origin of a scout that starts afresh. No basin has this label.
 FRESH = -1
 # Some densities return a number like this in place of −inf.
 HUGE_NEGATIVE = -1e29
+# With more peaks than this the search will be long, and repays compiling their match to the tries.
+_FEW_PEAKS = 4
 
 
 class Departures(AbstractCarried):
@@ -76,7 +79,7 @@ def launch(
 
     tried, tally = evaluate_batch(target, tries.reshape(-1, d), Tally.empty(d))
     heights = tried.log_target
-    match, alive = peaks.match(tried.position, heights), heights > HUGE_NEGATIVE
+    match, alive = _match(peaks, tried.position, heights), heights > HUGE_NEGATIVE
     origins = xp.where(fresh, FRESH, take(peaks.basins, parents))
     # An image is no chance find, so it says nothing of how well the search has covered the space.
     on_slope = alive & ~mirrored.ravel() & (xp.abs(match.excess) < match.tolerance)
@@ -99,6 +102,15 @@ def launch(
     position = select(stranded, spares, position)
     departures = Departures(position, axes, wanted, origins.astype(np.int32))
     return key, departures, replace(peaks, hits=hits), tally
+
+
+_compiled_match = numerical(Peaks.match)
+
+
+def _match(peaks: Peaks, points: Float[Values, "n d"], heights: Float[Values, " n"]) -> Match:
+    if is_eager() and peaks.shapes.num_active <= _FEW_PEAKS:
+        return peaks.match(points, heights)
+    return on_arrays(_compiled_match(peaks, points, heights))
 
 
 def _choose(peaks: Peaks, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:

@@ -85,6 +85,11 @@ def compiled(function: Callable[P, T]) -> Program[P, T]:
     return Program(function, {}, {})
 
 
+def seldom_run(function: Callable[P, T]) -> Program[P, T]:
+    """For one that may call the user's, but makes only a few hundredths of a run's evaluations."""
+    return Program(function, {}, _UNOPTIMISED)
+
+
 def numerical(function: Callable[P, T]) -> Program[P, T]:
     """For heavy arithmetic of our own."""
     return Program(function, _PLAIN_SUMS, {})

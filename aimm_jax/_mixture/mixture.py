@@ -9,9 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg.blas
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.numerics import log_chi_square, matmul
+from .._base.numerics import log_chi_square, matmul, put
 from .._base.portable import in_numpy
 from .._base.random import branch, normal, uniform
 from .._base.staging import on_cpu, replace
@@ -90,8 +91,8 @@ class Mixture(eqx.Module):
     ) -> "Mixture":
         """Write a component to `slot`, unless it is not `wanted` or any of it is not finite."""
         inverse = invert(factor)
-        sound = is_sound(mean, factor, inverse) & jnp.isfinite(log_weight)
-        slot = jnp.where(wanted & sound, slot, self.capacity)
+        sound = is_sound(mean, factor, inverse) & library(log_weight).isfinite(log_weight)
+        wanted = wanted & sound
         new = {
             "means": mean,
             "cholesky_factors": factor,
@@ -99,10 +100,15 @@ class Mixture(eqx.Module):
             "log_weights": log_weight,
             "active": True,
         }
-        put = {
-            k: jnp.asarray(getattr(self, k)).at[slot].set(v, mode="drop") for k, v in new.items()
-        }
-        return replace(self, **put)
+        if library(self.means, slot, wanted) is np:
+            fields = {k: put(getattr(self, k), slot, v) for k, v in new.items()} if wanted else {}
+        else:
+            slot = jnp.where(wanted, slot, self.capacity)
+            fields = {
+                k: jnp.asarray(getattr(self, k)).at[slot].set(v, mode="drop")
+                for k, v in new.items()
+            }
+        return replace(self, **fields)
 
     def fold(self, step: Callable[[T, Int[Array, " group"]], T], carry: T, batch: int) -> T:
         """Run `step` over groups of slots, at a cost that follows the last active slot.
@@ -321,12 +327,17 @@ def squared_norms(whitened: Float[Array, "group d n"]) -> Float[Array, "group n"
 
 
 def invert(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    if library(factors) is np and factors.ndim == 2:
+        # Unlike SciPy's own function, BLAS does not raise at a singular factor.
+        inverse = scipy.linalg.blas.dtrsm(1.0, factors, np.eye(len(factors)), lower=1)
+        return inverse.astype(factors.dtype)
     identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
     return jax.lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
 
 
 def is_sound(mean: Array, factor: Array, inverse: Array) -> Bool[Array, "*batch"]:
     """A failed Cholesky factorisation returns NaN without a word, so every one is checked."""
-    finite = jnp.isfinite(factor) & jnp.isfinite(inverse) & jnp.isfinite(mean)[..., None]
-    positive = jnp.diagonal(factor, axis1=-2, axis2=-1) > 0
-    return jnp.all(finite & positive[..., None], axis=(-2, -1))
+    xp = library(mean, factor)
+    finite = xp.isfinite(factor) & xp.isfinite(inverse) & xp.isfinite(mean)[..., None]
+    positive = xp.diagonal(factor, axis1=-2, axis2=-1) > 0
+    return xp.all(finite & positive[..., None], axis=(-2, -1))

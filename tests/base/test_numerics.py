@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aimm_jax._base.numerics import bisect, log_chi_square, sort
+from aimm_jax._base.numerics import bisect, count_below, log_chi_square, sort
 
 
 @pytest.mark.parametrize("df", [5, 18, 208])
@@ -25,3 +25,10 @@ def test_sorting_by_bits_gives_the_floats_order(dtype):
         dtype
     )
     np.testing.assert_array_equal(jax.jit(sort)(values), np.sort(values), strict=True)
+
+
+@pytest.mark.parametrize("size", [1, 2, 64, 65])
+def test_counting_by_digits_is_searchsorted(size):
+    values = np.random.default_rng(0).integers(20, size=size).astype(float)
+    ordered = np.sort(values)
+    np.testing.assert_array_equal(count_below(ordered, values), np.searchsorted(ordered, values))

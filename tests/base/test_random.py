@@ -1,9 +1,10 @@
+import chex
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
-from aimm_jax._base.random import branch, fast_key, normal
+from aimm_jax._base.random import branch, fast_key, lots, normal, to_normal
 
 
 def descendants(key, depth):
@@ -22,3 +23,17 @@ def test_branches_of_neighbouring_seeds_give_independent_streams(convert):
         assert np.abs(scores).max() < 5.5
         assert abs(scores.std() - 1) < 0.04
     assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-4
+
+
+@pytest.mark.parametrize("rows", [700, 9000])
+def test_lots_are_the_same_in_numpy_and_under_jit(rows):
+    def draw(key):
+        key, (uniforms, noise) = lots(key, (rows,), (rows, 4))
+        return uniforms, to_normal(noise), lots(key, (rows,))[1][0]
+
+    key = fast_key(jax.random.key(0))
+    uniforms, normals, later = found = draw(key)
+    chex.assert_trees_all_close(jax.jit(draw)(key), found, atol=1e-9)
+    assert isinstance(normals, np.ndarray) and 0 < uniforms.min() < uniforms.max() < 1
+    assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-4
+    assert abs(np.corrcoef(uniforms, later)[0, 1]) < 4.5 / np.sqrt(rows)

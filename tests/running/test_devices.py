@@ -89,3 +89,9 @@ def test_two_processes_share_a_run_and_its_checkpoint(launch, tmp_path):
     assert sorted(p.name for p in (tmp_path / "0").iterdir()) == ["result.npz", "run.npz"]
     assert not list((tmp_path / "1").iterdir())
     small.assert_right(aimm.Result.load(tmp_path / "0" / "result.npz"))
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_leap_and_the_warp_work_on_a_mesh(launch):
+    assert findings(launch("hierarchy_on_four")) == {"tempered": False, "warped": True, "shards": 4}

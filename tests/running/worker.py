@@ -19,7 +19,9 @@ import aimm_jax as aimm
 import tests.conftest  # noqa: F401
 from aimm_jax._base.processes import fetch
 from aimm_jax._running.checkpoint import Checkpoint
+from benchmarks import hierarchical
 from benchmarks.exchange import collectives, live_programs
+from tests import checks
 from tests.running import small
 
 WALKERS = 1024
@@ -142,6 +144,20 @@ def four_devices(directory):
         key, centre = jax.random.key(2), jnp.asarray(small.CENTRE)
         found["set_mesh"] = describe(traced(key, centre))
         found["jit"] = describe(jax.jit(traced)(key, centre))
+    print(json.dumps(found))
+
+
+def hierarchy_on_four():
+    jax.config.update("jax_num_cpu_devices", 4)
+    problem, mesh = hierarchical.race(20), jax.make_mesh((4,), ("chains",))
+    result = aimm.sample(problem.logdensity, problem.start, key=checks.KEY, mesh=mesh)
+    checks.assert_evidence(result, problem.log_evidence)
+    checks.assert_moments(result.draws, problem.mean, problem.sd)
+    found = {
+        "tempered": bool(np.any(np.asarray(result.warmup.temperature) < 1)),
+        "warped": result.mixture.warped is not None,
+        "shards": len(result.draws.addressable_shards),
+    }
     print(json.dumps(found))
 
 

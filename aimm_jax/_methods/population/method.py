@@ -134,7 +134,7 @@ class PopulationAIMM(AbstractMethod[State]):
                 yield heat.lower(bare)
         elif warp is None:
             if self._effort(target):
-                yield lower_wave(target, state.survey)
+                yield lower_wave(target)
             yield from lower_batches(state.key, target, len(state.walkers.position))
         yield on_blocks.lower(near, state.proposal, self._chains(target, state, plan), np.int32(0))
 

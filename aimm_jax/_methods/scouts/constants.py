@@ -51,6 +51,8 @@ MOST_NAN_GRADIENTS = 0.05
 BASE_DF = 4
 # The table holds this many peaks, the heaviest.
 NUM_PEAKS = 128
+# With more than this many the search will be long, and repays compiling the work on the table.
+FEW_PEAKS = 4
 # A wave adds this many peaks at any depth, since a partial fit is the way to a whole one...
 LEAST_NEW_PEAKS = 4, 2
 # ...and up to this many that lie within this depth of the heaviest, plus this for each dimension.

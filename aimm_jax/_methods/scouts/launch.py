@@ -14,7 +14,7 @@ from ..._base.numerics import matmul, select
 from ..._base.portable import Values, arrays, on_arrays
 from ..._base.programs import numerical
 from ..._base.random import lots, to_normal
-from ..._base.staging import AbstractCarried, is_eager, replace
+from ..._base.staging import AbstractCarried, replace
 from ..._mixture.mixture import take
 from ..._moves.batches import draw_start, evaluate_batch
 from ..._problem.tally import Tally
@@ -27,14 +27,12 @@ from .constants import (
     NUM_TRIES,
     SAME_HEIGHT,
 )
-from .peaks import Match, Peaks
+from .peaks import Peaks, for_table
 
 # The origin of a scout that starts afresh. No basin has this label.
 FRESH = -1
 # Some densities return a number like this in place of −inf.
 HUGE_NEGATIVE = -1e29
-# With more peaks than this the search will be long, and repays compiling their match to the tries.
-_FEW_PEAKS = 4
 
 
 class Departures(AbstractCarried):
@@ -104,13 +102,7 @@ def launch(
     return key, departures, replace(peaks, hits=hits), tally
 
 
-_compiled_match = numerical(Peaks.match)
-
-
-def _match(peaks: Peaks, points: Float[Values, "n d"], heights: Float[Values, " n"]) -> Match:
-    if is_eager() and peaks.shapes.num_active <= _FEW_PEAKS:
-        return peaks.match(points, heights)
-    return on_arrays(_compiled_match(peaks, points, heights))
+_match = for_table(numerical(Peaks.match))
 
 
 def _choose(peaks: Peaks, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:

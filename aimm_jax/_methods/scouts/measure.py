@@ -2,15 +2,15 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._base.numerics import log_chi_square, logsumexp, matmul, put, select, top_k
-from ..._base.portable import arrays
+from ..._base.portable import arrays, on_arrays
+from ..._base.programs import seldom_run
 from ..._base.random import lots, to_normal
-from ..._base.staging import AbstractCarried, replace
+from ..._base.staging import AbstractCarried, Partitioned, repeat, replace
 from ..._mixture.mixture import take
 from ..._moves.batches import evaluate_batch
 from ..._problem.tally import Tally
@@ -50,36 +50,42 @@ def shape(
     The curvature is the change of slope across one sd along each axis. Unlike the Hessian, that
     exists at a kink or a wall, and is not zero on a flat top or a ring.
     """
-    d = len(peak)
+    xp, d = arrays(), len(peak)
 
     def refine(old: _Guess) -> _Guess:
-        steps = old.span * jnp.concatenate([jnp.zeros((1, d)), old.axes.T, -old.axes.T])
-        points = jnp.concatenate([peak[None], old.centre[None] + steps])
-        everywhere = jnp.ones(len(points), bool)
-        heights, slope, spent = slopes(target, points, old.axes[None], everywhere, by_differences)
+        steps = old.span * xp.concatenate([xp.zeros((1, d)), old.axes.T, -old.axes.T])
+        points = xp.concatenate([peak[None], old.centre[None] + steps])
+        measured = _slopes(target, points, old.axes, Partitioned(by_differences))
+        heights, slope, spent = on_arrays(measured)
         curvature, is_blind, is_plain = _curvature(heights[1:], old.span * slope[1:])
         # Against a wall, the density falls at the rate of its slope.
-        curvature = jnp.where(
-            is_blind[:, None] | is_blind[None], jnp.eye(d), curvature / old.span**2
-        )
-        curvature += jnp.where(is_plain & (old.span == 1), 0, slope[:1].T * slope[:1])
-        values, vectors = jnp.linalg.eigh(curvature)
-        logs = jnp.log(jnp.clip(jnp.abs(values), MOST_WIDENING**-2, MOST_NARROWING**2))
-        fits = (jnp.max(jnp.abs(logs)) < math.log(2)) & ~jnp.any(is_blind)
+        curvature = xp.where(is_blind[:, None] | is_blind[None], xp.eye(d), curvature / old.span**2)
+        curvature += xp.where(is_plain & (old.span == 1), 0, slope[:1].T * slope[:1])
+        is_sound = xp.all(xp.isfinite(curvature))
+        values, vectors = xp.linalg.eigh(xp.where(is_sound, curvature, xp.eye(d)))
+        logs = xp.log(xp.clip(xp.abs(values), MOST_WIDENING**-2, MOST_NARROWING**2))
+        fits = (xp.max(xp.abs(logs)) < math.log(2)) & ~xp.any(is_blind) & is_sound
         # The whole correction is right for a normal peak, and swings to and fro for a flatter one.
-        power = jnp.where(fits | (old.num_passes < MOST_PASSES // 2), -1 / 2, -1 / 4)
-        axes = matmul(old.axes, vectors * jnp.exp(power * logs)[None])
-        axes = jnp.where(jnp.all(jnp.isfinite(axes)), axes, old.axes / MOST_NARROWING)
+        power = xp.where(fits | (old.num_passes < MOST_PASSES // 2), -1 / 2, -1 / 4)
+        axes = matmul(old.axes, vectors * xp.exp(power * logs)[None])
+        axes = xp.where(is_sound & xp.all(xp.isfinite(axes)), axes, old.axes / MOST_NARROWING)
         # In a corner an axis may leave the support both ways: step inward, and look less far.
-        alive = (heights[1:, None] > -jnp.inf).astype(float)
-        inward = old.centre + jnp.sum(alive * steps, axis=0) / jnp.sum(alive)
-        centre, span = select(jnp.any(is_blind), (inward, old.span / CUT), (old.centre, old.span))
+        alive = (heights[1:, None] > -np.inf).astype(float)
+        inward = old.centre + xp.sum(alive * steps, axis=0) / xp.sum(alive)
+        centre, span = select(xp.any(is_blind), (inward, old.span / CUT), (old.centre, old.span))
         return _Guess(axes, centre, span, fits, old.num_passes + 1, old.tally + spent)
 
-    first = _Guess(axes, peak, jnp.ones(()), jnp.array(False), jnp.int32(0), Tally.empty(d))
-    last = jax.lax.while_loop(lambda g: ~g.fits & (g.num_passes < MOST_PASSES), refine, first)
-    upper = jnp.linalg.qr(last.axes.T, mode="r")
-    return upper.T * jnp.sign(jnp.diagonal(upper))[None], last.tally
+    first = _Guess(axes, peak, xp.ones(()), xp.array(False), np.int32(0), Tally.empty(d))
+    last = repeat(lambda g: ~g.fits & (g.num_passes < MOST_PASSES), refine, first)
+    upper = xp.linalg.qr(last.axes.T, mode="r")
+    return upper.T * xp.sign(xp.diagonal(upper))[None], last.tally
+
+
+@seldom_run
+def _slopes(
+    target: Target, points: Float[Array, "n d"], axes: Array, by_differences: Partitioned
+) -> tuple[Float[Array, " n"], Float[Array, "n d"], Tally]:
+    return slopes(target, points, axes[None], jnp.ones(len(points), bool), by_differences.value)
 
 
 def _curvature(
@@ -90,20 +96,20 @@ def _curvature(
 
     A step whose drop its slopes do not account for has crossed a kink or met another peak.
     """
-    d, middle = slope.shape[1], slope[:1]
-    signs = jnp.array([1.0, -1.0])[:, None]
+    xp, d, middle = arrays(), slope.shape[1], slope[:1]
+    signs = xp.array([1.0, -1.0])[:, None]
     drops, ends = (heights[0] - heights[1:]).reshape(2, d), slope[1:].reshape(2, d, d)
-    expected = -signs * (middle + jnp.diagonal(ends, axis1=1, axis2=2)) / 2
-    alive = jnp.isfinite(drops)
-    smooth = alive & (jnp.abs(drops - expected) < MOST_MISFIT * (1 + jnp.abs(drops)))
-    is_rough = ~jnp.any(smooth, axis=0)
-    used = jnp.where(is_rough[None], alive, smooth)
-    sides = jnp.maximum(jnp.sum(used.astype(float), axis=0), 1)
-    falls = jnp.where(used[..., None], signs[..., None] * (middle[None] - ends), 0)
-    matrix = jnp.sum(falls, axis=0) / sides[:, None]
-    by_drops = 2 * jnp.sum(jnp.where(used, drops, 0), axis=0) / sides
-    extra = jnp.where(is_rough, jnp.maximum(by_drops - jnp.diagonal(matrix), 0), 0)
-    return (matrix + matrix.T) / 2 + jnp.diag(extra), ~jnp.any(alive, axis=0), jnp.all(used)
+    expected = -signs * (middle + xp.diagonal(ends, axis1=1, axis2=2)) / 2
+    alive = xp.isfinite(drops)
+    smooth = alive & (xp.abs(drops - expected) < MOST_MISFIT * (1 + xp.abs(drops)))
+    is_rough = ~xp.any(smooth, axis=0)
+    used = xp.where(is_rough[None], alive, smooth)
+    sides = xp.maximum(xp.sum(used.astype(float), axis=0), 1)
+    falls = xp.where(used[..., None], signs[..., None] * (middle[None] - ends), 0)
+    matrix = xp.sum(falls, axis=0) / sides[:, None]
+    by_drops = 2 * xp.sum(xp.where(used, drops, 0), axis=0) / sides
+    extra = xp.where(is_rough, xp.maximum(by_drops - xp.diagonal(matrix), 0), 0)
+    return (matrix + matrix.T) / 2 + xp.diag(extra), ~xp.any(alive, axis=0), xp.all(used)
 
 
 def log_normal_mass(height: Float[Array, ""], factor: Float[Array, "d d"]) -> Float[Array, ""]:

@@ -1,15 +1,21 @@
 """The table of peaks that scouts have reached, and what it says of the search."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.numerics import add_at, logsumexp
-from ..._base.staging import AbstractCarried
+from ..._base.portable import on_arrays
+from ..._base.programs import Program
+from ..._base.staging import AbstractCarried, is_eager
 from ..._base.trees import float_dtype, library
 from ..._mixture.mixture import Mixture, squared_norms, take
-from .constants import MATTERS, NUM_PEAKS, SURPRISE, SURPRISE_SHARE
+from .constants import FEW_PEAKS, MATTERS, NUM_PEAKS, SURPRISE, SURPRISE_SHARE
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Match(AbstractCarried):
@@ -127,3 +133,15 @@ class Peaks(AbstractCarried):
 def is_near(depth: Array, dimension: int) -> Array:
     """Whether a point lies among a normal's own draws: its squared distance is under 9 + 2d."""
     return 2 * depth < 9 + 2 * dimension
+
+
+def for_table(program: Program[P, T]) -> Callable[P, T]:
+    """Run a program, whose first argument is the table, in NumPy while there are few peaks."""
+
+    def run(*arguments: P.args, **named: P.kwargs) -> T:
+        peaks: Any = arguments[0]
+        if is_eager() and peaks.shapes.num_active <= FEW_PEAKS:
+            return program.function(*arguments, **named)
+        return on_arrays(program(*arguments, **named))
+
+    return run

@@ -1,17 +1,15 @@
 """One wave of the search, and when the search may stop."""
 
 import math
+from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._base.numerics import count, select
+from ..._base.numerics import count
 from ..._base.portable import arrays, on_arrays, portable
-from ..._base.programs import compiled
 from ..._base.random import branch
 from ..._base.staging import AbstractCarried, Partitioned, either, on_host, repeat, replace
 from ..._base.trees import float_dtype, namespace
@@ -19,11 +17,9 @@ from ..._mixture.mixture import take
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from ..method import Search
-from .climb import Scouts, climb
+from .arrive import arrive, enter
 from .constants import (
     BASE_DF,
-    DEPTH,
-    DEPTH_A_DIMENSION,
     EVALUATIONS_A_MODE,
     FEW_DIMENSIONS,
     FEWEST_HITS,
@@ -32,11 +28,8 @@ from .constants import (
     LATE_INSIDE_SHARE,
     LEAST_EVALUATIONS,
     LEAST_HITS,
-    LEAST_NEW_PEAKS,
     MOST_EVALUATIONS,
     MOST_INSIDE_EVALUATIONS,
-    MOST_NAN_GRADIENTS,
-    MOST_NEW_PEAKS,
     NUM_SCOUTS,
     NUM_TRIES,
     PATIENT_EVALUATIONS,
@@ -48,8 +41,8 @@ from .constants import (
     WORTH_WEIGHING,
 )
 from .launch import Departures, launch
-from .measure import log_normal_mass, shape, weigh
-from .peaks import Peaks, is_near
+from .measure import weigh
+from .peaks import Peaks
 
 
 class Survey(AbstractCarried):
@@ -95,21 +88,27 @@ def wave(survey: Survey, target: Target, spares: Float[Array, "n d"], effort: fl
     search = replace(survey.search, num_starts=survey.search.num_starts + n * NUM_TRIES)
     survey = replace(survey, key=key, peaks=peaks, search=search, tally=tally)
 
-    def explore(by_differences: bool) -> Any:
-        return lambda survey: _explore(target, survey, departures, Partitioned(by_differences))
+    def explore(by_differences: bool, survey: Survey) -> Survey:
+        way = Partitioned(by_differences)
+        ends = on_arrays(arrive(target, departures, way))
+        peaks, spent = enter(survey.peaks, target, ends, search.num_starts, way)
+        is_blind = survey.by_differences | ends.is_blind
+        return replace(survey, peaks=peaks, tally=survey.tally + spent, by_differences=is_blind)
 
     if target.has_gradient:
-        survey = either(survey.by_differences, explore(True), explore(False), survey)
+        survey = either(
+            survey.by_differences, partial(explore, True), partial(explore, False), survey
+        )
     else:
-        survey = explore(True)(survey)
-    return _weigh(target, on_arrays(survey))
+        survey = explore(True, survey)
+    return _weigh(target, survey)
 
 
-def lower_wave(target: Target, survey: Survey) -> Lowered:
+def lower_wave(target: Target) -> Lowered:
     n, d, dtype = NUM_SCOUTS[target.host is not None], target.dimension, float_dtype()
     reals = np.zeros((n, d), dtype), np.zeros((n, d, d), dtype)
     departures = Departures(*reals, np.zeros(n, bool), np.zeros(n, np.int32))
-    return _explore.lower(target, survey, departures, Partitioned(not target.has_gradient))
+    return arrive.lower(target, departures, Partitioned(not target.has_gradient))
 
 
 def _least_evaluations(target: Target, effort: float) -> tuple[float, float]:
@@ -137,74 +136,6 @@ def progress(target: Target, survey: Survey, effort: float) -> tuple[Array, Arra
     sure = (modes == 0) | (quiet & ~brief & (hits >= effort * wanted))
     done = (begun & sure) | (spent >= min(effort * MOST_EVALUATIONS[is_dear], 2.0**30))
     return begun, done, (modes > 0) & ~(quiet & (hits >= FEWEST_HITS))
-
-
-@compiled
-def _explore(
-    target: Target, survey: Survey, departures: Departures, by_differences: Partitioned
-) -> Survey:
-    scouts = Scouts.at(departures.position, departures.axes, departures.wanted)
-    scouts, climbed = climb(target, scouts, by_differences.value)
-    blind = climbed.num_nan_gradients.astype(
-        float
-    ) > MOST_NAN_GRADIENTS * climbed.num_evaluations.astype(float)
-    # A straggler is no peak, but the highest is the best that is known.
-    ended = ~blind & (scouts.height > -jnp.inf)
-    ended &= ~scouts.climbing | (scouts.height == jnp.max(scouts.height))
-    labels = survey.search.num_starts
-    peaks, spent = _enter(
-        target, survey.peaks, scouts, ended, departures.origins, labels, by_differences.value
-    )
-    return replace(
-        survey,
-        peaks=peaks,
-        tally=survey.tally + climbed + spent,
-        by_differences=survey.by_differences | blind,
-    )
-
-
-def _enter(
-    target: Target,
-    peaks: Peaks,
-    scouts: Scouts,
-    ended: Bool[Array, " n"],
-    origins: Int[Array, " n"],
-    first_label: Int[Array, ""],
-    by_differences: bool,
-) -> tuple[Peaks, Tally]:
-    """Count each end as a hit on a known peak or, highest first, make a new peak of it."""
-    d, least = target.dimension, LEAST_NEW_PEAKS[target.host is not None]
-
-    def claim(peaks: Peaks, left: Array) -> tuple[Peaks, Array]:
-        match = peaks.match(scouts.position, scouts.height)
-        claimed = left & match.is_explained & is_near(match.depth, d)
-        return replace(peaks, hits=peaks.hit_by(match.slot, claimed, origins)), left & ~claimed
-
-    def going(carry: tuple[Array, Peaks, Array, Tally]) -> Array:
-        done, peaks, left, _ = carry
-        floor = take(peaks.heights, jnp.argmax(peaks.log_masses)) - DEPTH - DEPTH_A_DIMENSION * d
-        return (done < MOST_NEW_PEAKS) & jnp.any(left & ((done < least) | (scouts.height > floor)))
-
-    def add(carry: tuple[Array, Peaks, Array, Tally]) -> tuple[Array, Peaks, Array, Tally]:
-        done, peaks, left, tally = carry
-        best = jnp.argmax(jnp.where(left, scouts.height, -jnp.inf))
-        peak, height, axes = (
-            take(x, best) for x in (scouts.position, scouts.height, scouts.guess.axes)
-        )
-        factor, spent = shape(target, peak, axes, by_differences)
-        log_mass, slot = log_normal_mass(height, factor), jnp.argmin(peaks.log_masses)
-        shapes = peaks.shapes.insert(
-            slot, peak, factor, log_mass, log_mass > jnp.min(peaks.log_masses)
-        )
-        new = (jnp.arange(shapes.capacity) == slot) & (shapes.log_weights == log_mass)
-        entry = Peaks(None, height, jnp.int32(0), first_label + done, jnp.zeros(()))  # type: ignore
-        peaks = replace(select(new, entry, replace(peaks, shapes=None)), shapes=shapes)
-        peaks, left = claim(peaks, left)
-        return done + 1, peaks, left & (jnp.arange(len(left)) != best), tally + spent
-
-    first = jnp.int32(0), *claim(peaks, ended), Tally.empty(d)
-    _, peaks, _, tally = jax.lax.while_loop(going, add, first)
-    return peaks, tally
 
 
 def _weigh(target: Target, survey: Survey) -> Survey:

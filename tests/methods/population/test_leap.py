@@ -78,9 +78,10 @@ def test_each_run_of_a_batch_decides_for_itself():
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_a_hierarchical_model_is_sampled_without_tempering():
+@pytest.mark.parametrize("transform", [lambda run: run, jax.jit], ids=["eager", "jit"])
+def test_a_hierarchical_model_is_sampled_without_tempering(transform):
     problem = hierarchical.race(20)
-    result = aimm.sample(problem.logdensity, problem.start, key=KEY)
+    result = transform(lambda key: aimm.sample(problem.logdensity, problem.start, key=key))(KEY)
     assert not np.any(np.asarray(result.warmup.temperature) < 1)
     assert_evidence(result, problem.log_evidence)
     assert_moments(result.draws, problem.mean, problem.sd)

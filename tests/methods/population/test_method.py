@@ -60,14 +60,27 @@ def test_a_regression_with_unscaled_predictors_far_from_the_start():
     assert_efficient(result)
 
 
+def banana(x, bend):
+    return norm.logpdf(x[0], 0, 10) + norm.logpdf(x[1], bend * (100 - x[0] ** 2))
+
+
 @pytest.mark.parametrize("bend", [0.1, 0.5])
 def test_a_thin_curved_ridge_that_runs_far_beyond_the_start(bend):
-    def banana(x, bend):
-        return norm.logpdf(x[0], 0, 10) + norm.logpdf(x[1], bend * (100 - x[0] ** 2))
-
     result = aimm.sample(banana, aimm.Normal(np.zeros(2), 2), key=KEY, args=np.float64(bend))
     assert_evidence(result, 0)
     assert_moments(result.draws, 0, [10, np.hypot(1, bend * 100 * np.sqrt(2))])
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_traced_run_has_no_warp_for_that_ridge_and_says_so():
+    def run(key):
+        start = aimm.Normal(np.zeros(2), 2)
+        return aimm.sample(banana, start, key=key, args=np.float64(0.1), throw=False)
+
+    traced = jax.jit(run)
+    for key in jax.random.split(KEY, 4):
+        assert traced(key).status & aimm.Status.TAILS_UNREACHED
 
 
 def spiked(x):

@@ -1,13 +1,16 @@
 """Fits that tempering alone gets wrong, and the verdict on the search itself."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import aimm_jax as aimm
+from aimm_jax._base.random import fast_key
+from aimm_jax._methods.scouts.survey import Survey, wave
 from benchmarks import ablation, multimodal, verdicts
-from tests.checks import KEY, assert_evidence, assert_mean
+from tests.checks import KEY, assert_evidence, assert_mean, target_of
 
 
 def assert_found(fit, **settings):
@@ -25,6 +28,15 @@ def test_twenty_scattered_normals(seed):
     search = assert_found(fit).search
     assert np.sum(fit.mode_shares > 0.01) <= int(search.num_peaks) <= 20
     assert 8 <= search.rarest_hits < search.num_starts <= search.num_evaluations
+
+
+def test_a_wave_finds_the_same_in_numpy_and_under_jit():
+    fit = multimodal.scatter(4, 20, 0)
+    given = Survey.empty(fast_key(KEY), 4), target_of(fit.logdensity, fit.start, fit.args)
+    eager, traced = (f(*given, np.zeros((1, 4)), 1.0) for f in (wave, jax.jit(wave)))
+    assert eager.search.num_peaks > 5
+    chex.assert_trees_all_equal(jax.device_get(traced.search), eager.search)
+    chex.assert_trees_all_close(traced.peaks, eager.peaks, atol=1e-4)
 
 
 def test_tempering_alone_loses_some_of_them():

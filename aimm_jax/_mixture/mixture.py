@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg.blas
+import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.numerics import log_chi_square, matmul, put
@@ -119,7 +119,7 @@ class Mixture(eqx.Module):
         most = min(max(elements // (batch * self.dimension), 1), self.capacity)
         size = max(n for n in range(1, most + 1) if self.capacity % n == 0)
         if library(self.active, *jax.tree.leaves(carry)) is np:
-            slots = np.flatnonzero(self.active).astype(np.int32)
+            slots: Any = np.flatnonzero(self.active).astype(np.int32)
             groups = (slots[i : i + size] for i in range(0, len(slots), size))
             return functools.reduce(step, groups, carry)
         first = jnp.arange(size, dtype=jnp.int32)
@@ -329,8 +329,8 @@ def squared_norms(whitened: Float[Array, "group d n"]) -> Float[Array, "group n"
 def invert(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     if library(factors) is np and factors.ndim == 2:
         # Unlike SciPy's own function, BLAS does not raise at a singular factor.
-        inverse = scipy.linalg.blas.dtrsm(1.0, factors, np.eye(len(factors)), lower=1)
-        return inverse.astype(factors.dtype)
+        solve: Any = scipy.linalg.get_blas_funcs("trsm", dtype=factors.dtype)
+        return solve(1.0, factors, np.eye(len(factors)), lower=1)
     identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
     return jax.lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
 

@@ -47,7 +47,7 @@ def _draw(
 
 
 def evaluate_batch(
-    target: Target, points: Float[Values, "n d"], tally: Tally, wanted: Values | None = None
+    target: Target, points: Float[Values, "n d"], tally: Tally, wanted: Values = None
 ) -> tuple[Points, Tally]:
     """`evaluate`, with its cost added to the `tally`."""
     num = len(points)

@@ -33,7 +33,7 @@ def next_step(energy: Float[Array, " n"], room: Float[Array, ""]) -> Float[Array
     return jnp.minimum(jnp.exp(bisect(is_gentle, least, log_room + 1, 16)), room)
 
 
-def resample(weights: Float[Array, " n"], offset: Float[Array, ""]) -> Int[Array, " n"]:
+def resample(weights: Float[Array, " n"], offset: Float[Array, ""] | float) -> Int[Array, " n"]:
     """Systematic resampling. A walker of weight zero is never drawn."""
     xp, n = library(weights), len(weights)
     ends = xp.where(weights > 0, xp.cumsum(weights), 0)

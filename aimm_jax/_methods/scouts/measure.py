@@ -75,7 +75,7 @@ def shape(
         centre, span = select(xp.any(is_blind), (inward, old.span / CUT), (old.centre, old.span))
         return _Guess(axes, centre, span, fits, old.num_passes + 1, old.tally + spent)
 
-    first = _Guess(axes, peak, xp.ones(()), xp.array(False), np.int32(0), Tally.empty(d))
+    first = _Guess(axes, peak, xp.ones(()), xp.array(False), xp.int32(0), Tally.empty(d))
     last = repeat(lambda g: ~g.fits & (g.num_passes < MOST_PASSES), refine, first)
     upper = xp.linalg.qr(last.axes.T, mode="r")
     return upper.T * xp.sign(xp.diagonal(upper))[None], last.tally

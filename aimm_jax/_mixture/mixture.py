@@ -13,7 +13,7 @@ import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.numerics import log_chi_square, matmul, put
-from .._base.portable import in_numpy
+from .._base.portable import in_numpy, quietly
 from .._base.random import branch, normal, uniform
 from .._base.staging import on_cpu, replace
 from .._base.trees import float_dtype, library, namespace
@@ -162,7 +162,8 @@ class Mixture(eqx.Module):
     def log_prob(self, points: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
         """The log density; −inf everywhere if no slot is active."""
         flat = library(points, self.means).reshape(points, (-1, self.dimension))
-        log_density = self.explain(flat)[0] if self.warped is None else self.warped.log_prob(flat)
+        with quietly():
+            log_density = self.warped.log_prob(flat) if self.warped else self.explain(flat)[0]
         return log_density.reshape(points.shape[:-1])
 
     def explain(

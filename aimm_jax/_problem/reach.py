@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base.portable import quietly
 from .._base.staging import AbstractCarried
 from .._base.trees import float_dtype, library
 
@@ -48,5 +49,6 @@ class Reach(AbstractCarried):
         low = xp.min(xp.where(counted, points, np.inf), axis=0)
         high = xp.max(xp.where(counted, points, -np.inf), axis=0)
         width = xp.maximum(high, self.high) - xp.minimum(low, self.low)
-        margin = xp.where(high >= low, room * (high - low) + _ROOM * width, 0)
+        with quietly():
+            margin = xp.where(high >= low, room * (high - low) + _ROOM * width, 0)
         return Reach(xp.fmin(self.low, low - margin), xp.fmax(self.high, high + margin))

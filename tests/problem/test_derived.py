@@ -87,7 +87,7 @@ def test_a_function_of_jax_keeps_its_aux_with_no_extra_evaluation(tmp_path):
 
 
 @pytest.mark.slow
-def test_aux_follows_local_moves_and_a_budget():
+def test_aux_follows_a_warp_and_a_budget():
     def funnel(position):
         x = position["x"]
         log_density = -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2 * jnp.exp(-x[0]) + x[0]) / 2
@@ -95,9 +95,10 @@ def test_aux_follows_local_moves_and_a_budget():
 
     start = aimm.Normal({"x": np.zeros(6)}, 2.0)
     result = small.run(
-        funnel, start, args=None, has_aux=True, max_evaluations=150_000, num_draws=20_000
+        funnel, start, args=None, has_aux=True, max_evaluations=150_000, num_draws=40_000
     )
     assert result.num_evaluations <= 150_000 and result.status & aimm.Status.BUDGET_REACHED
+    assert result.mixture.warped is not None
     assert_derived(result)
 
 

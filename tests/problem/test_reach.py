@@ -38,6 +38,7 @@ def test_code_that_raises_far_from_its_prior_is_never_called_there(effort):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_epidemic_whose_solver_turns_stiff_far_from_the_prior(lenient):
     model = numpyro_models.epidemic()
     result = aimm.sample(aimm.from_numpyro(model), key=KEY, num_draws=1000)

@@ -232,8 +232,10 @@ class PopulationAIMM(AbstractMethod[State]):
         self, target: Target, state: State, plan: Plan, limit: Int[Array, ""]
     ) -> tuple[State, Block]:
         seen, state, warp = _as_walkers_see(target, state)
+        # A budget may have refused the warm-up that was to bring in subchains for local moves.
+        is_local, subchains = on_host((state.tuning.needs_local_moves, state.report.num_subchains))
         chains, block = either(
-            state.tuning.needs_local_moves,
+            is_local & (subchains == self.most_subchains(plan)),
             lambda chains: in_subchains(seen, state.proposal, state.tuning, chains, limit),
             lambda chains: on_blocks(seen, state.proposal, chains, limit),
             self._chains(target, state, plan),

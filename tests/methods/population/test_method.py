@@ -8,13 +8,15 @@ from jax.scipy.stats import norm
 from scipy import special
 
 import aimm_jax as aimm
+from aimm_jax._base.random import fast_key
 from aimm_jax._base.staging import Partitioned, replace
+from aimm_jax._methods.method import Plan
 from aimm_jax._methods.population import adapt, method
 from aimm_jax._methods.population.state import Candidates
 from aimm_jax._moves.independence import Points
 from benchmarks import problems
 from tests import skewed
-from tests.checks import KEY, assert_evidence, assert_mean, assert_moments
+from tests.checks import KEY, assert_evidence, assert_mean, assert_moments, target_of
 
 LEARN = method._learn
 TEMPERING = aimm.PopulationAIMM(search_effort=0)
@@ -156,6 +158,14 @@ def test_subchains_with_local_moves_sample_the_target(monkeypatch, has_gradient)
     assert_evidence(result, skewed.LOG_EVIDENCE)
     assert skewed.p_value(result.draws[:, ::5]) > skewed.LEVEL
     assert np.mean(np.diff(result.draws[..., 0]) != 0) > result.acceptance_rate
+
+
+def test_chains_that_were_frozen_without_subchains_go_on_without_local_moves():
+    target, plan = target_of(skewed.logdensity, skewed.START), Plan(4, None, 5000)
+    state = TEMPERING.warm_up(target, TEMPERING.init(target, fast_key(KEY), plan), plan)
+    state = TEMPERING.freeze(target, state, plan).with_tuning(needs_local_moves=np.True_)
+    block = TEMPERING.advance(target, state, plan, np.int32(8))[1]
+    assert np.any(block.accepted[:, :8])
 
 
 @pytest.mark.parametrize(

@@ -124,7 +124,11 @@ def adopt(state: State) -> State:
     threshold = xp.where(report.is_warm & (schedule.num_adoptions > 0), LOST_WEIGHT, PEAK_THRESHOLD)
     missing = _are_wanted(peaks, log_known) & (log_weights > xp.log(threshold))
     log_total = peaks.log_total(log_known)
-    lost = xp.sum(xp.where(log_weights > math.log(LOST_WEIGHT), peaks.shares(log_known), 0))
+    # Tempering that lagged down a neck has left `log_known` low, and the walkers now know better.
+    shares = peaks.shares(
+        xp.where(tempered, xp.maximum(log_known, state.log_evidence()), log_known)
+    )
+    lost = xp.sum(xp.where(log_weights > math.log(LOST_WEIGHT), shares, 0))
     adopting = xp.any(missing) & is_unwarped & (schedule.num_adoptions < MOST_ADOPTIONS)
 
     own = xp.log(mixture.weights) / FLATTENING

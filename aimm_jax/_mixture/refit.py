@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.numerics import matmul, select
+from .._base.numerics import matmul, put, select
 from .._base.staging import replace
 from .mixture import Mixture, invert, is_sound, squared_norms, take
 
@@ -71,13 +71,18 @@ def refit(
     moments /= jnp.maximum(pull, tiny)[:, None, None]
     spread = trust * _denoised(moments[..., 1:], size) + (1 - trust) * jnp.eye(d)[None]
 
-    factors = mixture.cholesky_factors
-    means = mixture.means + matmul(factors, trust * moments[..., :1])[..., 0]
-    factors = matmul(factors, jnp.linalg.cholesky(spread, symmetrize_input=False))
-    fitted = replace(
-        mixture, means=means, cholesky_factors=factors, inverse_factors=invert(factors)
-    )
-    fitted = select(is_sound(means, factors, fitted.inverse_factors), fitted, mixture)
+    def reshape(fitted: Mixture, slots: Int[Array, " group"]) -> Mixture:
+        old = jax.tree.map(lambda x: take(x, slots), mixture)
+        shift = take(trust, slots) * take(moments, slots)[..., :1]
+        means = old.means + matmul(old.cholesky_factors, shift)[..., 0]
+        root = jnp.linalg.cholesky(take(spread, slots), symmetrize_input=False)
+        factors = matmul(old.cholesky_factors, root)
+        new = replace(old, means=means, cholesky_factors=factors, inverse_factors=invert(factors))
+        new = select(is_sound(means, factors, new.inverse_factors), new, old)
+        return jax.tree.map(lambda whole, x: put(whole, slots, x), fitted, new)
+
+    # In small groups, or jaxlib would share them out among threads, and hang if all run devices.
+    fitted = mixture.fold(reshape, jax.tree.map(jnp.asarray, mixture), d * d)
     worth = jnp.log(without) + jnp.log1p(-jnp.minimum(shares, 1 - _LEAST_COVER))
     return replace(fitted, log_weights=jnp.log(jnp.where(mass > tiny, mass, tiny))), worth
 

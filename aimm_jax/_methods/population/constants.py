@@ -69,8 +69,9 @@ MOST_RESCALING = 3.0
 # A fit is at rest when a whole step promises this much ELBO. It has failed after so many steps, or
 # when they have been cut to this share of a whole one.
 AT_REST, MOST_ASCENT_STEPS, LEAST_ASCENT_STEP = 0.1, 50, 1e-3
-# Fits are one if their Kullback–Leibler divergence is under this.
-MOST_DISAGREEMENT = 1.0
+# Fits are one if their Kullback–Leibler divergence is under this. At one width that is 2.4 sds,
+# which leaves little valley. Along a flat ridge they come to rest about one nat apart.
+MOST_DISAGREEMENT = 3.0
 
 # --- Tempering ---
 

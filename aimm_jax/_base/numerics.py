@@ -27,7 +27,7 @@ def count(flags: Bool[Array, "..."]) -> Int[Array, ""]:
 
 
 def share(flags: Bool[Array, "..."]) -> Float[Array, ""]:
-    return jnp.mean(flags.astype(float))
+    return flags.astype(float).mean()
 
 
 def select(flags: Bool[Array, "..."], chosen: T, otherwise: T) -> T:

@@ -5,7 +5,6 @@ probability by more than 1e-7 a coordinate. Each batch stands behind a barrier, 
 the generator again into every kernel that reads it.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -78,12 +77,9 @@ def lots(key: PRNGKeyArray, *shapes: tuple[int, ...]) -> tuple[PRNGKeyArray, lis
     ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
     # A longer stream begins as a shorter one does, so `jit` changes no number.
     spare = 8 ** max(math.ceil(math.log2(ends[-1] / _LEAST_LOTS) / 3), 0) * _LEAST_LOTS
-    key, flat = on_arrays(_stream(key, _size(spare if is_eager() else ends[-1])))
+    key, flat = on_arrays(_stream(key, Partitioned(spare if is_eager() else ends[-1])))
     parts = zip(ends, ends[1:], shapes, strict=False)
     return key, [flat[a:b].reshape(shape) for a, b, shape in parts]
-
-
-_size = functools.cache(Partitioned)
 
 
 @numerical

@@ -27,14 +27,12 @@ from .independence import Points, evaluate
 # Batches are padded to a multiple of the first of these. A CPU evaluates the second at a time.
 _WHOLE, _PART = 2048, 256
 
-_size = functools.cache(Partitioned)
-
 
 def draw_start(
     key: PRNGKeyArray, target: Target, num: int, with_tail: Bool[Values, ""]
 ) -> tuple[PRNGKeyArray, Float[Values, "num d"]]:
     """The next key, and draws of Q0 or of the user's start alone."""
-    key, draws = _draw(key, target.start, with_tail, _size(_rounded(num)))
+    key, draws = _draw(key, target.start, with_tail, Partitioned(_rounded(num)))
     return key, on_arrays(draws)[:num]
 
 
@@ -107,6 +105,6 @@ def _in_parts(
 
 def lower_batches(key: PRNGKeyArray, target: Target, num: int) -> Iterator[Lowered]:
     d = target.dimension
-    yield _draw.lower(key, target.start, np.False_, _size(_rounded(num)))
+    yield _draw.lower(key, target.start, np.False_, Partitioned(_rounded(num)))
     program, arguments = _padded(target, np.zeros((num, d)), np.ones(num, bool), Tally.empty(d))
     yield program.lower(*arguments)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._base.numerics import count, select
+from ..._base.numerics import count, select, share
 from ..._base.portable import arrays, portable
 from ..._base.staging import replace
 from ..._diagnostics.status import Status, flag
@@ -45,6 +45,6 @@ def find_support(state: State, target: Target) -> State:
         .with_schedule(
             stage=xp.where(ending & xp.any(alive), Stage.SCOUT, Stage.SUPPORT),
             num_found=num_found,
-            log_evidence=xp.log(xp.where(num_found > 0, hit_rate, alive.astype(float).mean())),
+            log_evidence=xp.log(xp.where(num_found > 0, hit_rate, share(alive))),
         )
     )

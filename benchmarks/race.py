@@ -2,8 +2,8 @@
 
 Each sampler has its own process, in float64. nutpie has its low-rank mass matrix, and a compiler
 cache on disk that an untimed process has warmed. We have none, unless `--cache` warms JAX's in the
-same way. A second call takes the same model in the same process, and draws with another seed. Run
-it on idle cores.
+same way. A second call is in the same process, with another seed, and each sampler reuses the model
+that it compiled for the first. Run it on idle cores.
 """
 
 import argparse
@@ -53,10 +53,11 @@ def aimm() -> Sampler:
     import aimm_jax
 
     jax.config.update("jax_enable_x64", True)
+    translate = functools.cache(aimm_jax.from_pymc)
 
     def run(model: Any, num_draws: int, seed: int) -> tuple[Any, bool]:
         sizes = {"num_chains": NUM_CHAINS, "num_draws": num_draws}
-        result = aimm_jax.sample(aimm_jax.from_pymc(model), key=jax.random.key(seed), **sizes)
+        result = aimm_jax.sample(translate(model), key=jax.random.key(seed), **sizes)
         return result.to_arviz(), bool(result.ok)
 
     return run
@@ -65,9 +66,11 @@ def aimm() -> Sampler:
 def nutpie() -> Sampler:
     import nutpie
 
+    translate = functools.cache(nutpie.compile_pymc_model)
+
     def run(model: Any, num_draws: int, seed: int) -> tuple[Any, bool]:
         data = nutpie.sample(
-            nutpie.compile_pymc_model(model),
+            translate(model),
             draws=num_draws,
             chains=NUM_CHAINS,
             seed=seed,

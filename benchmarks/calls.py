@@ -46,23 +46,21 @@ def load(name: str, seed: int, posteriordb: Path | None, velocities: Path | None
         fit = planets.k2_24(velocities)
     else:
         return None
-    return dataclasses.replace(fit, logdensity=lambda x: fit.logdensity(x, fit.args))
+    return dataclasses.replace(fit, logdensity=lambda x: fit.logdensity(x, fit.args), args=None)
+
+
+def as_black_box(problem: Problem, target_ess: int, seed: int) -> aimm.Result:
+    args = () if getattr(problem, "args", None) is None else (problem.args,)
+    density = jax.jit(lambda x: problem.logdensity(x, *args))
+    compiled = density.lower(np.zeros(problem.dimension)).compile()
+    box, key = aimm.black_box(lambda x: float(compiled(x))), jax.random.key(seed)
+    with warnings.catch_warnings(action="ignore", category=aimm.SamplingWarning):
+        return aimm.sample(box, problem.start, key=key, target_ess=target_ess, throw=False)
 
 
 def ours(problem: Problem, target_ess: int, seed: int) -> Answer:
-    calls = 0
-    compiled = jax.jit(problem.logdensity).lower(np.zeros(problem.dimension)).compile()
-
-    def counted(x: np.ndarray) -> float:
-        nonlocal calls
-        calls += 1
-        return float(compiled(x))
-
-    box, key = aimm.black_box(counted), jax.random.key(seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", aimm.SamplingWarning)
-        result = aimm.sample(box, problem.start, key=key, target_ess=target_ess, throw=False)
-    log_evidence = float(result.log_evidence)
+    result = as_black_box(problem, target_ess, seed)
+    calls, log_evidence = int(result.num_evaluations), float(result.log_evidence)
     return Answer(np.asarray(result.draws), calls, log_evidence=log_evidence, flagged=not result.ok)
 
 

@@ -3,6 +3,7 @@
 Scales are sampled as logarithms, and the start is N(0, 2²) unless a problem says otherwise.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -244,15 +245,29 @@ def _judged_on(
     )
 
 
-@functools.cache
-def rotated_neck(size: int, seed: int = 0) -> Problem:
-    """A neck in randomly rotated axes, so that no coordinate is its scale."""
-    rotation, _ = np.linalg.qr(np.random.default_rng(seed).normal(size=(size + 1, size + 1)))
+def _rotated(name: str, plain: Problem, seed: int) -> Problem:
+    shape = plain.dimension, plain.dimension
+    rotation, _ = np.linalg.qr(np.random.default_rng(seed).normal(size=shape))
 
     def derive(x: Float[Array, " d"]) -> Float[Array, " d"]:
         return jnp.matmul(rotation.astype(x.dtype), x, precision=jax.lax.Precision.HIGHEST)
 
-    return _judged_on(f"rotated_neck{size}", derive, neck(size, seed))
+    return _judged_on(name, derive, plain)
+
+
+@functools.cache
+def rotated_neck(size: int, seed: int = 0) -> Problem:
+    """A neck in randomly rotated axes, so that no coordinate is its scale."""
+    return _rotated(f"rotated_neck{size}", neck(size, seed), seed)
+
+
+@functools.cache
+def rotated_banana(dimension: int, seed: int = 0) -> Problem:
+    """The paper's banana in randomly rotated axes, so that it curves along none."""
+    plain = dataclasses.replace(
+        aimm.targets.banana(dimension), start=aimm.Normal(np.zeros(dimension), 2.0)
+    )
+    return _rotated(f"rotated_banana{dimension}", plain, seed)
 
 
 @functools.cache
@@ -278,5 +293,6 @@ HIERARCHICAL: dict[str, Callable[[], Problem]] = {
     "necks3x9": functools.partial(necks, 3, 9),
     "log_gamma30": functools.partial(log_gamma, 30),
     "rotated_neck19": functools.partial(rotated_neck, 19),
+    "rotated_banana10": functools.partial(rotated_banana, 10),
     "bends16": functools.partial(bends, 16),
 }

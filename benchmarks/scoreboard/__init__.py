@@ -1,0 +1,1 @@
+"""Right, flagged or silently wrong, and at what cost: `python -m benchmarks.scoreboard`."""

@@ -183,7 +183,8 @@ def _conclude(job: Job, run: Run, labels: Labels) -> tuple[Result, PyTree]:
         infinite_at = job.target.space.to_position(report.tally.infinite_point)[0]
         if output.chart is not None:
             infinite_at = output.chart(infinite_at)
-    return conclude(job.target, report, run.record, output, labels), infinite_at
+    subchains = job.method.most_subchains(run.state)
+    return conclude(job.target, report, run.record, output, labels, subchains), infinite_at
 
 
 def _check_settings(

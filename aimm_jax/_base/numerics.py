@@ -10,20 +10,16 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
-from .trees import library
-
 T = TypeVar("T")
 
 
 def matmul(a: Array, b: Array) -> Array:
     """A product in full precision: by default a GPU would use TF32 and a TPU bfloat16."""
-    if library(a, b) is np:
-        return a @ b
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def count(flags: Bool[Array, "..."]) -> Int[Array, ""]:
-    return library(flags).sum(flags, dtype=np.int32)
+    return jnp.sum(flags, dtype=np.int32)
 
 
 def share(flags: Bool[Array, "..."]) -> Float[Array, ""]:
@@ -34,38 +30,21 @@ def select(flags: Bool[Array, "..."], chosen: T, otherwise: T) -> T:
     """`where` over two pytrees, with `flags` matched to the leading axes of each leaf."""
 
     def one(a: Array, b: Array) -> Array:
-        xp = library(flags, a, b)
-        return xp.where(xp.expand_dims(flags, tuple(range(np.ndim(flags), np.ndim(a)))), a, b)
+        return jnp.where(jnp.expand_dims(flags, tuple(range(np.ndim(flags), np.ndim(a)))), a, b)
 
     return jax.tree.map(one, chosen, otherwise)
 
 
-def put(array: Any, index: Any, value: Any) -> Any:
-    """A copy of `array` with `value` at `index`."""
-    if library(array, value, *jax.tree.leaves(index)) is not np:
-        return jnp.asarray(array).at[index].set(value)
-    array = array.copy()
-    array[index] = value
-    return array
+def finite(values: Array, otherwise: float = 0.0) -> Array:
+    return jnp.where(jnp.isfinite(values), values, otherwise)
 
 
-def add_at(array: Any, places: Int[Array, " n"], values: Array) -> Any:
-    """A copy of a vector with each value added at its place. Places may repeat."""
-    if library(array, places, values) is not np:
-        return jnp.asarray(array).at[places].add(values)
-    return array + np.bincount(places, values, len(array)).astype(array.dtype)
-
-
-def top_k(values: Float[Array, " n"], k: int) -> tuple[Any, Any]:
-    """The `k` greatest values, and their places."""
-    if library(values) is not np:
-        return jax.lax.top_k(values, k)
-    places = np.argsort(-values, kind="stable")[:k]
-    return values[places], places
-
-
-def logsumexp(values: Float[Array, " n"]) -> Float[Array, ""]:
-    return np.logaddexp.reduce(values) if library(values) is np else jax.nn.logsumexp(values)
+def resample(log_weights: Float[Array, " n"], number: int) -> Int[Array, " number"]:
+    """Systematic resampling. A weight of zero is never drawn, unless all are."""
+    weights = finite(jnp.exp(log_weights - jnp.max(log_weights)))
+    ends = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    levels = (jnp.arange(float(number)) + 0.5) / number * ends[-1]
+    return count_below(ends, levels)
 
 
 def pick(batch: T, index: Int[Array, ""]) -> T:
@@ -137,7 +116,7 @@ def log_chi_square(normal: Array, df: int) -> Array:
 
     A polynomial gives it to 1e-7 for df >= 5, where `jax.random.gamma` needs a rejection loop.
     """
-    scaled, total = normal / _NORMAL_RANGE, library(normal).zeros_like(normal)
+    scaled, total = normal / _NORMAL_RANGE, jnp.zeros_like(normal)
     for coefficient in _log_chi_square_series(df)[::-1]:
         total = total * scaled + float(coefficient)
     return total

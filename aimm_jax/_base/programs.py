@@ -6,12 +6,15 @@ little that kernel does. Only an outermost `jit` may carry options, so none appl
 
 import contextlib
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax.stages import Lowered
 
+from .processes import is_key
 from .staging import is_eager, on_cpu
 
 P = ParamSpec("P")
@@ -31,6 +34,22 @@ _PLAIN_SUMS = {"xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_re
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # ...which costs milliseconds while no array has more elements than this.
 _SMALL = 2**18
+
+_rehearsal = threading.local()
+
+
+@contextlib.contextmanager
+def rehearsing(take: Callable[[Lowered], None]) -> Iterator[None]:
+    """In this thread, a program that is called is lowered and given to `take`, and returns zeros."""
+    _rehearsal.take = take
+    try:
+        yield
+    finally:
+        _rehearsal.take = None
+
+
+def _holds_keys(like: Any) -> bool:
+    return jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)
 
 
 @functools.cache
@@ -73,11 +92,14 @@ class Program(Generic[P, T]):
         return self._outermost(all(getattr(x, "size", 1) <= _SMALL for x in leaves), on_cpu())
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
-        return self._jitted((args, kwargs))(*args, **kwargs)
-
-    def lower(self, *args: Any) -> Lowered:
-        """Compiling this spares a later call, on arguments of these shapes, its own compilation."""
-        return self._jitted(args).lower(*args)
+        jitted, take = self._jitted((args, kwargs)), getattr(_rehearsal, "take", None)
+        if take is None or not is_eager():
+            return jitted(*args, **kwargs)
+        take(lowered := jitted.lower(*args, **kwargs))
+        keys = [x for x in jax.tree.leaves(args) if is_key(x)]
+        return jax.tree.map(
+            lambda x: keys[0] if _holds_keys(x) else np.zeros(x.shape, x.dtype), lowered.out_info
+        )
 
 
 def compiled(function: Callable[P, T]) -> Program[P, T]:

@@ -11,17 +11,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jaxtyping import Array, PRNGKeyArray
-
-from .portable import Values, on_arrays
-from .programs import numerical
-from .staging import Partitioned, is_eager
 
 # Odd, so that multiplying by one loses nothing of a word.
 _BASES = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
-# Outside `jit`, `lots` draws this many numbers or a power of 8 times as many, so few sizes compile.
-_LEAST_LOTS = 2**15
 
 
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -47,7 +40,7 @@ def branch(key: PRNGKeyArray, num: int = 2) -> list[PRNGKeyArray]:
     A counter-based generator gives independent streams for any two keys that differ, however
     simply. Each word here gains one more digit, in a base of its own, so no two paths meet.
     """
-    words, impl = on_arrays(jax.random.key_data(key)), jax.random.key_impl(key)
+    words, impl = jax.random.key_data(key), jax.random.key_impl(key)
     shifted = words * np.resize(_BASES, words.shape)
     return [jax.random.wrap_key_data(shifted + np.uint32(i + 1), impl=impl) for i in range(num)]
 
@@ -72,24 +65,14 @@ def log_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     return jnp.log1p(-uniform(key, shape))
 
 
-def lots(key: PRNGKeyArray, *shapes: tuple[int, ...]) -> tuple[PRNGKeyArray, list[Values]]:
-    """The next key, and uniforms on (0, 1) of these shapes, for `arrays()` to work on."""
+def uniforms(key: PRNGKeyArray, *shapes: tuple[int, ...]) -> list[Array]:
+    """Uniforms on (0, 1) of these shapes, from one stream: each stream compiles a generator."""
     ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
-    # A longer stream begins as a shorter one does, so `jit` changes no number.
-    spare = 8 ** max(math.ceil(math.log2(ends[-1] / _LEAST_LOTS) / 3), 0) * _LEAST_LOTS
-    key, flat = on_arrays(_stream(key, Partitioned(spare if is_eager() else ends[-1])))
-    parts = zip(ends, ends[1:], shapes, strict=False)
-    return key, [flat[a:b].reshape(shape) for a, b, shape in parts]
+    flat = uniform(key, (ends[-1],)) + 2.0**-24
+    return [flat[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], shapes, strict=False)]
 
 
-@numerical
-def _stream(key: PRNGKeyArray, size: Partitioned) -> tuple[PRNGKeyArray, Array]:
-    key, draw_key = split(key)
-    return key, uniform(draw_key, (size.value,)) + 2.0**-24
-
-
-def to_normal(uniforms: Values) -> Values:
-    """Standard normals from `lots`."""
-    if is_eager():
-        return scipy.special.ndtri(uniforms)
-    return jax.lax.optimization_barrier(math.sqrt(2) * jax.lax.erf_inv(2 * uniforms - 1))
+def to_normal(uniforms: Array) -> Array:
+    """Standard normals from `uniforms`."""
+    centred = (2 * uniforms - 1).astype(np.float32)
+    return jax.lax.optimization_barrier(math.sqrt(2) * jax.lax.erf_inv(centred)).astype(float)

@@ -50,7 +50,7 @@ def repeat(going: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state:
     return state
 
 
-def when(flag: Bool[Array, ""], step: Callable[[T], T], state: T) -> T:
+def when(flag: Any, step: Callable[[T], T], state: T) -> T:
     """`step(state) if flag else state`.
 
     Traced, it is a loop of at most one pass: under `vmap` a `cond` would always run `step`.
@@ -61,9 +61,7 @@ def when(flag: Bool[Array, ""], step: Callable[[T], T], state: T) -> T:
     return jax.lax.while_loop(lambda c: c[0], lambda c: (np.False_, step(c[1])), first)[1]
 
 
-def either(
-    flag: Bool[Array, ""], if_true: Callable[[S], T], if_false: Callable[[S], T], operand: S
-) -> T:
+def either(flag: Any, if_true: Callable[[S], T], if_false: Callable[[S], T], operand: S) -> T:
     """`lax.cond` by way of `when`: under `vmap`, a branch that no element takes does not run."""
     if not is_traced(flag):
         return if_true(operand) if flag else if_false(operand)

@@ -24,11 +24,6 @@ def namespace(tree: PyTree) -> ModuleType:
     return jnp if is_traced(tree) else np
 
 
-def library(*arrays: Any) -> Any:
-    """`jax.numpy` if any of these is JAX's, traced or not, else `numpy`: no array moves."""
-    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
-
-
 def float_dtype() -> np.dtype:
     """The precision of all sampling: float64 if JAX has it on, else float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))

@@ -35,6 +35,18 @@ DIRECT_LAGS = 64
 LAG_BATCH = 16
 # NumPy sorts without Python's lock, so up to this many coordinates are diagnosed at once.
 MOST_THREADS = 4
+# R-hat between chains of this many draws is under 1.01 if each draw is worth a sixth of one.
+LEAST_CHAIN_LENGTH = 300
+# Shorter chains are judged in groups, of which there are at least this many.
+_LEAST_SUPERCHAINS = 4
+
+
+def num_superchains(chains: int, draws: int) -> int:
+    """The groups in which short chains are judged (Margossian and others). Those of one group must
+    begin at one point: it is the memory of that point that the groups' disagreement shows."""
+    if draws >= LEAST_CHAIN_LENGTH:
+        return chains
+    return min(max(chains * draws // (4 * LEAST_CHAIN_LENGTH), _LEAST_SUPERCHAINS), chains)
 
 
 class Convergence(eqx.Module):
@@ -47,9 +59,23 @@ class Convergence(eqx.Module):
     mcse_sd: Float[Values, " n"]
 
 
-def convergence(draws: Float[Values, "chain draw n"]) -> Convergence:
-    """Rank-normalised split R-hat, bulk and tail ESS, and the errors of the mean and the sd."""
-    return Convergence(*_each_coordinate(_diagnose, 5, draws))
+def convergence(
+    draws: Float[Values, "chain draw n"], subchains: int = 1, are_real: Any = True
+) -> Convergence:
+    """Rank-normalised split R-hat, bulk and tail ESS, and the errors of the mean and the sd.
+
+    If each chain is so many `subchains` laid end to end, and those `are_real`, R-hat is also taken
+    between them, and the greater stands.
+    """
+    diagnose = functools.partial(_diagnose, subchains=subchains, are_real=are_real)
+    return Convergence(*_each_coordinate(diagnose, 5, draws))
+
+
+def in_superchains(draws: Float[Values, "chain draw n"]) -> Float[Values, "group draw n"]:
+    """Short chains laid end to end in their groups, over which R-hat is the nested one."""
+    chains, length, n = draws.shape
+    groups = num_superchains(chains, length)
+    return draws.reshape(-1, n)[: chains * length // groups * groups].reshape(groups, -1, n)
 
 
 def bulk_ess(draws: Float[Values, "chain draw n"]) -> Float[Values, " n"]:
@@ -107,12 +133,16 @@ def _ranked(values: Any) -> tuple[Float[Values, " n"], Float[Values, " n"], Floa
     return ordered, _normal_scores(ordered, order), folded
 
 
-def _diagnose(x: Float[Values, "chain draw"]) -> Float[Values, " 5"]:
+def _diagnose(x: Float[Values, "chain draw"], subchains: int, are_real: Any) -> Float[Values, " 5"]:
     xp = namespace(x)
     halves = _split(x)
     ordered, scores, folded = _ranked(halves.ravel())
     scores, median = scores.reshape(halves.shape), _median(ordered)
-    rhat = xp.fmax(_rhat(scores), _rhat(folded.reshape(halves.shape)))
+    both = xp.stack([scores, folded.reshape(halves.shape)])
+    rhat = xp.fmax(*_rhat(both))
+    if subchains > 2 and (length := x.shape[1] // subchains) > 1:
+        pieces = both[..., : subchains // 2 * length].reshape(2, -1, length)
+        rhat = xp.where(are_real, xp.fmax(rhat, xp.fmax(*_rhat(pieces))), rhat)
 
     # Splitting an odd chain drops its middle draw, which the quantiles and moments still count.
     everything = ordered if halves.size == x.size else xp.sort(x.ravel())
@@ -192,11 +222,11 @@ def _score_table(size: int) -> Float[np.ndarray, " scores"]:
     return np.concatenate([lower, -lower[-2::-1]])
 
 
-def _rhat(x: Float[Values, "chain draw"]) -> Float[Values, ""]:
+def _rhat(x: Float[Values, "n chain draw"]) -> Float[Values, " n"]:
     """√(pooled variance / variance within chains)."""
-    between = x.mean(axis=1).var(ddof=1)
-    within = x.var(axis=1, ddof=1).mean()
-    return namespace(x).sqrt(between / within + (x.shape[1] - 1) / x.shape[1])
+    between = x.mean(axis=2).var(axis=1, ddof=1)
+    within = x.var(axis=2, ddof=1).mean(axis=1)
+    return namespace(x).sqrt(between / within + (x.shape[2] - 1) / x.shape[2])
 
 
 def _effective_sizes(series: list[Any]) -> Float[Values, " series"]:

@@ -15,10 +15,9 @@ MOST_RHAT = 1.01
 LEAST_ESS = 400
 MOST_PARETO_K = 0.7
 # Pareto k sees only the shape of the tail, and is often large when the weights are nearly equal.
-# A weight w times the mean holds a chain for about w transitions, and counts once those make this
-# many kept draws.
+# A weight w times the mean holds a chain for about w transitions, and counts from this many.
 HEAVY_WEIGHT = 30
-# Any run meets heavier weights as it goes on. Past this many draws that limit grows as their square
+# Any run meets heavier weights as it goes on. Past this many transitions that limit grows as their square
 # root, which keeps a weight's effect on the ESS fixed; a tail with k over 0.7 grows faster still.
 LONG_RUN = 20_000
 # A chain is stuck if one weight holds it for this share of all transitions.
@@ -58,15 +57,16 @@ def judge_weights(
     and do not linger there.
     """
     xp, num_draws = namespace((evidence, held)), len(held)
-    thin = xp.maximum(evidence.num.astype(held.dtype) / num_draws, 1)
-    heavy = evidence.heaviest > thin * HEAVY_WEIGHT * max(num_draws / LONG_RUN, 1) ** 0.5
+    length = xp.maximum(evidence.num.astype(held.dtype) / LONG_RUN, 1)
+    heavy = evidence.heaviest > HEAVY_WEIGHT * xp.sqrt(length)
     in_tail = held > evidence.log_value + math.log(HEAVY_WEIGHT)
     represented = 2 * in_tail.astype(held.dtype).mean() * evidence.total > 1
     lingering = _has_run(in_tail, max(round(MOST_LINGERING * num_draws), LEAST_LINGERING))
     heavy &= ~represented
+    unreached = (held > evidence.log_top).astype(held.dtype).mean()
     return (
         flag(Status.HEAVY_WEIGHTS, heavy & (pareto_k > MOST_PARETO_K))
-        | flag(Status.TAILS_UNREACHED, evidence.unreached > MOST_UNREACHED)
+        | flag(Status.TAILS_UNREACHED, unreached > MOST_UNREACHED)
         | flag(Status.STUCK, lingering | (heavy & (evidence.total < 1 / STUCK_SHARE)))
     )
 

@@ -1,21 +1,20 @@
 """What `sample` needs of a method."""
 
 import abc
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any, Generic, Protocol, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.stages import Lowered
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.numerics import put
-from .._base.staging import AbstractCarried, on_host
-from .._base.trees import float_dtype, library
+from .._base.staging import AbstractCarried, on_host, replace
+from .._base.trees import float_dtype, is_traced
 from .._diagnostics.status import FATAL, Status, flag
+from .._mixture.curved import Curved
 from .._mixture.mixture import Mixture
-from .._mixture.warp import Warp
 from .._moves.independence import Block
 from .._problem.target import Tally, Target
 
@@ -47,9 +46,10 @@ class Course(eqx.Module):
 
     def write(self, index: Int[Array, ""], entry: "Course") -> "Course":
         """Set one round from a `Course` of scalars."""
-        xp = library(index, *jax.tree.leaves(entry))
-        index = xp.minimum(index, COURSE_LENGTH - 1)
-        return jax.tree.map(lambda row, x: put(row, index, xp.asarray(x, row.dtype)), self, entry)
+        index = jnp.minimum(index, COURSE_LENGTH - 1)
+        return jax.tree.map(
+            lambda row, x: jnp.asarray(row).at[index].set(jnp.asarray(x, row.dtype)), self, entry
+        )
 
 
 class Search(eqx.Module):
@@ -70,9 +70,9 @@ class Report(AbstractCarried):
 
     `status` holds the bits of `Status` that the method raises; a fatal one stops the run.
     `num_subchains` walkers take turns in each chain's blocks: step i belongs to walker i mod
-    `num_subchains`. It is fixed by `freeze`, at 1 or at the method's `most_subchains`.
+    `num_subchains`. It is 1 or the method's `most_subchains`.
     `least_thin` is the fewest transitions that the method wants between kept draws.
-    If there is a `warp`, the mixture and the method's own points are warped; its blocks are not.
+    While `pilot_left` blocks remain, their transitions are not kept, and the last two may change.
     """
 
     mixture: Mixture
@@ -87,7 +87,8 @@ class Report(AbstractCarried):
     least_thin: Int[Array, ""]
     tempering_log_evidence: Float[Array, ""]
     search: Search | None = None
-    warp: Warp | None = eqx.field(default=None, kw_only=True)
+    curved: Curved | None = eqx.field(default=None, kw_only=True)
+    pilot_left: Int[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def empty(cls, mixture: Mixture) -> "Report":
@@ -99,6 +100,16 @@ class Report(AbstractCarried):
         course = Course(blank, blank, blank, blank, blank)
         tally = Tally.empty(mixture.dimension)
         return cls(mixture, tally, course, zero, zero, no, no, zero, one, one, unknown)
+
+    @property
+    def whole_mixture(self) -> Mixture:
+        """With the curved component, unless that is known to have no share."""
+        share = 0 if self.curved is None else on_host(self.curved.share)
+        return replace(self.mixture, curved=self.curved if is_traced(share) or share else None)
+
+    @property
+    def is_piloting(self) -> Any:
+        return np.False_ if self.pilot_left is None else on_host(self.pilot_left) > 0
 
     @property
     def failures(self) -> Int[Array, ""]:
@@ -141,10 +152,7 @@ class AbstractMethod(eqx.Module, Generic[S]):
     def advance(
         self, target: Target, state: S, plan: Plan, limit: Int[Array, ""]
     ) -> tuple[S, Block]:
-        """At least one more transition of every chain, and at most `limit`.
-
-        Clearing `report.is_warm` throws the draws away and returns to warm-up.
-        """
+        """At least one more transition of every chain and at most `limit`; or a pilot block."""
 
     def audit(self, target: Target, state: S) -> S:
         """Called whenever the draws asked for are complete. It may add to the status."""
@@ -154,19 +162,22 @@ class AbstractMethod(eqx.Module, Generic[S]):
     def num_floats(self, dimension: int, plan: Plan) -> int:
         """Roughly how many floats a run holds at its peak, the kept draws apart."""
 
-    def lower_programs(self, target: Target, state: S, plan: Plan) -> Iterator[Lowered]:
-        """The programs that a run will most likely call, so that they can compile side by side."""
-        return iter(())
+    def rehearse(self, target: Target, state: S, plan: Plan) -> Block | None:
+        """Call the programs that a run will most likely need, so that they compile side by side.
+
+        They are not run, and return zeros. Returns a block of kept draws, if those are among them.
+        """
+        return None
 
     def outlook(self, state: S) -> Hashable:
-        """Changes when `lower_programs` has other programs to offer."""
+        """Changes when `rehearse` has other programs to call."""
         return None
 
     def warmup_left(self, state: S, plan: Plan) -> int | None:
         """About how many more evaluations warm-up will make, if its length is known."""
         return None
 
-    def most_subchains(self, plan: Plan) -> int:
+    def most_subchains(self, state: S) -> int:
         return 1
 
 

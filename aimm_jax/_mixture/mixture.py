@@ -1,6 +1,5 @@
 """The mixture: padded arrays of components, with their density and their draws."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,15 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.numerics import log_chi_square, matmul, put
-from .._base.portable import in_numpy, quietly
-from .._base.random import branch, normal, uniform
-from .._base.staging import on_cpu, replace
-from .._base.trees import float_dtype, library, namespace
-from .warp import Warp
+from .._base.numerics import finite, log_chi_square, matmul, select
+from .._base.random import to_normal, uniforms
+from .._base.staging import on_cpu, replace, when
+from .._base.trees import float_dtype
+from .curved import Curved
 
 T = TypeVar("T")
 
@@ -39,8 +36,9 @@ class Mixture(eqx.Module):
     set, a Student t, with scale matrix L Lᵀ for its Cholesky factor L. An inactive slot holds
     finite padding. `space` is set on a result's mixture, so that it can start another run.
 
-    If the run used a warp, a result's mixture holds the true proposal in `warped`. `log_prob` and
-    `sample` then follow that, and the other fields are its components' images, linearised.
+    `curved` is one more component beside these ellipsoids, which `log_prob` and `sample` include.
+    A mixture from a file of version 2 may hold its true distribution in `warped`; they then follow
+    that, and the ellipsoids are its components' images.
     """
 
     means: Float[Array, "slots d"]
@@ -50,7 +48,8 @@ class Mixture(eqx.Module):
     inverse_factors: Float[Array, "slots d d"]
     df: int | None = eqx.field(static=True, default=None)
     space: Any = None
-    warped: "Warped | None" = None
+    warped: Any = None
+    curved: Curved | None = None
 
     @classmethod
     def empty(cls, capacity: int, dimension: int, df: int | None = None) -> "Mixture":
@@ -75,11 +74,10 @@ class Mixture(eqx.Module):
     @property
     def weights(self) -> Float[Array, " slots"]:
         """The normalised weights; zero in an inactive slot."""
-        xp = namespace(self)
-        logs = xp.where(self.active, self.log_weights, -xp.inf)
-        top = xp.maximum(logs.max(axis=-1, keepdims=True), xp.finfo(logs.dtype).min)
-        raw = xp.exp(logs - top)
-        return raw / xp.maximum(raw.sum(axis=-1, keepdims=True), 1)
+        logs = jnp.where(self.active, self.log_weights, -jnp.inf)
+        top = jnp.maximum(logs.max(axis=-1, keepdims=True), jnp.finfo(logs.dtype).min)
+        raw = jnp.exp(logs - top)
+        return raw / jnp.maximum(raw.sum(axis=-1, keepdims=True), 1)
 
     def insert(
         self,
@@ -91,7 +89,7 @@ class Mixture(eqx.Module):
     ) -> "Mixture":
         """Write a component to `slot`, unless it is not `wanted` or any of it is not finite."""
         inverse = invert(factor)
-        sound = is_sound(mean, factor, inverse) & library(log_weight).isfinite(log_weight)
+        sound = is_sound(mean, factor, inverse) & jnp.isfinite(log_weight)
         wanted = wanted & sound
         new = {
             "means": mean,
@@ -100,14 +98,10 @@ class Mixture(eqx.Module):
             "log_weights": log_weight,
             "active": True,
         }
-        if library(self.means, slot, wanted) is np:
-            fields = {k: put(getattr(self, k), slot, v) for k, v in new.items()} if wanted else {}
-        else:
-            slot = jnp.where(wanted, slot, self.capacity)
-            fields = {
-                k: jnp.asarray(getattr(self, k)).at[slot].set(v, mode="drop")
-                for k, v in new.items()
-            }
+        slot = jnp.where(wanted, slot, self.capacity)
+        fields = {
+            k: jnp.asarray(getattr(self, k)).at[slot].set(v, mode="drop") for k, v in new.items()
+        }
         return replace(self, **fields)
 
     def fold(self, step: Callable[[T, Int[Array, " group"]], T], carry: T, batch: int) -> T:
@@ -118,10 +112,6 @@ class Mixture(eqx.Module):
         elements = _GROUP_ELEMENTS_CPU if on_cpu() else _GROUP_ELEMENTS_ACCELERATOR
         most = min(max(elements // (batch * self.dimension), 1), self.capacity)
         size = max(n for n in range(1, most + 1) if self.capacity % n == 0)
-        if library(self.active, *jax.tree.leaves(carry)) is np:
-            slots: Any = np.flatnonzero(self.active).astype(np.int32)
-            groups = (slots[i : i + size] for i in range(0, len(slots), size))
-            return functools.reduce(step, groups, carry)
         first = jnp.arange(size, dtype=jnp.int32)
         if size == self.capacity:
             return step(carry, first)
@@ -139,77 +129,96 @@ class Mixture(eqx.Module):
 
     def log_peaks(self) -> Float[Array, " slots"]:
         """The log of each component's weight times its density at its own mean."""
-        return library(self.means).log(self.weights) + self.log_summits()
+        return jnp.log(self.weights) + self.log_summits()
 
     def log_summits(self) -> Float[Array, " slots"]:
         """The log of each component's density at its own mean."""
-        xp, d, df = library(self.means), self.dimension, self.df
+        diagonals = jnp.diagonal(self.cholesky_factors, axis1=1, axis2=2)
+        return self._log_constant() - jnp.sum(jnp.log(diagonals), axis=1)
+
+    def _log_constant(self) -> float:
+        d, df = self.dimension, self.df
         constant = -d / 2 * math.log(2 * math.pi)
         if df is not None:
             constant += math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(df / 2)
-        diagonals = xp.diagonal(self.cholesky_factors, axis1=1, axis2=2)
-        return constant - xp.sum(xp.log(diagonals), axis=1)
+        return constant
 
     def log_falloff(self, squares: Array) -> Array:
         """A component's log density, less its peak, at these squared Mahalanobis distances."""
         if self.df is None:
             return -squares / 2
-        return -(self.df + self.dimension) / 2 * library(squares).log1p(squares / self.df)
+        return -(self.df + self.dimension) / 2 * jnp.log1p(squares / self.df)
 
     def heights(self) -> "Heights":
         return Heights(self.log_peaks(), self.df, self.dimension)
 
     def log_prob(self, points: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
         """The log density; −inf everywhere if no slot is active."""
-        flat = library(points, self.means).reshape(points, (-1, self.dimension))
-        with quietly():
-            log_density = self.warped.log_prob(flat) if self.warped else self.explain(flat)[0]
-        return log_density.reshape(points.shape[:-1])
+        return _log_prob(self, jnp.asarray(points))
+
+    def log_parts(self, points: Float[Array, "n d"]) -> Float[Array, "parts n"]:
+        """The log density of the ellipsoids together, and of the curved component if there is one."""
+        flat = self.explain(points)[0] if self.warped is None else self.warped.log_prob(points)
+        if (curved := self.curved) is None:
+            return flat[None]
+
+        def log_curved(_: Array) -> Array:
+            z, log_jacobian = curved.warp().inverse(points)
+            falloff = self.log_falloff(jnp.sum(z**2, axis=1))
+            return finite(self._log_constant() + falloff - log_jacobian, -np.inf)
+
+        return jnp.stack([flat, when(curved.share > 0, log_curved, jnp.full_like(flat, -np.inf))])
+
+    def join(self, log_parts: Float[Array, "parts *batch"]) -> Float[Array, "*batch"]:
+        """The log density, from `log_parts`."""
+        if self.curved is None:
+            return log_parts[0]
+        share = self.curved.share
+        return jnp.logaddexp(jnp.log1p(-share) + log_parts[0], jnp.log(share) + log_parts[1])
 
     def explain(
-        self, points: Float[Array, "n d"], uniforms: Float[Array, " n"] | None = None
+        self, points: Float[Array, "n d"], picks: Float[Array, " n"] | None = None
     ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
-        """The log density and, given uniforms, a slot for each point drawn by responsibility."""
-        xp, heights = library(points, self.means), self.heights()
+        """The log density and, given uniform `picks`, a slot for each point drawn by responsibility."""
+        heights = self.heights()
         columns, n = points.T, len(points)
 
         def add(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
             top, total = carry
             new = heights.at(slots, squared_norms(self.whiten(slots, columns)))
-            higher = xp.maximum(top, xp.max(new, axis=0))
-            added = xp.sum(heights.ratio(new, higher[None]), axis=0)
+            higher = jnp.maximum(top, jnp.max(new, axis=0))
+            added = jnp.sum(heights.ratio(new, higher[None]), axis=0)
             return higher, total * heights.ratio(top, higher) + added
 
-        zeros = xp.zeros(n, points.dtype)
+        zeros = jnp.zeros(n, points.dtype)
         top, total = self.fold(add, (zeros + heights.floor(), zeros), n)
-        log_density = heights.log(top) + xp.log(total)
-        if uniforms is None:
-            return log_density, xp.zeros(n, np.int32)
+        log_density = heights.log(top) + jnp.log(total)
+        if picks is None:
+            return log_density, jnp.zeros(n, np.int32)
 
         def masses(slots: Array) -> Array:
             new = heights.at(slots, squared_norms(self.whiten(slots, columns)))
             return heights.ratio(new, top[None])
 
-        return log_density, self._reach(masses, uniforms * total)
+        return log_density, self._reach(masses, picks * total)
 
-    def choose(self, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:
-        """Slots drawn by weight."""
+    def choose(self, picks: Float[Array, " n"]) -> Int[Array, " n"]:
+        """Slots drawn by weight, from uniforms."""
         weights = self.weights
-        return self._reach(lambda slots: take(weights, slots)[:, None], uniforms)
+        return self._reach(lambda slots: take(weights, slots)[:, None], picks)
 
     def _reach(
         self, masses: Callable[[Array], Float[Array, "group #n"]], levels: Float[Array, " n"]
     ) -> Int[Array, " n"]:
         """For each level, the last slot of positive mass before which the masses sum to no more."""
-        xp = library(levels, self.means)
 
         def step(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
             (left, chosen), new = carry, masses(slots)
-            reached = (left[None] >= xp.cumsum(new, axis=0) - new) & (new > 0)
-            last = xp.max(xp.where(reached, slots[:, None], 0), axis=0)
-            return left - xp.sum(new, axis=0), xp.maximum(chosen, last)
+            reached = (left[None] >= jnp.cumsum(new, axis=0) - new) & (new > 0)
+            last = jnp.max(jnp.where(reached, slots[:, None], 0), axis=0)
+            return left - jnp.sum(new, axis=0), jnp.maximum(chosen, last)
 
-        return self.fold(step, (levels, xp.zeros(len(levels), np.int32)), len(levels))[1]
+        return self.fold(step, (levels, jnp.zeros(len(levels), np.int32)), len(levels))[1]
 
     def apply(
         self,
@@ -224,15 +233,15 @@ class Mixture(eqx.Module):
             return sum(terms[1:], terms[0])
         if len(slots) < self.capacity:
             return matmul(take(matrices, slots), vectors[..., None])[..., 0]
-        xp, columns = library(matrices, slots, vectors), vectors.T
+        columns = vectors.T
 
         def add(total: Array, group: Array) -> Array:
             mine = (slots[None] == group[:, None])[:, None]
-            return total + xp.sum(
-                xp.where(mine, matmul(take(matrices, group), columns[None]), 0), 0
+            return total + jnp.sum(
+                jnp.where(mine, matmul(take(matrices, group), columns[None]), 0), 0
             )
 
-        return self.fold(add, xp.zeros_like(columns), len(slots)).T
+        return self.fold(add, jnp.zeros_like(columns), len(slots)).T
 
     def place(self, slots: Int[Array, " n"], standard: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """μ + L z, with each point's own slot."""
@@ -248,33 +257,29 @@ class Mixture(eqx.Module):
         """Independent draws. At least one slot must be active."""
         if self.warped is not None:
             return self.warped.sample(key, num)
-        slot_key, noise_key = branch(key)
-        normals = normal(noise_key, (num, self.dimension + (self.df is not None)))
-        return self.draws(uniform(slot_key, (num,)), normals)
+        picks, noise = uniforms(key, (num,), (num, self.dimension + (self.df is not None)))
+        standard = self.standard(to_normal(noise))
+        if (curved := self.curved) is None:
+            return self.place(self.choose(picks), standard)
 
-    def draws(self, uniforms: Float[Array, " n"], normals: Array) -> Float[Array, "n d"]:
-        """From a uniform and d standard normals each, and one more normal for a Student t."""
-        if self.df is not None:
-            xp = library(normals)
-            scales = xp.exp(-log_chi_square(normals[:, -1], self.df) / 2)
-            scales = scales if xp is np else jax.lax.optimization_barrier(scales)
-            normals = normals[:, :-1] * scales[:, None]
-        return self.place(self.choose(uniforms), normals)
+        def bend(points: Array) -> Array:
+            return select(picks < curved.share, curved.warp().forward(standard)[0], points)
+
+        slots = self.choose(jnp.maximum(picks - curved.share, 0) / (1 - curved.share))
+        return when(curved.share > 0, bend, self.place(slots, standard))
+
+    def standard(self, normals: Array) -> Float[Array, "n d"]:
+        """Draws of a standard component, from d normals each and one more for a Student t."""
+        if self.df is None:
+            return normals
+        scales = jnp.exp(-log_chi_square(normals[:, -1], self.df) / 2)
+        return normals[:, :-1] * jax.lax.optimization_barrier(scales)[:, None]
 
 
-class Warped(eqx.Module):
-    """The distribution of T(z), for z drawn from `mixture`."""
-
-    warp: Warp
-    mixture: Mixture
-
-    def log_prob(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
-        z, log_jacobian = in_numpy(Warp.inverse)(self.warp, points)
-        log_density = self.mixture.log_prob(z) - log_jacobian
-        return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
-
-    def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
-        return in_numpy(Warp.forward)(self.warp, self.mixture.sample(key, num))[0]
+@jax.jit
+def _log_prob(mixture: Mixture, points: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+    log_parts = mixture.log_parts(points.reshape(-1, mixture.dimension))
+    return mixture.join(log_parts).reshape(points.shape[:-1])
 
 
 class Heights:
@@ -288,7 +293,7 @@ class Heights:
         self.df = df
         power = ((df or 0) + dimension) / 2
         self.power = int(power) if power.is_integer() else power
-        self.peaks = log_peaks if df is None else library(log_peaks).exp(log_peaks / power)
+        self.peaks = log_peaks if df is None else jnp.exp(log_peaks / power)
 
     def floor(self) -> float:
         limits = jnp.finfo(self.peaks.dtype)
@@ -299,10 +304,10 @@ class Heights:
         return peaks - squares / 2 if self.df is None else peaks / (1 + squares / self.df)
 
     def ratio(self, a: Array, b: Array) -> Array:
-        return library(a, b).exp(a - b) if self.df is None else (a / b) ** self.power
+        return jnp.exp(a - b) if self.df is None else (a / b) ** self.power
 
     def log(self, height: Array) -> Array:
-        return height if self.df is None else self.power * library(height).log(height)
+        return height if self.df is None else self.power * jnp.log(height)
 
     def from_log(self, log_density: Array) -> Array:
         height = log_density if self.df is None else jnp.exp(log_density / self.power)
@@ -310,35 +315,26 @@ class Heights:
 
 
 def take(array: Array, slots: Array | np.ndarray) -> Array:
-    if library(array, slots) is np:
-        return array[slots]
     return jnp.asarray(array).at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def squared_norms(whitened: Float[Array, "group d n"]) -> Float[Array, "group n"]:
     """Overflow can give inf − inf on the way here; such a point is infinitely far."""
-    xp, (group, d, _) = library(whitened), whitened.shape
-    if xp is np:
-        squares = np.einsum("gdn,gdn->gn", whitened, whitened)
-    elif d <= _UNROLL_DIMENSION:
+    group, d, _ = whitened.shape
+    if d <= _UNROLL_DIMENSION:
         squares = sum((whitened[:, j] ** 2 for j in range(1, d)), whitened[:, 0] ** 2)
     else:
         squares = matmul(jnp.ones((group, 1, d), whitened.dtype), whitened**2)[:, 0]
-    return xp.where(xp.isnan(squares), np.inf, squares)
+    return jnp.where(jnp.isnan(squares), np.inf, squares)
 
 
 def invert(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
-    if library(factors) is np and factors.ndim == 2:
-        # Unlike SciPy's own function, BLAS does not raise at a singular factor.
-        solve: Any = scipy.linalg.get_blas_funcs("trsm", dtype=factors.dtype)
-        return solve(1.0, factors, np.eye(len(factors)), lower=1)
     identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
     return jax.lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
 
 
 def is_sound(mean: Array, factor: Array, inverse: Array) -> Bool[Array, "*batch"]:
     """A failed Cholesky factorisation returns NaN without a word, so every one is checked."""
-    xp = library(mean, factor)
-    finite = xp.isfinite(factor) & xp.isfinite(inverse) & xp.isfinite(mean)[..., None]
-    positive = xp.diagonal(factor, axis1=-2, axis2=-1) > 0
-    return xp.all(finite & positive[..., None], axis=(-2, -1))
+    entries = jnp.isfinite(factor) & jnp.isfinite(inverse) & jnp.isfinite(mean)[..., None]
+    positive = jnp.diagonal(factor, axis1=-2, axis2=-1) > 0
+    return jnp.all(entries & positive[..., None], axis=(-2, -1))

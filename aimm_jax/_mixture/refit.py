@@ -5,12 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.numerics import matmul, put, select
+from .._base.numerics import matmul, select
 from .._base.staging import replace
 from .mixture import Mixture, invert, is_sound, squared_norms, take
-
-# Without a component, the others would be refitted: Q is taken to fall no lower than this factor.
-_LEAST_COVER = 0.01
 
 
 class Cloud(eqx.Module):
@@ -26,23 +23,20 @@ class Cloud(eqx.Module):
 
 
 def refit(
-    mixture: Mixture, cloud: Cloud, log_density: Float[Array, " n"], gains: Float[Array, " slots"]
-) -> tuple[Mixture, Float[Array, " slots"]]:
+    mixture: Mixture, cloud: Cloud, log_density: Float[Array, " n"], gain: Float[Array, ""]
+) -> Mixture:
     """Refit a mixture of Student t's whose density at the cloud's points is `log_density`.
 
     Moments are taken in each component's own whitened coordinates, where they are well
-    conditioned. Each is shrunk toward its last value by d + 2 pseudo-points, and moves only by
-    its `gains`. Spread is measured about the old mean, so a component on a slope stretches along
+    conditioned. Each is shrunk toward its last value by d + 2 + d² / 4 pseudo-points, and moves only by
+    the `gain`. Spread is measured about the old mean, so a component on a slope stretches along
     it and does not shrink.
-
-    Also returns each component's worth: the log of the factor by which the mean importance
-    weight would rise without it.
     """
     d, df = mixture.dimension, mixture.df
     assert df is not None
     columns, heights = cloud.position.T, mixture.heights()
     total, tiny = heights.from_log(log_density)[None], float(jnp.finfo(columns.dtype).tiny)
-    weights, fresh, shares = cloud.weights[None], cloud.fresh[None], mixture.weights
+    weights, fresh = cloud.weights[None], cloud.fresh[None]
 
     def measure(carry: tuple[Array, Array], slots: Int[Array, " group"]) -> tuple[Array, Array]:
         whitened = mixture.whiten(slots, columns)
@@ -53,8 +47,7 @@ def refit(
         responsibility, pull, root = jax.lax.optimization_barrier(
             (responsibility, pull, jnp.sqrt(pull))
         )
-        without = weights / jnp.maximum(1 - responsibility, _LEAST_COVER)
-        terms = weights * responsibility, pull, pull**2, jnp.where(fresh, pull, 0), without
+        terms = weights * responsibility, pull, pull**2, jnp.where(fresh, pull, 0)
         sums = jnp.stack([jnp.sum(term, axis=1) for term in terms], axis=1)
         # Whitened and pulled in, every term is small, so float32 is exact enough and twice as fast.
         rows = jnp.where(root[:, None] > 0, whitened * root[:, None], 0).astype(jnp.float32)
@@ -63,11 +56,11 @@ def refit(
         moments = jnp.concatenate([first, second], axis=2).astype(columns.dtype)
         return carry[0].at[slots].set(sums), carry[1].at[slots].set(moments)
 
-    zeros = jnp.zeros((mixture.capacity, 5)), jnp.zeros((mixture.capacity, d, d + 1))
+    zeros = jnp.zeros((mixture.capacity, 4)), jnp.zeros((mixture.capacity, d, d + 1))
     sums, moments = mixture.fold(measure, zeros, len(cloud.position))
-    mass, pull, pull_squares, news, without = sums.T
+    mass, pull, pull_squares, news = sums.T
     size = pull * news / jnp.maximum(pull_squares, tiny)
-    trust = (gains * size / (size + d + 2))[:, None, None]
+    trust = (gain * size / (size + d + 2 + d**2 / 4))[:, None, None]
     moments /= jnp.maximum(pull, tiny)[:, None, None]
     spread = trust * _denoised(moments[..., 1:], size) + (1 - trust) * jnp.eye(d)[None]
 
@@ -79,12 +72,11 @@ def refit(
         factors = matmul(old.cholesky_factors, root)
         new = replace(old, means=means, cholesky_factors=factors, inverse_factors=invert(factors))
         new = select(is_sound(means, factors, new.inverse_factors), new, old)
-        return jax.tree.map(lambda whole, x: put(whole, slots, x), fitted, new)
+        return jax.tree.map(lambda whole, x: whole.at[slots].set(x), fitted, new)
 
     # In small groups, or jaxlib would share them out among threads, and hang if all run devices.
     fitted = mixture.fold(reshape, jax.tree.map(jnp.asarray, mixture), d * d)
-    worth = jnp.log(without) + jnp.log1p(-jnp.minimum(shares, 1 - _LEAST_COVER))
-    return replace(fitted, log_weights=jnp.log(jnp.where(mass > tiny, mass, tiny))), worth
+    return replace(fitted, log_weights=jnp.log(jnp.where(mass > tiny, mass, tiny)))
 
 
 def _denoised(
@@ -102,12 +94,3 @@ def _denoised(
     noise, seen = max(d * (d - 1) - 4, 0), size * jnp.sum(squares, axis=(1, 2))
     kept = jnp.where(seen > noise, 1 - noise / seen, 0)
     return jnp.where(is_diagonal, scatter, kept[:, None, None] * scatter)
-
-
-def compact(mixture: Mixture, alongside: Array) -> tuple[Mixture, Array]:
-    """Move the active components to the first slots, where they cost least."""
-    ends = jnp.cumsum(mixture.active, dtype=jnp.int32)
-    ranks = jnp.arange(mixture.capacity, dtype=jnp.int32)
-    sources = jnp.minimum(jnp.sum(ends[None] <= ranks[:, None], axis=1), mixture.capacity - 1)
-    mixture, alongside = jax.tree.map(lambda x: take(x, sources), (mixture, alongside))
-    return replace(mixture, active=ranks < ends[-1]), alongside

@@ -1,83 +1,85 @@
-"""The Hamiltonian move: leapfrog steps preconditioned by one component of the mixture."""
+"""The Hamiltonian move, made in coordinates z in which the target is about a standard normal."""
 
 from collections.abc import Callable
-from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.numerics import select
-from .._base.random import branch, normal, uniform
-from .._mixture.mixture import Mixture, take
+from .._base.numerics import finite, select
+from .._base.random import to_normal, uniforms
+from .._base.staging import replace
 from .._problem.target import Tally, Target
 from .independence import Points
 
-NUM_LEAPFROG_STEPS = 8
-# Each walker shrinks the step by a random factor of up to e to this power, most of them by
-# little: that breaks resonances, and lets some walkers into a narrow neck.
-_JITTER = 2.0
-# Up to this dimension, each walker gets its own copy of a factor for the whole trajectory.
-_COPY_DIMENSION = 16
+# From z to x, with the log Jacobian.
+Chart = Callable[[Float[Array, "n d"]], tuple[Float[Array, "n d"], Float[Array, " n"]]]
+
+# A trajectory is this many times the widest sd on average: nearly a quarter of an oscillation.
+_TRAJECTORY = 1.4
+# Each walker shrinks the step by a random factor of up to e to this power, most of them by little.
+# That lets some into a narrow neck, and out again.
+_JITTER = 3.0
+# No step changes a momentum by more than this. A cap that depends on the position alone leaves the
+# move exact, and a walker on a cliff then slides down it and is not flung where solvers turn stiff.
+_MOST_KICK = 4.0
+# Steps are tuned for this mean acceptance, but stay well within a standard normal's limit of 2.
+_ACCEPTANCE, _MOST_STEP = 0.8, 1.2
+
+
+class Trajectories(eqx.Module):
+    """The walkers after the move, with their log Q0 not brought up to date.
+
+    `gradient` is that of log π where they began, and `gain` the log of each acceptance ratio.
+    """
+
+    walkers: Points
+    gradient: Float[Array, "n d"]
+    gain: Float[Array, " n"]
+    accepted: Bool[Array, " n"]
+    tally: Tally
+
+    def tuned(self, step_size: Float[Array, ""]) -> Float[Array, ""]:
+        acceptance = jnp.mean(jnp.exp(jnp.minimum(self.gain, 0)))
+        return jnp.minimum(step_size * jnp.exp(acceptance - _ACCEPTANCE), _MOST_STEP)
 
 
 def hamiltonian(
     key: PRNGKeyArray,
     target: Target,
-    mixture: Mixture,
+    chart: Chart,
+    z: Float[Array, "n d"],
     walkers: Points,
-    temperature: Float[Array, ""] | float,
     step_size: Float[Array, ""],
-) -> tuple[Points, Bool[Array, " n"], Tally]:
-    """Draw a component k by its responsibility r(k | x), and use its scale as inverse mass.
+    widest: Float[Array, ""],
+    most_steps: Int[Array, ""] | int,
+) -> Trajectories:
+    """Leapfrog from `z`, the walkers' place in the chart. All take the same number of steps."""
+    n, d = z.shape
+    duration, (shrink, accept), noise = uniforms(key, (), (2, n), (n, d))
+    wanted = jnp.ceil((0.5 + duration) * _TRAJECTORY * widest / step_size)
+    steps = jnp.minimum(jnp.clip(wanted, 1, 2**10).astype(jnp.int32), most_steps)
+    size, momentum = (step_size * jnp.exp(-_JITTER * shrink**5))[:, None], to_normal(noise)
 
-    The move leaves π(x)·r(k | x) invariant, so r at both ends enters the acceptance ratio.
-    """
-    uniform_key, momentum_key = branch(key)
-    slot, jitter, accept = uniform(uniform_key, (3, len(walkers.position)))
-    momentum = normal(momentum_key, walkers.position.shape)
-    log_mixture, slots = mixture.explain(walkers.position, slot)
-    size = (step_size * jnp.exp(-_JITTER * jitter**3))[:, None]
-    scale, scale_transposed = _preconditioner(mixture, slots)
+    def leap(i: Array, carry: tuple) -> tuple:
+        z, momentum, first, _, tally = carry
+        (x, log_jacobian), pull_back = jax.vjp(chart, z)
+        log_target, gradient, aux, spent = target.differentiate(x)
+        force = finite(pull_back((gradient, jnp.ones_like(log_jacobian)))[0])
+        kick = jnp.clip(size * force, -_MOST_KICK, _MOST_KICK)
+        momentum += jnp.where((i == 0) | (i == steps), kick / 2, kick)
+        height = log_target + log_jacobian
+        end = replace(walkers, position=x, log_target=log_target, aux=aux), height
+        first = select(i == 0, (gradient, height), first)
+        return z + size * momentum, momentum, first, end, tally.counting(spent)
 
-    def leap(carry: tuple[Array, Array, tuple, Tally], kick_and_drift: Array) -> tuple[tuple, None]:
-        position, momentum, _, tally = carry
-        log_target, gradient, aux, spent = target.differentiate_with_aux(position, temperature)
-        momentum += kick_and_drift[0] * size * scale_transposed(gradient)
-        position += kick_and_drift[1] * size * scale(momentum)
-        return (position, momentum, (log_target, aux), tally + spent), None
-
-    # Half a kick at each end, and no drift after the last: the gradient is compiled only once.
-    schedule = jnp.array([(0.5, 1.0), *[(1.0, 1.0)] * (NUM_LEAPFROG_STEPS - 1), (0.5, 0.0)])
-    first = (
-        walkers.position,
-        momentum,
-        (walkers.log_target, walkers.aux),
-        Tally.empty(target.dimension),
+    # The first pass only finds the gradient at the start, so the density is compiled once.
+    blank = walkers.log_target
+    carry = z, momentum, (z, blank), (walkers, blank), Tally.empty(d)
+    _, last, (gradient, before), (proposed, after), tally = jax.lax.fori_loop(
+        jnp.int32(0), steps + 1, leap, carry
     )
-    position, last_momentum, (log_target, aux), tally = jax.lax.scan(leap, first, schedule)[0]
-    proposed = Points(position, log_target, target.start.log_prob(position), aux)
-
-    def log_joint(points: Points, momentum: Array, log_mixture: Array) -> Array:
-        log_share = _log_component(mixture, slots, points.position) - log_mixture
-        return points.log_tempered(temperature) + log_share - jnp.sum(momentum**2, axis=1) / 2
-
-    gain = log_joint(proposed, last_momentum, mixture.log_prob(position))
-    gain -= log_joint(walkers, momentum, log_mixture)
-    accepted = (jnp.log1p(-accept) < gain) & jnp.isfinite(gain)
-    return select(accepted, proposed, walkers), accepted, tally
-
-
-def _preconditioner(mixture: Mixture, slots: Int[Array, " n"]) -> tuple[Callable, Callable]:
-    """Products with each walker's Cholesky factor, and with its transpose."""
-    factors = mixture.cholesky_factors
-    if mixture.dimension > _COPY_DIMENSION:
-        transposed = jnp.swapaxes(factors, 1, 2)
-        return partial(mixture.apply, factors, slots), partial(mixture.apply, transposed, slots)
-    own = jnp.moveaxis(take(factors, slots), 0, 2)
-    return lambda v: jnp.sum(own * v.T[None], 1).T, lambda v: jnp.sum(own * v.T[:, None], 0).T
-
-
-def _log_component(mixture: Mixture, slots: Int[Array, " n"], points: Array) -> Float[Array, " n"]:
-    """Each point's density under its own component, up to that component's constant."""
-    return mixture.log_falloff(jnp.sum(mixture.standardise(slots, points) ** 2, axis=1))
+    gain = finite(after - before + jnp.sum(momentum**2 - last**2, axis=1) / 2, -jnp.inf)
+    accepted = jnp.log(accept) < gain
+    return Trajectories(select(accepted, proposed, walkers), gradient, gain, accepted, tally)

@@ -5,6 +5,7 @@ and only the comparison of weights runs in sequence.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._base.numerics import select
 from .._base.random import branch, log_uniform, uniform
 from .._base.staging import AbstractBatch, AbstractCarried, replace
-from .._base.trees import library
+from .._base.trees import float_dtype
 from .._mixture.mixture import Mixture, take
 from .._problem.defensive import Defensive
 from .._problem.target import Tally, Target
@@ -24,7 +25,7 @@ class Points(AbstractBatch):
     """A batch of flat points, with log π and log Q0 at each.
 
     `aux` is None unless the target has one. Points that are not made by `evaluate` take theirs from
-    `Target.differentiate_with_aux` or, if they never become a draw, from `Target.blank_aux`.
+    `Target.differentiate` or, if they never become a draw, from `Target.blank_aux`.
     """
 
     position: Float[Array, "*batch d"]
@@ -32,10 +33,16 @@ class Points(AbstractBatch):
     log_start: Float[Array, "*batch"]
     aux: PyTree = None
 
+    @classmethod
+    def blank(cls, shape: tuple[int, ...], dimension: int) -> "Points":
+        """Points of zero density, which accept any proposal that has some."""
+        zeros: Any = np.zeros(shape, float_dtype())
+        return cls(zeros[..., None].repeat(dimension, -1), zeros - np.inf, zeros)
+
     def log_tempered(self, temperature: Float[Array, ""] | float) -> Float[Array, "*batch"]:
         """log Q0^(1−t) π^t, which is −inf wherever π is zero, even at t = 0."""
         value = temperature * self.log_target + (1 - temperature) * self.log_start
-        return library(value).where(self.log_target > -np.inf, value, -np.inf)
+        return jnp.where(self.log_target > -np.inf, value, -np.inf)
 
 
 def furnished(tree: PyTree, target: Target) -> PyTree:
@@ -62,17 +69,31 @@ def evaluate(
 
 
 class Proposal(AbstractCarried):
-    """Q = ω Q0 + (1 − ω)·mixture, where ω is `start_share`: 1 while the mixture is empty."""
+    """Q = ω Q0 + (1 − ω)·mixture, where ω is `start_share`: 1 while the mixture is empty.
+
+    If Q0 has `limits`, its draws outside that box are NaN, and so count as having zero density.
+    """
 
     mixture: Mixture
     start_share: Float[Array, ""] | float
+    limits: tuple[Float[Array, " d"], Float[Array, " d"]] | None = None
+
+    def _is_within(self, position: Float[Array, "*batch d"]) -> Bool[Array, "*batch"] | bool:
+        if self.limits is None:
+            return True
+        low, high = (jnp.broadcast_to(x, position.shape) for x in self.limits)
+        return jnp.all((position >= low) & (position <= high), axis=-1)
 
     def blend(self, log_start: Array, log_mixture: Array) -> Array:
-        xp, share = library(log_start, log_mixture, self.start_share), self.start_share
-        return xp.logaddexp(xp.log(share) + log_start, xp.log1p(-share) + log_mixture)
+        share = self.start_share
+        return jnp.logaddexp(jnp.log(share) + log_start, jnp.log1p(-share) + log_mixture)
+
+    def blend_at(self, points: Points, log_mixture: Array) -> Array:
+        log_start = jnp.where(self._is_within(points.position), points.log_start, -jnp.inf)
+        return self.blend(log_start, log_mixture)
 
     def log_prob(self, points: Points) -> Float[Array, "*batch"]:
-        return self.blend(points.log_start, self.mixture.log_prob(points.position))
+        return self.blend_at(points, self.mixture.log_prob(points.position))
 
     def log_weights(
         self, points: Points, temperature: Array | float = 1.0
@@ -89,6 +110,7 @@ class Proposal(AbstractCarried):
         # Ten standard deviations over the expected need: more are wanted less than once in 1e12.
         stock = math.ceil(num * most_share + 10 * math.sqrt(num * most_share) + 10)
         defensive = start.sample(start_key, min(stock, num))
+        defensive = select(self._is_within(defensive), defensive, defensive * jnp.nan)
         if stock < num:
             defensive = take(defensive, jnp.cumsum(picks, dtype=jnp.int32) % stock)
         return select(picks, defensive, self.mixture.sample(mixture_key, num))
@@ -96,7 +118,7 @@ class Proposal(AbstractCarried):
 
 def log_ratio(log_target: Array, log_proposal: Array) -> Array:
     """log π − log Q, and −inf where either density is zero or has underflowed."""
-    return library(log_target, log_proposal).where(
+    return jnp.where(
         (log_target > -np.inf) & (log_proposal > -np.inf), log_target - log_proposal, -np.inf
     )
 
@@ -148,30 +170,3 @@ class Block(AbstractCarried):
     length: Int[Array, ""]
     held_log_weights: Float[Array, "chains steps"] | None = None
     aux: PyTree = None
-
-
-def independence_block(
-    key: PRNGKeyArray,
-    target: Target,
-    proposal: Proposal,
-    chains: Points,
-    steps: int,
-    length: Int[Array, ""],
-    most_share: float = 1.0,
-) -> tuple[Points, Block, Tally]:
-    """Make `length` transitions, at most `steps`, with a proposal that does not change."""
-    draw_key, accept_key = branch(key)
-    shape = (len(chains.position), steps)
-    position = proposal.sample(draw_key, target.start, math.prod(shape), most_share)
-    wanted = jnp.arange(steps, dtype=jnp.int32)[None] < length
-    proposed, tally = evaluate(target, position.reshape(*shape, -1), wanted)
-    # One pass over the mixture serves the chains' states and the proposals alike.
-    both = jax.tree.map(lambda a, b: jnp.concatenate([a[:, None], b], axis=1), chains, proposed)
-    log_weights = proposal.log_weights(both)
-    held, accepted = accept_in_turn(accept_key, log_weights[:, 0], log_weights[:, 1:])
-    path = follow(chains, proposed, held)
-    at_proposals, at_states = log_weights[:, 1:], jax.vmap(take)(log_weights, held + 1)
-    block = Block(
-        path.position, path.log_target, accepted, at_proposals, length, at_states, path.aux
-    )
-    return jax.tree.map(lambda x: x[:, -1], path), block, tally

@@ -1,22 +1,19 @@
 """A Gibbs move between the images of a point whose periodic coordinates are unrolled.
 
-The seam cuts a ridge into pieces, some of them slivers, and no other local move passes between
+The cut divides a ridge into pieces, some of them slivers, and no other local move passes between
 them. The images differ only in the window, so this move evaluates nothing.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .._base.numerics import select
 from .._problem.target import Target
-from .._problem.warped import WarpedTarget
 from .independence import Points
 
 
-def turn(
-    key: PRNGKeyArray, target: Target, walkers: Points, wanted: Bool[Array, ""] | bool = True
-) -> Points:
-    """It leaves π invariant, but not a tempered π. Under a warp it does nothing."""
+def turn(key: PRNGKeyArray, target: Target, walkers: Points) -> Points:
+    """It leaves π invariant, but not a tempered π."""
     box = target.space.box
     if box is None or not box.is_unrolled:
         return walkers
@@ -25,9 +22,4 @@ def turn(
     turned = Points(
         position, walkers.log_target + gain, target.start.log_prob(position), walkers.aux
     )
-    allowed = wanted & jnp.isfinite(turned.log_target)
-    if target.reach is not None:
-        allowed &= target.reach.contains(position)
-    if isinstance(target, WarpedTarget):
-        allowed &= ~target.warp.active
-    return select(allowed, turned, walkers)
+    return select(jnp.isfinite(turned.log_target), turned, walkers)

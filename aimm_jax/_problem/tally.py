@@ -89,6 +89,17 @@ class Tally(AbstractCarried):
             + other.num_nan_gradients,
         )
 
+    def counting(self, other: "Tally") -> "Tally":
+        """With the counts of a few evaluations on a path of our own, such as a climb. It may run
+        onto a singularity that holds no mass, so +inf there is no pole."""
+        return replace(
+            self,
+            num_evaluations=self.num_evaluations + other.num_evaluations,
+            num_nan=self.num_nan + other.num_nan,
+            nan_point=jnp.where(self.num_nan > 0, self.nan_point, other.nan_point),
+            num_nan_gradients=self.num_nan_gradients + other.num_nan_gradients,
+        )
+
     @property
     def total(self) -> Any:
         """The number of evaluations. Traced without 64-bit integers, it stops at 2³¹ − 1."""

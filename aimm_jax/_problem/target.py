@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.numerics import count
+from .._base.numerics import count, finite
 from .._base.staging import AbstractCarried, Partitioned, on_cpu, replace
 from .._base.trees import float_dtype
 from .defensive import Defensive
 from .ledger import admit
-from .reach import Reach
 from .returns import read_aux, read_value, split_return
 from .space import Space
 from .tally import Tally
@@ -79,7 +78,6 @@ class Target(AbstractCarried):
     has_aux: bool = eqx.field(static=True, default=False)
     ticket: Int[Array, ""] | None = None
     is_metered: bool = eqx.field(static=True, default=False)
-    reach: Reach | None = None
 
     @property
     def space(self) -> Space:
@@ -139,7 +137,7 @@ class Target(AbstractCarried):
     def evaluate(
         self, points: Float[Array, "n d"], wanted: Bool[Array, " n"] | bool = True
     ) -> tuple[Float[Array, " n"], Tally]:
-        """log π at each point: −inf where it is NaN or +inf, out of reach, or not `wanted`."""
+        """log π at each point: −inf where it is NaN or +inf, or not `wanted`."""
         values, _, tally = self.evaluate_with_aux(points, wanted)
         return values, tally
 
@@ -163,24 +161,15 @@ class Target(AbstractCarried):
         return values, aux, tally
 
     def differentiate(
-        self, points: Float[Array, "n d"], temperature: Float[Array, ""] | float
-    ) -> tuple[Float[Array, " n"], Float[Array, "n d"], Tally]:
-        """log π, and the gradient of log Q0^(1−t) π^t with zero wherever it is not finite."""
-        values, gradients, _, tally = self.differentiate_with_aux(points, temperature)
-        return values, gradients, tally
-
-    def differentiate_with_aux(
-        self, points: Float[Array, "n d"], temperature: Float[Array, ""] | float
+        self, points: Float[Array, "n d"]
     ) -> tuple[Float[Array, " n"], Float[Array, "n d"], PyTree, Tally]:
+        """log π, its gradient with zero wherever that is not finite, and the `aux`."""
         live, points = self._screen(points, True)
         both = jax.value_and_grad(self._with_aux, has_aux=True)
         (values, aux), gradients = self.metered_map(both, points)
-        if not isinstance(temperature, float) or temperature != 1:
-            pull = jax.grad(lambda x: jnp.sum(self.start.log_prob(x)))(points)
-            gradients = temperature * gradients + (1 - temperature) * _finite(pull)
         values, tally = self._clean(values, points, live, len(points))
         flawed = (values > -jnp.inf) & jnp.any(jnp.isnan(gradients), axis=1)
-        return values, _finite(gradients), aux, replace(tally, num_nan_gradients=count(flawed))
+        return values, finite(gradients), aux, replace(tally, num_nan_gradients=count(flawed))
 
     def metered_map(
         self, function: Callable[[Array], PyTree], points: Float[Array, "n d"], cost: int = 1
@@ -205,14 +194,8 @@ class Target(AbstractCarried):
 
     def _screen(self, points: Array, wanted: Array | bool) -> tuple[Array, Array]:
         live = jnp.all(jnp.isfinite(points), axis=1) & wanted
-        if self.reach is not None:
-            live &= self.reach.contains(points)
         return live, self.spread_out(jnp.where(live[:, None], points, self.start.centre[None]))
 
     def _clean(self, values: Array, points: Array, live: Array, made: Any) -> tuple[Array, Tally]:
         tally = Tally.of(values, points, live, made)
         return self.spread_out(jnp.where(live & (values < jnp.inf), values, -jnp.inf)), tally
-
-
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)

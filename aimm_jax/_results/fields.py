@@ -36,6 +36,7 @@ class AbstractResult(eqx.Module):
     aux: PyTree = None
     search: Search | None = None
     num_nan_gradients: Int[Array, ""] | None = None
+    thin: Int[Array, ""] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:

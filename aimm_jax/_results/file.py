@@ -20,15 +20,18 @@ from .._base.processes import Team, fetch
 from .._base.staging import replace
 from .._base.storage import Format, Location, as_path
 from .._base.trees import is_traced
+from .._legacy.carry import Warped
+from .._legacy.warp import Coupling, Margins, Warp
 from .._methods.method import Course, Search
-from .._mixture.mixture import Mixture, Warped
-from .._mixture.warp import Coupling, Margins, Warp
+from .._mixture.curved import Coefficients, Curved, Frame
+from .._mixture.mixture import Mixture
 from .._problem.model import Labels
 from .._problem.space import Box, Space
 
-FORMAT = Format("result", 2)
+FORMAT = Format("result", 3)
 
-_PARTS = (Box, Coupling, Course, Labels, Margins, Mixture, Search, Space, Warp, Warped)
+_PARTS = (Box, Coefficients, Course, Curved, Frame, Labels, Mixture, Search, Space)
+_PARTS += (Coupling, Margins, Warp, Warped)
 _SEQUENCES = {"tuple": tuple, "list": list}
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 _MOMENTS = {"datetime": datetime.datetime, "date": datetime.date, "time": datetime.time}

@@ -2,12 +2,13 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 from jax.stages import Lowered
 from jaxtyping import PyTree
 
+from .._base.programs import rehearsing
 from .._base.settings import adopting, thread_settings
 
 _local = threading.local()
@@ -26,8 +27,9 @@ def is_new(tree: PyTree) -> bool:
 
 
 @contextlib.contextmanager
-def compiling(programs: Iterator[Lowered]) -> Iterator[None]:
-    """Compile each program in a thread of its own. JAX makes a call wait for that compilation."""
+def compiling(rehearse: Callable[[], None]) -> Iterator[None]:
+    """Compile each program that `rehearse` calls, in a thread of its own. JAX makes a later call
+    wait for that compilation."""
     settings, threads = thread_settings(), []
 
     def compile_(program: Lowered) -> None:
@@ -36,10 +38,13 @@ def compiling(programs: Iterator[Lowered]) -> Iterator[None]:
             if adopted:
                 program.compile()
 
+    def begin(program: Lowered) -> None:
+        threads.append(threading.Thread(target=compile_, args=(program,), daemon=True))
+        threads[-1].start()
+
     try:
-        for program in programs:
-            threads.append(threading.Thread(target=compile_, args=(program,), daemon=True))
-            threads[-1].start()
+        with rehearsing(begin):
+            rehearse()
         yield
     finally:
         for thread in threads:

@@ -82,8 +82,10 @@ class Budget(Steps):
         return super().take_up(job, run, earlier) if self._can_warm(job, run) else run
 
     def warm_up(self, job: Job, run: Run) -> Run:
+        return self._before_draws(job, run, functools.partial(super().warm_up, job, run))
+
+    def _before_draws(self, job: Job, run: Run, step: Callable[[], Run]) -> Run:
         calls, seconds = self._reserve(job)
-        step = functools.partial(super().warm_up, job, run)
         new, used, refused = self._attempt(step, self._left(run) - calls, self._deadline - seconds)
         if refused or self._overdraws(new):
             return _hurry(self._charge(run, used))
@@ -102,6 +104,8 @@ class Budget(Steps):
     def draw(self, job: Job, run: Run) -> Run:
         """One block, shortened if need be. Time does not stop a run that has no draw yet."""
         assert run.record is not None
+        if run.report.is_piloting:
+            return self._before_draws(job, run, functools.partial(super().draw, job, run))
         is_empty = run.record.num_kept(run.report.num_subchains) == 0
         plan, limit = self._fit(job, run, is_empty)
         if limit == 0:
@@ -113,10 +117,7 @@ class Budget(Steps):
             return self._stop(self._charge(run, used) if used else run)
         if int(block.length) < limit:
             self._block_cost = max(self._block_cost, used)
-        run = self._charge(self.enter(run, state, block), 0)
-        # The method may ask to go back to warm-up, which would throw the draws away.
-        stays = run.is_hurried or (not run.report.is_warm and not self._can_warm(job, run))
-        return _hurry(run) if stays else run
+        return self._charge(self.enter(run, state, block), 0)
 
     def audit(self, job: Job, run: Run) -> Run:
         step = functools.partial(super().audit, job, run)
@@ -226,4 +227,6 @@ def _advance(job: Job, run: Run, plan: Plan, limit: int) -> tuple[Any, Block]:
 
 
 def _hurry(run: Run) -> Run:
-    return replace(run.with_report(is_warm=np.True_), is_hurried=np.True_)
+    """End warm-up, or the pilot."""
+    left = None if run.report.pilot_left is None else np.int32(0)
+    return replace(run.with_report(is_warm=np.True_, pilot_left=left), is_hurried=np.True_)

@@ -11,15 +11,14 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._base.processes import Team, fetch, is_key
 from .._base.staging import replace
 from .._base.storage import Format, Location, as_path, require_writable
-from .._mixture.warp import Warp
+from .._legacy.checkpoints import like_saved, upgrade
 from .._problem.derived import Derived
 from .._problem.ledger import Ledger
 from .identity import UNRECORDED, Probes, evaluated_batches, identify
-from .migration import from_version_1
 from .pace import Pace
 from .run import Job, Run
 
-FORMAT = Format("checkpoint", 2)
+FORMAT = Format("checkpoint", 3)
 # Seconds between saves: at first, and in a long run.
 _LEAST_WAIT, _MOST_WAIT = 1.0, 60.0
 
@@ -116,15 +115,17 @@ class Checkpoint:
         )
 
     def _rebuild(self, job: Job, fresh: Run, arrays: dict[str, np.ndarray], version: int) -> Run:
+        if version < FORMAT.version:
+            arrays, self._header["df"] = upgrade(arrays, job.target, fresh.state)
+        else:
+            self._header["df"] = self._saved.get("df")
+        fresh = replace(fresh, state=like_saved(fresh.state, arrays, self._header["df"]))
         if "record.num_draws" in arrays:
-            num_draws = int(arrays["record.num_draws"])
-            fresh = replace(fresh, record=job.new_record(num_draws))
-        if "state.report.warp.active" in arrays:
-            report = replace(fresh.report, warp=Warp.inactive(job.target.dimension))
-            fresh = replace(fresh, state=replace(fresh.state, report=report))
+            record = job.new_record(fresh.state, int(arrays["record.num_draws"]))
+            fresh = replace(fresh, record=record)
         expected = _by_name(fresh)
-        if version == 1:
-            arrays = from_version_1(arrays, _by_name(fetch(fresh)))
+        if version < FORMAT.version:
+            arrays = {name: arrays.get(name, x) for name, x in _by_name(fetch(fresh)).items()}
 
         def restore(name: str) -> Any:
             like: Any = expected.get(name)

@@ -13,12 +13,11 @@ from .._base.staging import Partitioned, is_eager, on_cpu, on_host, replace
 from .._base.trees import namespace
 from .._diagnostics import verdict
 from .._diagnostics.bridge import estimate
-from .._diagnostics.convergence import bulk_ess, convergence
+from .._diagnostics.convergence import bulk_ess, convergence, in_superchains
 from .._diagnostics.evidence import Evidence
 from .._diagnostics.pareto import pareto_k
 from .._diagnostics.status import FATAL, Status, flag
 from .._methods.method import Report
-from .._mixture.carry import unwarped
 from .._problem.ledger import Ledger
 from .._problem.model import AbstractChart, Labels
 from .._problem.space import Space
@@ -121,7 +120,7 @@ def count_derived(target: Target, constrain: Partitioned | None) -> tuple[int, i
     return size(draw), size(target.blank_aux(()))
 
 
-def _collect(
+def collect(
     target: Target, record: Record, subchains: Int[Array, ""], output: Output
 ) -> _Collected:
     collected, position = _arrange(target, record, subchains, output)
@@ -146,12 +145,14 @@ def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
         return jax.device_put(function.function(*jax.tree.map(np.asarray, arguments)))
 
 
-_bulk_ess = compiled(bulk_ess)
+@compiled
+def _bulk_ess(columns: Float[Array, "chain draw n"]) -> Float[Array, " n"]:
+    return bulk_ess(in_superchains(columns))  # pyright: ignore[reportReturnType]
 
 
 def least_ess(target: Target, record: Record, report: Report, output: Output) -> float:
     """The smallest bulk ESS so far; NaN if no coordinate has one."""
-    columns = _collect(target, record, report.num_subchains, output).columns
+    columns = collect(target, record, report.num_subchains, output).columns
     return float(np.fmin.reduce(np.asarray(_where_cheapest(_bulk_ess, target, columns))))
 
 
@@ -160,6 +161,8 @@ class _Totals(eqx.Module):
     num_accepted: Int[Array, ""]
     status: Int[Array, ""]
     tempering: Float[Array, ""]
+    num_subchains: Int[Array, ""]
+    most_subchains: int = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
     has_evidence: bool = eqx.field(static=True)
 
@@ -168,7 +171,8 @@ class _Totals(eqx.Module):
 def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     xp, evidence = namespace(collected), totals.evidence
     proposed, held = collected.log_weights
-    chains, k = convergence(collected.columns), pareto_k(proposed)
+    columns, k = in_superchains(collected.columns), pareto_k(proposed)
+    chains = convergence(columns, totals.most_subchains, totals.num_subchains > 1)
     log_evidence, error = estimate(evidence, proposed, held)
     status = (
         totals.status
@@ -221,20 +225,26 @@ def _look_up(target: Target, aux: PyTree) -> PyTree:
 
 
 def conclude(
-    target: Target, report: Report, record: Record, output: Output, labels: Labels
+    target: Target,
+    report: Report,
+    record: Record,
+    output: Output,
+    labels: Labels,
+    most_subchains: int,
 ) -> Result:
-    collected = _collect(target, record, report.num_subchains, output)
+    collected = collect(target, record, report.num_subchains, output)
     totals = _Totals(
         record.evidence,
         record.num_accepted,
         report.failures | on_host(report.status),
         report.tempering_log_evidence,
+        report.num_subchains,
+        most_subchains,
         target.dimension,
         labels.has_evidence,
     )
-    # The last step may have been made in NumPy.
+    # Counts are kept on the host.
     report = jax.device_put(report) if is_eager() and target.sharding is None else report
-    mixture = report.mixture if report.warp is None else unwarped(report.mixture, report.warp)
     return Result(
         draws=collected.draws,
         logdensity=collected.logdensity,
@@ -243,10 +253,11 @@ def conclude(
         num_nan=report.tally.num_nan,
         num_increments=report.num_increments,
         out_of_slots=report.out_of_slots,
-        mixture=replace(mixture, space=target.space),
+        mixture=replace(report.whole_mixture, space=target.space),
         warmup=report.course,
         labels=labels,
         search=report.search,
+        thin=jnp.asarray(record.thin) if target.sharding is None else record.thin,
         num_nan_gradients=report.tally.num_nan_gradients,
         aux=_look_up(target, collected.aux),
         **_where_cheapest(_diagnose, target, replace(collected, aux=None), totals),

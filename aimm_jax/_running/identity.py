@@ -11,12 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.placement import place
-from .._base.portable import quietly
 from .._base.processes import fetch
 from .._base.programs import compiled
 from .._base.trees import float_dtype
 from .._diagnostics.status import SamplingWarning
-from .._mixture.warp import Warp
 from .._moves.independence import Points, evaluate
 from .._problem.derived import Derived
 from .._problem.tally import NUM_OUTSIDE
@@ -107,18 +105,8 @@ def _inside(run: Run, number: int) -> Points | None:
         at = np.unravel_index(alive[spaced], node.log_target.shape)
         log_start = node.log_start if isinstance(node, Points) else node.log_target * np.nan
         points = Points(node.position, node.log_target, log_start, node.aux)
-        points = jax.tree.map(lambda x, at=at: x[at], points)
-        chosen.append(_unwarp(points, run.report.warp) if isinstance(node, Points) else points)
+        chosen.append(jax.tree.map(lambda x, at=at: x[at], points))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *chosen) if chosen else None
-
-
-def _unwarp(points: Points, warp: Warp | None) -> Points:
-    if warp is None:
-        return points
-    with quietly():
-        position, log_jacobian = fetch(warp).forward(points.position)
-    logs = points.log_target - log_jacobian, points.log_start * np.nan
-    return Points(position, *logs, points.aux)
 
 
 def _outside(run: Run, inside: Points | None, number: int) -> Float[np.ndarray, "number d"]:

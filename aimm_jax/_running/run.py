@@ -8,14 +8,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._base.staging import AbstractCarried, is_eager, on_host, repeat, replace, when
+from .._base.staging import AbstractCarried, on_host, repeat, replace, when
 from .._base.trees import namespace
 from .._diagnostics.status import Status
 from .._methods.method import AbstractMethod, Plan, Report
 from .._moves.independence import Block, furnished
 from .._problem.tally import Tally
 from .._problem.target import Target
-from .conclude import Output, least_ess
+from .conclude import Output, collect, least_ess
 from .limits import most_draws
 from .record import Record, write
 
@@ -109,16 +109,21 @@ class Job(AbstractCarried):
         state = furnished(self.method.init(self.target, key, self.plan), self.target)
         return Run(state, None, aside, np.False_)
 
-    def new_record(self, num_draws: int) -> Record:
-        chains, subchains = self.plan.num_chains, self.method.most_subchains(self.plan)
+    def new_record(self, state: Any, num_draws: int) -> Record:
+        chains, subchains = self.plan.num_chains, self.method.most_subchains(state)
         thin, aux = np.int32(self.plan.thin), self.target.blank_aux((chains, 0))
         return Record.empty(chains, num_draws, self.target.dimension, thin, subchains, aux)
+
+    def rehearse(self, run: Run) -> None:
+        block = self.method.rehearse(self.target, run.state, self.plan)
+        if block is not None:
+            record, subchains = self.new_record(run.state, self.output.num_draws), np.int32(1)
+            collect(self.target, write(record, block, subchains), subchains, self.output)
 
     def finish(self, run: Run, watch: Watch, steps: Steps, if_unthinned: int | None = None) -> Run:
         """Go on from `run` until its record is full, it has failed, or its budget is spent.
 
-        If the method goes back to warm-up, the draws so far are thrown away. `if_unthinned`
-        replaces the number of draws if warm-up ends by keeping every transition.
+        `if_unthinned` replaces the number of draws if warm-up ends by keeping every transition.
         """
 
         def going(run: Run) -> Any:
@@ -128,35 +133,24 @@ class Job(AbstractCarried):
             return ~on_host(run.report.is_warm) & going(run)
 
         def drawing(run: Any) -> Bool[Array, ""]:
-            is_open = run.record.remaining(run.report.num_subchains) > 0
-            return is_open & on_host(run.report.is_warm) & going(run)
+            return (run.record.remaining(run.report.num_subchains) > 0) & going(run)
+
+        def set_thin(run: Any) -> Run:
+            return replace(run, record=replace(run.record, thin=steps.choose_thin(self, run)))
 
         def draw(run: Run) -> Run:
-            return watch(steps.draw(self, run))
+            was_piloting = run.report.is_piloting
+            return watch(when(was_piloting, set_thin, steps.draw(self, run)))
 
-        def freeze(run: Run) -> Run:
-            return replace(run, state=self.method.freeze(self.target, run.state, self.plan))
-
-        def attempt(run: Run) -> Run:
-            run = replace(run, record=None)
+        if run.record is None:
             run = repeat(warming, lambda run: watch(steps.warm_up(self, run)), run)
-            run = when(run.report.failures == 0, freeze, run)
-            thin = steps.choose_thin(self, run)
-            num_draws = if_unthinned if if_unthinned and thin == 1 else self.output.num_draws
-            record = replace(self.new_record(num_draws), thin=thin)
-            return repeat(drawing, draw, watch(replace(run, record=record)))
-
-        def unfinished(run: Any) -> Bool[Array, ""]:
-            untried = on_host(run.record.num_transitions) == 0
-            return (untried | ~on_host(run.report.is_warm)) & going(run)
-
-        if run.record is not None:
-            run = repeat(drawing, draw, run)
-        elif is_eager() and going(run):
-            run = attempt(run)
-        else:
-            run = replace(run, record=self.new_record(self.output.num_draws))
-        run = repeat(unfinished, attempt, run)
+            run = replace(run, state=self.method.freeze(self.target, run.state, self.plan))
+            is_plain = (
+                if_unthinned and not run.report.is_piloting and steps.choose_thin(self, run) == 1
+            )
+            num_draws = if_unthinned if if_unthinned and is_plain else self.output.num_draws
+            run = watch(set_thin(replace(run, record=self.new_record(run.state, num_draws))))
+        run = repeat(drawing, draw, run)
         return when(going(run), lambda run: steps.audit(self, run), run)
 
     def reach(self, target_ess: float, run: Run, watch: Watch, steps: Steps) -> Run:
@@ -182,7 +176,7 @@ class Job(AbstractCarried):
                 return run.with_report(status=status | int(Status.TARGET_ESS_MISSED))
             growth = min(_MARGIN * target_ess / ess, _MOST_GROWTH) if ess > 0 else _MOST_GROWTH
             goal = min(round_draws(num_draws * growth), most)
-            record = run.record.extend(goal, self.method.most_subchains(self.plan))
+            record = run.record.extend(goal, self.method.most_subchains(run.state))
             run = watch(replace(run, record=record))
 
 

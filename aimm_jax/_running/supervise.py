@@ -77,8 +77,7 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
         if sharding is None and (outlook := job.method.outlook(run.state)) not in outlooks:
             outlooks.add(outlook)
             if is_new((job.target, run.state, job.plan, Partitioned(outlook))):
-                programs = job.method.lower_programs(job.target, run.state, job.plan)
-                stack.enter_context(compiling(programs))
+                stack.enter_context(compiling(lambda: job.rehearse(run)))
 
     outlooks = set()
     with contextlib.ExitStack() as stack:

@@ -10,14 +10,14 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._base.numerics import count
 from ..._base.programs import compiled
-from ..._base.random import split
+from ..._base.random import branch, split
 from ..._base.staging import on_host, replace, when
 from ..._diagnostics.status import Status, flag
 from ..._moves.independence import Block, evaluate
 from ..._problem.poles import excuse_overflow
 from ..._problem.target import Target
 from ..method import COURSE_LENGTH, AbstractMethod, Course, Plan, Report
-from ..scouts.survey import Survey
+from ..peaks.survey import Survey
 from .adaptation import Adaptation
 from .audit import judge_modes, search
 from .blocks import Chains, block_length, next_blocks
@@ -60,7 +60,7 @@ class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
         state = _begin(self, target, key, adaptation, report, plan.num_warmup)
         if not self.check_modes:
             return state
-        survey = Survey.empty(key, target.dimension)
+        survey = Survey.empty(branch(key)[0], target.dimension)
         return replace(state, survey=survey, report=replace(state.report, search=survey.search))
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:

@@ -1,4 +1,4 @@
-"""The default method: a population of tempered chains that grow one mixture."""
+"""The default method: a line of stages that grow one mixture, and then draw from it."""
 
 from .method import PopulationAIMM
 

@@ -6,7 +6,9 @@ from jaxtyping import Array, Float
 from ..._base.numerics import bisect, matmul
 from ..._mixture.mixture import Mixture, squared_norms, take
 from ..._mixture.refit import Cloud
-from .constants import NEW_WEIGHT
+
+# A new component's share of the mixture: enough for tens of proposals in its first round.
+NEW_WEIGHT = 0.03
 
 
 def num_neighbours(dimension: int) -> int:
@@ -41,8 +43,9 @@ def increment(
     log_covers = mixture.log_peaks() + mixture.log_falloff(squared_norms(offsets)[:, 0])
     best = jnp.argmax(log_covers)
     whitened = matmul(take(mixture.inverse_factors, best), cloud.position.T - point[:, None])
-    usable = cloud.fresh & (cloud.weights > 0.1 / len(cloud.weights))
-    distances = jnp.where(usable, squared_norms(whitened[None])[0], jnp.inf)
+    distances = squared_norms(whitened[None])[0]
+    usable = (distances > 0) & (cloud.weights > 0.1 / len(cloud.weights))
+    distances = jnp.where(usable, distances, jnp.inf)
 
     def are_few(log_radius: Array) -> Array:
         return jnp.sum(distances < jnp.exp(log_radius)) <= num_neighbours(d)

@@ -1,7 +1,7 @@
-"""`PopulationAIMM`: its settings, its sizes, and the order of its steps."""
+"""`PopulationAIMM`: its settings and sizes, and the line of its stages."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
@@ -9,60 +9,61 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.stages import Lowered
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..._base.portable import arrays, on_arrays, portable
-from ..._base.staging import either, is_eager, on_cpu, on_host, replace, when
-from ..._base.trees import namespace
+from ..._base.programs import bookkeeping
+from ..._base.random import branch
+from ..._base.staging import Partitioned, either, is_eager, on_cpu, on_host, replace, when
+from ..._base.trees import float_dtype
+from ..._diagnostics.convergence import LEAST_CHAIN_LENGTH, num_superchains
 from ..._diagnostics.status import Status, flag
-from ..._mixture.mixture import Mixture, take
-from ..._mixture.warp import Warp
-from ..._moves.batches import lower_batches
-from ..._moves.independence import Block, Points, furnished
+from ..._mixture.curved import Curved
+from ..._mixture.mixture import Mixture
+from ..._moves.independence import Block, Points
+from ..._problem.defensive import Defensive
 from ..._problem.poles import excuse_overflow
-from ..._problem.reach import Reach
-from ..._problem.target import Target
-from ..._problem.warped import warped
-from ..method import AbstractMethod, Plan, require_integer
-from ..scouts.constants import BASE_DF
-from ..scouts.survey import compare_with, lower_wave, progress, wave
-from .adapt import adapt, respond
-from .adopt import adopt, has_outgrown_peaks, populate, review
-from .constants import (
-    BLOCK_ELEMENTS,
-    BLOCK_HOST_POINTS,
-    BLOCK_POINTS,
-    DEAR_WALKERS_A_DIMENSION,
-    HISTORY_ROUNDS,
-    LEAST_DEAR_WALKERS,
-    LEAST_SUBCHAIN_LENGTH,
-    MOST_ROUNDS,
-    SUBCHAINS,
-)
-from .explore import explore, move_by_gradient, record_moves
-from .frozen import Chains, in_subchains, local_thin, on_blocks, unwarp
-from .leap import leap
-from .reopen import must_reopen, reopen
-from .search import find_support
+from ..._problem.target import Tally, Target
+from ..method import AbstractMethod, Course, Plan, Report, require_integer
+from ..peaks.constants import num_peaks
+from ..peaks.survey import Survey, wave
+from . import bend, pilot, walk
+from .adopt import adopt, judge_modes, weigh_cover
+from .cover import Cover, degrees_of_freedom, propose
+from .draw import Moves, by_independence, make_offer, with_local_moves
+from .grow import Growth, grow, spread
 from .state import Stage, State
-from .straighten import first_warp, straighten
-from .tempering import heat, resample
+from .support import find_support
+
+# The walkers; and for a black box so many a dimension, and at least so many: enough for a refit.
+_WALKERS, _BLACK_BOX_WALKERS = 2048, (32, 256)
+# Rounds of warm-up, unless `num_warmup` says otherwise.
+_MOST_ROUNDS = 1000
+# The most proposals in a block, and subchains over all chains, on a CPU and on an accelerator.
+_BLOCK_POINTS = {True: 2**13, False: 2**17}
+_SUBCHAINS = {True: 2**6, False: 2**12}
+# A block holds no more array elements than this, so that a slow target can still be interrupted.
+_BLOCK_ELEMENTS = 2**28
 
 
 class PopulationAIMM(AbstractMethod[State]):
-    """The default method: tempered walkers grow and refit one mixture, which is then frozen.
+    """The default method: a population grows one mixture over the modes, which is then frozen.
 
     Args:
-        num_walkers: More walkers find more and smaller modes. By default 1,024 up to 4
-            dimensions and 2,048 beyond; for a black box, 32 for each dimension and at least 256.
-        capacity: The most components.
+        num_walkers: The points from which the mixture is fitted in each round. By default 2,048;
+            for a black box, 32 for each dimension and at least 256.
+        capacity: The most ellipsoids in the mixture.
         search_effort: How long scouts look for modes, as a multiple of the usual. 0 sends none.
+        warp: Whether the mixture may gain a curved component.
+        local_moves: Whether Hamiltonian or Crank–Nicolson moves may help the independent ones.
+
+    A part that is left out is not traced, which shortens compilation under `jit`.
     """
 
     num_walkers: int | None = eqx.field(static=True, default=None, kw_only=True)
     capacity: int = eqx.field(static=True, default=64, kw_only=True)
     search_effort: float = eqx.field(static=True, default=1, kw_only=True)
+    warp: bool = eqx.field(static=True, default=True, kw_only=True)
+    local_moves: bool = eqx.field(static=True, default=True, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.num_walkers is not None:
@@ -71,252 +72,414 @@ class PopulationAIMM(AbstractMethod[State]):
         effort = self.search_effort
         if not isinstance(effort, Real) or not 0 <= float(effort) < math.inf:
             raise ValueError(f"`search_effort` must be a number of at least 0; got {effort!r}.")
+        for name in "warp", "local_moves":
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise TypeError(f"`{name}` must be True or False; got {value!r}.")
 
-    def _walkers(self, dimension: int, is_dear: bool = False) -> int:
-        usual = 1024 if dimension <= 4 else 2048
-        few = max(DEAR_WALKERS_A_DIMENSION * dimension, LEAST_DEAR_WALKERS)
-        return self.num_walkers or (min(few, usual) if is_dear else usual)
+    def _walkers(self, dimension: int, is_black_box: bool = False) -> int:
+        few = max(_BLACK_BOX_WALKERS[0] * dimension, _BLACK_BOX_WALKERS[1])
+        return self.num_walkers or (min(few, _WALKERS) if is_black_box else _WALKERS)
 
-    def _effort(self, target: Target) -> float:
-        """An earlier run's mixture, as the start, brings that run's modes."""
-        return self.search_effort if target.start.mixture is None else 0
+    def most_subchains(self, state: State) -> int:
+        return state.chains.log_target.shape[1]
 
-    def most_subchains(self, plan: Plan) -> int:
-        subchains = min(
-            SUBCHAINS[on_cpu()] // plan.num_chains, plan.num_transitions // LEAST_SUBCHAIN_LENGTH
-        )
-        return max(subchains, 1)
+    def _subchains(self, plan: Plan) -> int:
+        draws = plan.num_transitions // plan.thin
+        most = min(_SUBCHAINS[on_cpu()] // plan.num_chains, draws // LEAST_CHAIN_LENGTH)
+        return 2 ** int(math.log2(max(most, 1)))
 
     def num_floats(self, dimension: int, plan: Plan) -> int:
-        states = self._walkers(dimension) * HISTORY_ROUNDS + plan.num_chains
-        return 8 * (self.capacity * dimension**2 + states * dimension)
+        states = 8 * self._walkers(dimension) + plan.num_chains
+        return 8 * ((self.capacity + num_peaks(dimension)) * dimension**2 + states * dimension)
+
+    def _block_steps(self, target: Target, plan: Plan, subchains: int) -> int:
+        """Steps of each chain in a block: whole turns of the subchains.
+
+        A short run's blocks are as large as a round of warm-up, whose programs then serve them too.
+        """
+        points = self._walkers(target.dimension, target.host is not None)
+        if target.host is None:
+            points = max(points, _WALKERS)
+            wanted = plan.num_chains * plan.num_transitions // (16 if on_cpu() else 1)
+            points = min(
+                max(points, wanted), _BLOCK_POINTS[on_cpu()], _BLOCK_ELEMENTS // target.width
+            )
+        points = min(points, plan.most_block_points or points)
+        return max(points // (plan.num_chains * subchains), 1) * subchains
 
     def init(self, target: Target, key: PRNGKeyArray, plan: Plan) -> State:
         if plan.num_warmup == 0:
             raise ValueError("`num_warmup` must be at least 1 for PopulationAIMM; None is best.")
-        walkers, chains = (
-            self._walkers(target.dimension, target.host is not None),
-            (plan.num_chains, self.most_subchains(plan)),
+        d = target.dimension
+        n, zero = self._walkers(d, target.host is not None), np.zeros((), np.int32)
+        empty = Mixture.empty(self.capacity, d, degrees_of_freedom(d))
+        key, survey_key, mixture = _begin(key, target.start, empty)
+        survey = Survey.empty(survey_key, d)
+        curved = Curved.blank(d) if self.warp else None
+        state = State(
+            key=key,
+            stage=zero,
+            num_rounds=zero,
+            is_lost=np.True_,
+            has_walked=np.False_,
+            is_rough=np.False_,
+            pole=np.full(d, np.nan, float_dtype()),
+            walkers=Points.blank((n,), d),
+            cover=Cover.unknown(),
+            survey=survey if self.search_effort else None,
+            trail=walk.Trail.blank(d) if self.local_moves and target.has_gradient else None,
+            metric=walk.Metric.unit(d),
+            growth=Growth.first(n, 1),
+            moments=curved and bend.Moments(curved.coefficients, curved.coefficients),
+            chains=Points.blank((plan.num_chains, self._subchains(plan)), d),
+            moves=Moves.none(d),
+            report=Report.empty(mixture),
         )
-        state = State.initial(key, self._first_mixture(target), walkers, HISTORY_ROUNDS, chains)
-        return state.with_report(warp=first_warp(target.dimension))
+        return state.with_report(search=survey.search, curved=curved, pilot_left=zero)
 
-    def _first_mixture(self, target: Target) -> Mixture:
-        """An earlier run's heaviest components, or one that matches the start."""
-        start, d = on_host(target.start), target.dimension
-        xp, empty = namespace(start), Mixture.empty(self.capacity, d, BASE_DF + d)
-        if start.mixture is None:
-            factor, inverse = xp.diag(start.spread), xp.diag(1 / start.spread)
-            one = start.centre, factor, empty.log_weights[0], np.array(True), inverse
-            arrays: Any = [x[None] for x in one]
-        else:
-            heaviest = xp.argsort(-start.mixture.weights)[: self.capacity]
-            arrays = [x[heaviest] for x in jax.tree.leaves(replace(start.mixture, warped=None))]
-        first = Mixture(*arrays, df=empty.df)
-        return jax.tree.map(lambda x, rest: xp.concatenate([x, rest[len(x) :]]), first, empty)
-
-    def outlook(self, state: State) -> Hashable:
-        stage, is_warm = on_host((state.schedule.stage, state.report.is_warm))
-        # Once warm-up has ended there is nothing new, as at its beginning.
-        return None if stage != Stage.ADAPT or is_warm else state.report.warp is None
-
-    def lower_programs(self, target: Target, state: State, plan: Plan) -> Iterator[Lowered]:
-        """Those of the stage that the run is in, and of the stages that are sure to follow."""
-        near, state, warp = _as_walkers_see(target, state)
-        bare = replace(state, history=None)
-        if on_host(state.schedule.stage) == Stage.ADAPT:
-            state, bare = (replace(x, survey=None) for x in (state, bare))
-            yield (refit := adapt.lower(bare, state.history))
-            yield (step := explore.lower(near, state))
-            yield record_moves.lower(state, *step.out_info)
-            yield respond.lower(bare, state.history, refit.out_info[1])
-            if on_host(state.schedule.temperature) < 1:
-                yield heat.lower(bare)
-        elif warp is None:
-            if self._effort(target):
-                yield lower_wave(target)
-            yield from lower_batches(state.key, target, len(state.walkers.position))
-        yield on_blocks.lower(near, state.proposal, self._chains(target, state, plan), np.int32(0))
+    # The line. Outside `jit`, `when` is Python's `if`, so a stage that is skipped is not compiled.
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
-        stage = on_host(state.schedule.stage)
-        state = when(stage == Stage.SUPPORT, lambda s: find_support(s, target), state)
-        state = when(stage == Stage.SCOUT, lambda s: self._scout(target, s), state)
-        state = when(stage == Stage.POPULATE, lambda s: populate(s, target), state)
-        state = when(stage == Stage.ADAPT, lambda s: self._adapt(target, s, plan), state)
-        if self._effort(target):
-            adopting = on_host(state.schedule.stage) == Stage.ADOPT
-            state = when(adopting, lambda s: _consult(adopt, s), state)
-        state = _excuse_overflow(target, state)
-        rounds, is_warm, status = on_host(
-            (state.report.num_rounds, state.report.is_warm, state.report.status)
+        """A round of the present stage."""
+        stages = {
+            Stage.SUPPORT: self._support,
+            Stage.PEAKS: self._peaks if self.search_effort else None,
+            Stage.ADOPT: self._adopt,
+            Stage.WALK: state.trail and self._walk,
+            Stage.GROW: self._grow,
+            Stage.BEND: self._bend if self.warp else None,
+        }
+        now, heating = on_host(state.stage), on_host(state.growth.temperature) < 1
+        for stage, step in stages.items():
+            if step:
+                state = when(now == stage, lambda s, step=step: step(target, s), state)
+        if self.search_effort:
+            # Walkers that have found the mass on their own are joined by the peaks.
+            has_cooled = heating & (on_host(state.growth.temperature) == 1)
+            has_arrived = (now == Stage.WALK) & (on_host(state.stage) != now)
+            state = when(has_cooled | has_arrived, lambda s: _with_peaks(s, np.nan), state)
+        state = _close_round(state, now != Stage.PEAKS)
+        rounds, stage, status = on_host((state.report.num_rounds, state.stage, state.report.status))
+        is_late = (rounds >= (plan.num_warmup or _MOST_ROUNDS)) & (stage != Stage.DRAW)
+        is_lost = on_host(state.is_lost) & (is_late | (stage != Stage.SUPPORT))
+        has_pole = on_host(state.pole)[0] == on_host(state.pole)[0]
+        status = status | (
+            flag(Status.WARMUP_UNFINISHED, is_late)
+            | flag(Status.NO_SUPPORT, is_lost & ~has_pole)
+            | flag(Status.INFINITE_DENSITY, is_lost & has_pole)
         )
+        return state.with_report(is_warm=is_late | (stage == Stage.DRAW), status=status)
 
-        def give_up(state: State) -> State:
-            alive = jnp.any(state.walkers.log_target > -jnp.inf)
-            reason = jnp.where(
-                alive, np.int32(Status.WARMUP_UNFINISHED), np.int32(Status.NO_SUPPORT)
+    def _support(self, target: Target, state: State) -> State:
+        key, tally, walkers, has_ended, is_lost = find_support(
+            state.key, target, state.walkers, *on_host((state.num_rounds, state.is_lost))
+        )
+        state = replace(state, key=key, walkers=walkers, is_lost=is_lost).charged(tally)
+        return state.then(Stage.PEAKS if self.search_effort else Stage.ADOPT, has_ended)
+
+    def _peaks(self, target: Target, state: State) -> State:
+        assert state.survey is not None
+        survey, tally, may_stop = wave(
+            state.survey, target, state.walkers.position, self.search_effort
+        )
+        state = replace(state, survey=survey).with_report(search=survey.search)
+        return state.charged(tally).then(Stage.ADOPT, may_stop)
+
+    def _adopt(self, target: Target, state: State) -> State:
+        """Try the peaks as they are, or the mixture that is the start, and choose the way on."""
+        first = _first_mixture(target.start, state.report.mixture)
+        state, n = state.with_report(mixture=first), len(state.walkers.position)
+        is_fitted = target.start.mixture is not None
+        if self.search_effort and not is_fitted:
+            state = _with_peaks(state, -np.inf)
+        key, proposed, tally = propose(state.key, target, state.report.mixture, np.ones(n, bool))
+        cover, walkers = weigh_cover(target.start, state.report.mixture, proposed, state.walkers)
+        state = replace(state, key=key, walkers=walkers, cover=cover).charged(tally)
+        is_good = cover.is_good
+        if self.search_effort and is_fitted:
+            state = _with_peaks(state, cover.log_evidence, first)
+            is_good &= on_host(state.report.num_increments) == 0
+
+        def temper(state: State) -> State:
+            return replace(state, growth=Growth.first(n, 0)).with_report(mixture=first)
+
+        def set_out(state: State) -> State:
+            assert state.trail is not None
+            trail, metric = walk.set_out(target.start, state.walkers, state.trail, state.metric)
+            return replace(state, trail=trail, metric=metric).then(Stage.WALK)
+
+        must_walk = ~cover.is_credible
+        state = replace(state, has_walked=must_walk, is_rough=must_walk | cover.is_rough)
+        state = state.then(Stage.GROW).then(Stage.DRAW, is_good)
+        can_walk = _can_walk(state)
+        if state.trail is not None:
+            state = when(must_walk & can_walk, set_out, state)
+        return when(must_walk & ~can_walk, temper, state)
+
+    def _walk(self, target: Target, state: State) -> State:
+        assert state.trail is not None
+        key, tally, trail, metric, has_arrived = walk.walk(
+            state.key, target, state.trail, state.metric, on_host(state.num_rounds)
+        )
+        mixture, walkers = walk.arrive(
+            target.start, trail, metric, state.report.mixture, state.walkers
+        )
+        # Until the trail is full, the walkers from the start stand in for it.
+        has_arrived = on_host(has_arrived)
+        state = when(has_arrived, lambda s: replace(s, walkers=walkers), state)
+        state = replace(state, key=key, trail=trail, metric=metric)
+        state = when(has_arrived, lambda s: s.with_report(mixture=mixture), state)
+        return state.charged(tally).then(Stage.GROW, has_arrived)
+
+    def _grow(self, target: Target, state: State) -> State:
+        def move(state: State) -> State:
+            key, tally, walkers, growth = spread(
+                state.key, target, state.report.mixture, state.walkers, state.growth
             )
-            return state.with_report(is_warm=jnp.array(True), status=status | reason)
+            return replace(state, key=key, walkers=walkers, growth=growth).charged(tally)
 
-        return when((rounds >= _budget(plan)) & ~is_warm, give_up, state)
-
-    def _scout(self, target: Target, state: State) -> State:
-        effort = self._effort(target)
-        if not effort:
-            return _at_stage(state, Stage.ADAPT)
-
-        def send(state: State) -> State:
-            survey = wave(state.survey, target, state.walkers.position, effort)
-            tally = state.report.tally + survey.tally
-            return replace(state, survey=survey).with_report(tally=tally, search=survey.search)
-
-        if is_eager() and not state.report.num_increments and not state.schedule.temperature:
-            state = state.with_report(mixture=self._first_mixture(target))  # Undo a `freeze`.
-        state = when(~progress(target, state.survey, effort)[1], send, state)
-        return _consult(review, state, *progress(target, state.survey, effort)[:2])
-
-    def _adapt(self, target: Target, state: State, plan: Plan) -> State:
-        """Move the walkers, heat, refit and increment."""
-        # Read before the round begins, these let its programs queue with no wait between them.
-        heating = on_host(state.schedule.temperature) < 1
-        needs_local_moves = on_host(state.tuning.needs_local_moves)
-        state = leap(target, state)
-        # A program would copy the peaks just to return them.
-        survey, state = state.survey, replace(state, survey=None)
-        seen, state, warp = _as_walkers_see(target, state)
-        state = record_moves(state, *explore(seen, state))
-        state = when(needs_local_moves, lambda s: move_by_gradient(seen, s), state)
-        state = _learn(state, heating).with_report(warp=warp)
-        arrived = heating & (on_host(state.schedule.temperature) == 1)
-        state = when(~arrived, lambda s: straighten(target, s, needs_local_moves), state)
-        state = replace(state, survey=survey)
-        # The warp's own tails are fitted to the mass, and a box would cut a funnel's mouth.
-        unlimited = Reach.unlimited(target.dimension)
-        state = when(
-            on_host(state.straightening.was_kept), lambda s: replace(s, reach=unlimited), state
+        if self.local_moves:
+            state = when(state.growth.needs_local_moves & ~_can_walk(state), move, state)
+        report, n = state.report, len(state.walkers.position)
+        assert report.search is not None
+        modes = on_host(report.search.num_peaks)
+        may_bend = (modes == 1) & (self.warp and target.has_gradient)
+        key, proposed, tally = propose(state.key, target, report.mixture, np.ones(n, bool))
+        key, mixture, walkers, growth, added, has_ended = grow(
+            key, target.start, report.mixture, state.walkers, proposed, state.growth, may_bend
         )
-        if not self._effort(target):
-            return state
-        state = when(arrived, lambda s: _consult(_resume_search, s), state)
-        stalled = heating & ~needs_local_moves & on_host(state.tuning.needs_local_moves)
-        state = when(stalled, lambda s: _at_stage(s, Stage.SCOUT), state)
-        state = when(has_outgrown_peaks(state), lambda s: self._restart(target, s, plan), state)
-        return when(on_host(state.report.is_warm), lambda s: _at_stage(s, Stage.ADOPT), state)
+        state = replace(state, key=key, walkers=walkers, growth=growth, cover=growth.window)
+        state = replace(state, is_rough=on_host(state.is_rough) | growth.window.is_rough)
+        increments = on_host(report.num_increments) + on_host(added)
+        state = state.charged(tally).with_report(mixture=mixture, num_increments=increments)
+        # One curve cannot serve several modes; but where walkers were needed, those may be necks.
+        is_done = _is_covered(state) | ((modes > 1) & ~on_host(state.has_walked)) | (not self.warp)
+        return state.then(Stage.BEND + is_done.astype(np.int32), has_ended)
 
-    def _restart(self, target: Target, state: State, plan: Plan) -> State:
-        """New walkers, which will temper. The search and the count of evaluations are kept."""
-        fresh, report = self.init(target, state.key, plan), state.report
-        kept = {name: getattr(state, name) for name in ("key", "survey", "chains")}
-        fresh = replace(furnished(fresh, target), **kept)
-        fresh = fresh.with_schedule(num_adoptions=state.schedule.num_adoptions)
-        return fresh.with_report(tally=report.tally, search=report.search)
+    def _bend(self, target: Target, state: State) -> State:
+        def set_frame(state: State) -> State:
+            assert state.report.curved is not None
+            curved, tally = bend.set_frame(target, state.walkers.position, state.report.curved)
+            return state.charged(tally).with_report(curved=curved)
+
+        rounds = on_host(state.num_rounds)
+        state = when(rounds == 0, set_frame, state)
+        assert state.report.curved is not None and state.moments is not None
+        key, tally, curved, moments = bend.train(
+            state.key, target, state.walkers.position, state.report.curved, state.moments, rounds
+        )
+        has_ended = rounds + 1 >= bend.num_rounds(target)
+        curved = replace(curved, share=has_ended.astype(float_dtype()) / 2)
+        state = replace(state, key=key, moments=moments).charged(tally)
+        return state.with_report(curved=curved).then(Stage.DRAW, has_ended)
 
     def freeze(self, target: Target, state: State, plan: Plan) -> State:
-        if is_eager() and state.schedule.stage == Stage.SCOUT and state.schedule.temperature < 1:
-            # A budget has cut the search short, and its peaks are the best that is known.
-            state = state.with_report(mixture=adopt(state).report.mixture)
-        chains = _start_chains(state.chains, state.walkers)
-        is_local, sizes = on_host(state.tuning.needs_local_moves), (self.most_subchains(plan), 1)
-        subchains = arrays().where(is_local, *np.array(sizes, np.int32))
-        unfinished = progress(target, state.survey, self._effort(target))[2]
-        status = on_host(state.report.status) | flag(Status.SEARCH_UNFINISHED, unfinished)
-        state = replace(state, chains=chains).with_report(num_subchains=subchains, status=status)
-        return when(
-            is_local,
-            lambda s: s.with_report(least_thin=local_thin(target, s.tuning)),
-            state,
+        """Seat the chains, and plan the pilot. A warm-up that was cut short has none."""
+        stage, subchains = on_host(state.stage), self.most_subchains(state)
+        if self.search_effort and is_eager() and stage in (Stage.PEAKS, Stage.ADOPT, Stage.WALK):
+            # A budget has ended warm-up, and the peaks are the best that is known.
+            state = _with_peaks(state, -np.inf)
+        starts = num_superchains(plan.num_chains, plan.num_transitions // plan.thin)
+        shares_starts = starts < plan.num_chains
+        seats = Partitioned(starts if shares_starts else plan.num_chains * subchains)
+        state = replace(state, chains=pilot.seat(state.chains, state.walkers, seats))
+        is_local = (stage == Stage.DRAW) & ~_is_covered(state) & bool(self.local_moves)
+        moves = Moves.none(target.dimension)
+        if self.local_moves:
+            given = state.metric, state.has_walked, state.report.whole_mixture
+            moves = when(is_local, lambda m: pilot.first_moves(m, *given), moves)
+        plain, local = self._pilot_blocks(target, plan, subchains)
+        either_way = is_local.astype(np.int32)
+        return replace(state, moves=moves).with_report(
+            num_subchains=1 + either_way * (subchains - 1),
+            least_thin=_thin(state.cover),
+            pilot_left=plain + either_way * (local - plain),
         )
+
+    def _pilot_blocks(self, target: Target, plan: Plan, subchains: int) -> tuple[int, int]:
+        steps = self._block_steps(target, plan, subchains)
+        starts = num_superchains(plan.num_chains, plan.num_transitions // plan.thin)
+        return pilot.num_blocks(steps // subchains, steps, starts < plan.num_chains)
 
     def advance(
         self, target: Target, state: State, plan: Plan, limit: Int[Array, ""]
     ) -> tuple[State, Block]:
-        seen, state, warp = _as_walkers_see(target, state)
-        # A budget may have refused the warm-up that was to bring in subchains for local moves.
-        is_local, subchains = on_host((state.tuning.needs_local_moves, state.report.num_subchains))
-        chains, block = either(
-            is_local & (subchains == self.most_subchains(plan)),
-            lambda chains: in_subchains(seen, state.proposal, state.tuning, chains, limit),
-            lambda chains: on_blocks(seen, state.proposal, chains, limit),
-            self._chains(target, state, plan),
+        report, subchains = state.report, self.most_subchains(state)
+        steps, is_pilot = self._block_steps(target, plan, subchains), report.is_piloting
+        limit = on_host(limit) + is_pilot.astype(np.int32) * steps
+        wanted, mixture = (
+            np.tile(np.arange(steps, dtype=np.int32), plan.num_chains) < limit,
+            report.whole_mixture,
         )
-        state = replace(state, key=chains.key, chains=chains.points, heaviest=chains.heaviest)
-        state = state.with_report(tally=chains.tally)
-        state = when(must_reopen(state, plan, _budget(plan)), reopen, state)
-        return _excuse_overflow(target, state.with_report(warp=warp)), unwarp(seen, block)
+        key, proposed, tally = propose(state.key, target, mixture, wanted)
+        offer = make_offer(target.start, mixture, state.chains, proposed)
+        state, is_local = (
+            state.charged(tally),
+            on_host(state.moves.is_local) & bool(self.local_moves),
+        )
 
-    def _chains(self, target: Target, state: State, plan: Plan) -> Chains:
-        steps = self._block_steps(target, plan)
-        return Chains(state.key, state.chains, state.report.tally, state.heaviest, steps)
+        def plain(carry: tuple[Array, Points, Moves]) -> tuple[Array, Points, Block, Moves, Tally]:
+            made = by_independence(carry[0], carry[1], offer, limit)
+            return *made, carry[2], Tally.empty(target.dimension)
 
-    def _block_steps(self, target: Target, plan: Plan) -> int:
-        """Steps of each chain in a block: whole turns of the subchains, with little left over."""
-        points = min(BLOCK_POINTS[on_cpu()], BLOCK_ELEMENTS // target.width)
-        points = points if target.host is None else BLOCK_HOST_POINTS
-        points = min(points, plan.most_block_points or points)
-        subchains = self.most_subchains(plan)
-        turns = math.ceil(plan.num_transitions / subchains)
-        blocks = math.ceil(turns / max(points // (plan.num_chains * subchains), 1))
-        return math.ceil(turns / blocks) * subchains
+        def local(carry: tuple[Array, Points, Moves]) -> tuple[Array, Points, Block, Moves, Tally]:
+            key, chains, moves = carry
+            return with_local_moves(key, target, mixture, chains, offer, moves, limit, is_pilot)
+
+        def review(state: State) -> State:
+            curved, none = state.report.curved, np.zeros((), float_dtype())
+            progress = report.pilot_left, np.int32(self._pilot_blocks(target, plan, subchains)[1])
+            given = state.moves, state.metric, none if curved is None else curved.share, state.cover
+            moves, share, cover, thin = pilot.review(
+                offer, block, *given, on_host(progress), Partitioned(target.has_gradient)
+            )
+            return replace(state, moves=moves, cover=cover).with_report(
+                curved=curved and replace(curved, share=share),
+                least_thin=thin,
+                num_subchains=1 + on_host(moves.is_local).astype(np.int32) * (subchains - 1),
+            )
+
+        carry = key, state.chains, state.moves
+        key, chains, block, moves, tally = (
+            either(is_local, local, plain, carry) if self.local_moves else plain(carry)
+        )
+        state = replace(state, key=key, chains=chains, moves=moves).charged(tally)
+        if self.local_moves:
+            state = when(is_pilot & is_local, review, state)
+        state = state.with_report(pilot_left=on_host(report.pilot_left) - is_pilot.astype(np.int32))
+        block = replace(block, length=on_host(block.length) * (~is_pilot).astype(np.int32))
+        return _judge_poles(target, state), block
+
+    def audit(self, target: Target, state: State) -> State:
+        if state.survey is None:
+            return state
+        status = judge_modes(state.survey, state.report.whole_mixture, state.cover.log_evidence)
+        return state.with_report(status=on_host(state.report.status) | on_host(status))
+
+    def outlook(self, state: State) -> Hashable:
+        """Those of the stages, the pilot among them, that the run is now sure to go through."""
+        stage = int(state.stage)
+        if stage <= Stage.ADOPT:
+            return None
+        if stage == Stage.DRAW and _is_covered(state):
+            return None
+        is_bent = state.has_walked or state.report.search.num_peaks <= 1  # type: ignore
+        return "curved" if stage >= Stage.BEND or (state.is_rough and is_bent) else "grown"
+
+    def rehearse(self, target: Target, state: State, plan: Plan) -> Block | None:
+        outlook, stage = self.outlook(state), int(state.stage)
+        steps = {
+            None: {
+                Stage.SUPPORT: self._support,
+                Stage.PEAKS: self._peaks,
+                Stage.ADOPT: self._adopt,
+            },
+            "grown": {Stage.GROW: self._grow},
+            "curved": {Stage.WALK: self._walk, Stage.GROW: self._grow, Stage.BEND: self._bend},
+        }[outlook]
+        left_out = {Stage.PEAKS: not self.search_effort, Stage.BEND: not self.warp}
+        for each, step in steps.items():
+            if each >= stage and not left_out.get(each):
+                step(target, state)
+        if outlook == "grown":
+            return None
+        is_curved = outlook == "curved"
+        if is_curved and stage <= Stage.BEND and state.report.curved is not None:
+            share = np.ones((), float_dtype()) / 2
+            state = state.with_report(curved=replace(state.report.curved, share=share))
+        moves = replace(state.moves, is_local=np.bool_(is_curved))
+        state = replace(state, moves=moves).with_report(pilot_left=np.int32(is_curved))
+        self.audit(target, state)
+        self.freeze(target, state, plan)
+        return self.advance(target, state, plan, np.int32(0))[1]
 
 
-def _as_walkers_see(target: Target, state: State) -> tuple[Target, State, Warp | None]:
-    """The warp travels beside the state, so only programs that call the target compile again."""
-    warp = state.report.warp
-    return warped(_near(target, state), warp), state.with_report(warp=None), warp
+def _can_walk(state: State) -> Any:
+    """Whether Hamiltonian moves are allowed, and the gradient has not proved to be NaN."""
+    is_blind = np.False_ if state.survey is None else on_host(state.survey.by_differences)
+    return ~is_blind & (state.trail is not None)
 
 
-def _near(target: Target, state: State) -> Target:
-    return replace(target, reach=state.reach)
+def _is_covered(state: State) -> Any:
+    """On a rough target, only local moves can tell that no mass lies beyond the proposals."""
+    return state.cover.is_good & ~on_host(state.is_rough)
 
 
-def _consult(step: Callable[..., State], state: State, *more: Any) -> State:
-    """Make a step on the peaks. It has no use for the history, which may stay on its devices."""
-    return replace(step(replace(state, history=None), *more), history=state.history)
+_thin = bookkeeping(Cover.thin)
 
 
-def _at_stage(state: State, stage: Any) -> State:
-    return state.with_schedule(stage=np.asarray(stage))
+@bookkeeping
+def _begin(key: PRNGKeyArray, start: Defensive, empty: Mixture) -> tuple[Array, Array, Mixture]:
+    return *branch(key), _first_mixture(start, empty)
 
 
-def _excuse_overflow(target: Target, state: State) -> State:
-    def excuse(state: State) -> State:
-        position, log_target = state.walkers.position, state.walkers.log_target
-        if state.report.warp is not None:
-            position, log_jacobian = state.report.warp.forward(position)
-            log_target -= log_jacobian
-        tally = excuse_overflow(_near(target, state), state.report.tally, position, log_target)
-        return state.with_report(tally=tally)
+@bookkeeping
+def _first_mixture(start: Defensive, like: Mixture) -> Mixture:
+    """An earlier run's heaviest ellipsoids, or one that matches the start."""
+    if start.mixture is None:
+        factor, inverse = jnp.diag(start.spread), jnp.diag(1 / start.spread)
+        arrays = [x[None] for x in (start.centre, factor, jnp.zeros(()), jnp.array(True), inverse)]
+    else:
+        heaviest = jnp.argsort(-start.mixture.weights)[: like.capacity]
+        ellipsoids = replace(start.mixture, warped=None, curved=None)
+        arrays = [x[heaviest] for x in jax.tree.leaves(ellipsoids)]
+    rest = replace(like, active=jnp.zeros_like(like.active), warped=None)
+    first = Mixture(*arrays, df=like.df)
+    return jax.tree.map(lambda x, rest: jnp.concatenate([x, rest[len(x) :]]), first, rest)
 
-    return when(on_host(state.report.tally.num_infinite) > 0, excuse, state)
 
-
-@portable
-def _resume_search(state: State) -> State:
-    """Tempering has ended. Each of its two estimates of log Z may be high, so take the lower."""
-    survey = compare_with(
-        state.survey, arrays().minimum(state.schedule.level, state.schedule.log_evidence)
+def _with_peaks(state: State, log_mass: Any, known: Mixture | None = None) -> State:
+    assert state.survey is not None
+    peaks, report = state.survey.peaks, state.report
+    log_mass = np.asarray(log_mass, float_dtype()) if isinstance(log_mass, float) else log_mass
+    mixture, added = adopt(
+        report.mixture, peaks, log_mass, known and known.log_prob(peaks.shapes.means)
     )
-    return _at_stage(replace(state, survey=survey), Stage.SCOUT).with_report(search=survey.search)
+    increments = on_host(report.num_increments) + on_host(added)
+    return state.with_report(mixture=mixture, num_increments=increments)
 
 
-def _learn(state: State, heating: Bool[Array, ""]) -> State:
-    """The history travels beside the state, since a program would copy it just to return it."""
-    history, bare = state.history, replace(state, history=None)
-    bare = when(heating, heat, bare)
-    bare, findings = adapt(bare, history)
-    return replace(respond(bare, history, findings), history=history)
+def _close_round(state: State, counts: Any) -> State:
+    """Enter the round in the course. +inf is set aside until the chains can say what it means."""
+    report = state.report
+    mean_of = state.walkers.log_target
+    course, pole, is_full = _write_course(
+        report.course,
+        (report.num_rounds, report.tally.num_evaluations, state.growth.temperature),
+        (report.mixture.active, state.cover.acceptance, mean_of),
+        (state.pole, report.tally.num_infinite, report.tally.infinite_point),
+    )
+    return replace(state, pole=pole).with_report(
+        course=course,
+        num_rounds=on_host(report.num_rounds) + counts.astype(np.int32),
+        out_of_slots=is_full,
+        tally=replace(report.tally, num_infinite=np.int32(0)),
+    )
 
 
-def _budget(plan: Plan) -> int:
-    return MOST_ROUNDS if plan.num_warmup is None else plan.num_warmup
+@bookkeeping
+def _write_course(
+    course: Course, when: tuple, what: tuple, poles: tuple
+) -> tuple[Course, Array, Array]:
+    (index, evaluations, temperature), (active, acceptance, heights) = when, what
+    entry = Course(evaluations, temperature, jnp.sum(active), acceptance, jnp.mean(heights))
+    pole, number, point = poles
+    return (
+        course.write(index, entry),
+        jnp.where(jnp.isnan(pole) & (number > 0), point, pole),
+        jnp.all(active),
+    )
 
 
-@portable
-def _start_chains(seats: Points, walkers: Points) -> Points:
-    """Start the chains from living walkers spaced evenly through the population."""
-    walkers, shape = on_arrays(walkers), seats.log_target.shape
-    living = resample((walkers.log_target > -np.inf).astype(float), 0.5)
-    places = np.linspace(0, len(living), math.prod(shape), endpoint=False).astype(np.int32)
-    chosen = take(living, places.reshape(shape))
-    return jax.tree.map(lambda x: take(x, chosen), walkers)
+def _judge_poles(target: Target, state: State) -> State:
+    tally, pole = state.report.tally, on_host(state.pole)
+    is_pending = pole[0] == pole[0]
+
+    def judge(state: State) -> State:
+        point = jnp.where(tally.num_infinite > 0, tally.infinite_point, pole)
+        met = replace(tally, num_infinite=np.int32(1), infinite_point=point)
+        position = state.chains.position.reshape(-1, target.dimension)
+        excused = excuse_overflow(target, met, position, state.chains.log_target.ravel())
+        return replace(state, pole=jnp.full_like(pole, np.nan)).with_report(tally=excused)
+
+    return when(is_pending | (on_host(tally.num_infinite) > 0), judge, state)

@@ -1,0 +1,212 @@
+"""Where a wave of scouts sets out from.
+
+A scout starts afresh, or *hops* from a known peak: it draws some coordinates again, exchanges some,
+or looks inside. It tries several such points, and climbs from the best that the known peaks do not
+explain. A search whose peaks explain all that it tries thus costs no climbs.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._base.numerics import matmul, select
+from ..._base.random import to_normal, uniforms
+from ..._base.staging import AbstractCarried, replace
+from ..._mixture.mixture import take
+from ..._moves.independence import Points
+from .constants import (
+    EXCHANGE_SHARE,
+    FRESH_SHARE,
+    INSIDE_SCALES,
+    LONE_FRESH_SHARE,
+    NUM_TRIES,
+    SAME_HEIGHT,
+)
+from .quasi_newton import first_axes
+from .slopes import Axes
+from .table import Peaks
+
+# The origin of a scout that starts afresh. No basin has this label.
+FRESH = -1
+# Some densities return a number like this in place of −inf.
+HUGE_NEGATIVE = -1e29
+
+
+class Departures(AbstractCarried):
+    """Where each scout sets out, its first guess at the axes there, whether it is to climb at all,
+    and the basin that it hops from."""
+
+    position: Float[Array, "n d"]
+    axes: Axes
+    wanted: Bool[Array, " n"]
+    origins: Int[Array, " n"]
+
+
+class Tries(AbstractCarried):
+    """Each scout's tries, one after another, and what kind of scout it is.
+
+    It ranks its tries `by_surprise` or by height. A `mirrored` try is the image of a known peak.
+    """
+
+    position: Float[Array, "n*tries d"]
+    axes: Axes
+    origins: Int[Array, " n"]
+    by_surprise: Bool[Array, " n"]
+    mirrored: Bool[Array, "n tries"]
+
+
+def launch(
+    key: PRNGKeyArray,
+    peaks: Peaks,
+    draws: Float[Array, "n*tries d"],
+    spread: Float[Array, " d"],
+    inside_share: Float[Array, ""],
+    *spare_shapes: tuple[int, ...],
+) -> tuple[Tries, list[Array]]:
+    """From `draws` of the start, whose sds are `spread`. Also uniforms of the `spare_shapes`."""
+    n, d, shapes = len(draws) // NUM_TRIES, len(spread), peaks.shapes
+    (inward, kind, parent, taste), *chances = uniforms(
+        key, (4, n), (n, d + 1), (5, n, NUM_TRIES, 1), (n, NUM_TRIES, d), *spare_shapes
+    )
+    fresh_share = jnp.where(jnp.sum(peaks.is_mode) > 1, FRESH_SHARE, LONE_FRESH_SHARE)
+    inside = jnp.any(shapes.active) & (inward < inside_share)
+    fresh = ~jnp.any(shapes.active) | (~inside & (kind < fresh_share))
+    exchanging = (1 - kind < EXCHANGE_SHARE * (1 - fresh_share) / (1 - FRESH_SHARE)) & (d > 1)
+    parents = _choose(peaks, parent)
+    factors = take(shapes.cholesky_factors, parents)
+    draws, kinds = draws.reshape(n, NUM_TRIES, d), (fresh, inside, exchanging)
+    tries = _tries(draws, chances[:3], take(shapes.means, parents), factors, *kinds)
+    images, has_image = _images(peaks, parents)
+    mirrored = (has_image & ~fresh & ~inside)[:, None] & (jnp.arange(NUM_TRIES) == 0)[None]
+    return Tries(
+        select(mirrored, images[:, None], tries).reshape(-1, d),
+        first_axes(select(fresh, jnp.diag(spread)[None], factors)),
+        jnp.where(fresh, FRESH, take(peaks.basins, parents)),
+        (taste < 0.5) & jnp.any(shapes.active),
+        mirrored,
+    ), chances[3:]
+
+
+def depart(
+    peaks: Peaks, tries: Tries, tried: Points, spares: Float[Array, "m d"]
+) -> tuple[Departures, Peaks]:
+    """Each scout's best try, and the table with the tries' hits added.
+
+    A fresh scout whose tries all miss the support starts from one of the `spares`.
+    """
+    n, heights, origins, mirrored = (
+        len(tries.origins),
+        tried.log_target,
+        tries.origins,
+        tries.mirrored,
+    )
+    match, alive = peaks.match(tried.position, heights), heights > HUGE_NEGATIVE
+    fresh = origins == FRESH
+    # An image is no chance find, so it says nothing of how well the search has covered the space.
+    on_slope = alive & ~mirrored.ravel() & (jnp.abs(match.excess) < match.tolerance)
+    # The density may fall faster than a normal's. If a fresh scout's tries are all explained, the
+    # highest stands in for the climb that it is spared, or a lone peak would seem hard to find.
+    by_scout = heights.reshape(n, NUM_TRIES)
+    spared = fresh & jnp.all((match.is_explained | ~alive).reshape(n, NUM_TRIES), axis=1)
+    highest = jnp.arange(NUM_TRIES)[None] == jnp.argmax(by_scout, axis=1)[:, None]
+    on_slope |= alive & (spared[:, None] & highest).ravel()
+    hits = peaks.hit_by(match.slot, on_slope, jnp.repeat(origins, NUM_TRIES))
+
+    # The highest point is the best guess at a better fit. The one that the peaks explain least, for
+    # its depth, may be on the flank of a narrow mode.
+    by_surprise = jnp.repeat(tries.by_surprise, NUM_TRIES)
+    merit = jnp.where(by_surprise, match.excess / match.tolerance, heights)
+    merit = jnp.where(alive & ~match.is_explained, merit, -np.inf).reshape(n, NUM_TRIES)
+    position = take(tried.position, NUM_TRIES * jnp.arange(n) + jnp.argmax(merit, axis=1))
+    stranded = fresh & ~jnp.any(alive.reshape(n, NUM_TRIES), axis=1)
+    wanted = stranded | (jnp.max(merit, axis=1) > -np.inf)
+    position = select(
+        stranded, spares[np.linspace(0, len(spares), n, False, dtype=np.int32)], position
+    )
+    return Departures(position, tries.axes, wanted, origins), replace(peaks, hits=hits)
+
+
+def _choose(peaks: Peaks, picks: Float[Array, " n"]) -> Int[Array, " n"]:
+    """Half by mass, and half by rank: the way to a new mode often leads over a poor one."""
+    masses, active = peaks.log_masses, peaks.shapes.active
+    by_rank = jnp.where(
+        active, 1 / (2 + jnp.sum((masses[None] > masses[:, None]).astype(float), 1)), 0
+    )
+    ends = jnp.cumsum(peaks.shapes.weights + by_rank / jnp.maximum(jnp.sum(by_rank), 0.5))
+    return jnp.sum(ends[None] < ((1 - picks) * ends[-1])[:, None], axis=1, dtype=np.int32)
+
+
+def _images(peaks: Peaks, parents: Int[Array, " n"]) -> tuple[Float[Array, "n d"], Array]:
+    """Each parent under a symmetry that the table suggests, and whether it suggests one.
+
+    Two peaks of the same height are often each other with the coordinates in another order. What
+    carries one to the other then carries any peak to a third.
+    """
+    means = peaks.shapes.means
+    slots, models = jnp.arange(peaks.shapes.capacity, dtype=np.int32), jnp.roll(parents, 1)
+    gaps = jnp.abs(take(peaks.heights, models)[:, None] - peaks.heights[None])
+    is_twin = (gaps < SAME_HEIGHT) & peaks.shapes.active[None] & (models[:, None] != slots[None])
+    ends = jnp.cumsum(is_twin, axis=1, dtype=np.int32)
+    turn = jnp.arange(len(parents), dtype=np.int32) % jnp.maximum(ends[:, -1], 1)
+    twins = jnp.argmax(ends > turn[:, None], axis=1)
+
+    def ranks(x: Array) -> Array:
+        return jnp.sum(x[:, None] < x[..., None], axis=2)
+
+    moves = ranks(take(means, twins))[..., None] == ranks(take(means, models))[:, None]
+    images = jnp.sum(jnp.where(moves, take(means, parents)[:, None], 0), axis=2)
+    return images, jnp.any(is_twin, axis=1) & jnp.all(jnp.sum(moves, axis=2) == 1, axis=1)
+
+
+def _tries(
+    draws: Float[Array, "n tries d"],
+    chances: list[Array],
+    peak: Float[Array, "n d"],
+    axes: Float[Array, "n d d"],
+    fresh: Bool[Array, " n"],
+    inside: Bool[Array, " n"],
+    exchanging: Bool[Array, " n"],
+) -> Float[Array, "n tries d"]:
+    d = peak.shape[1]
+    own, (scale, *pattern), noise = chances
+    turns, size = own[:, :d], own[:, d, None]
+
+    # One coordinate, a few or half of them; the same for all tries, so that they compete fairly.
+    rate = jnp.where(size < 1 / 3, 0, jnp.where(size < 2 / 3, min(2 / d, 0.5), 0.5))
+    redrawn = fresh[:, None] | (turns < rate) | (turns == jnp.min(turns, axis=1, keepdims=True))
+    hopped = jnp.where(redrawn[:, None], draws, peak[:, None])
+    exchanged = jnp.take_along_axis(peak[:, None], _exchanges(d, *pattern), axis=2)
+    least, most = map(math.log, INSIDE_SCALES)
+    noise = to_normal(noise) * jnp.exp(least + (most - least) * scale)
+    within = peak[:, None] + matmul(noise, jnp.swapaxes(axes, 1, 2))
+    return select(inside, within, select(exchanging & ~fresh, exchanged, hopped))
+
+
+def _exchanges(d: int, first: Array, second: Array, stride: Array, length: Array) -> Array:
+    """Random permutations that exchange two runs of evenly spaced coordinates.
+
+    Models are often the same, or nearly, when two of their parts change places. Whether a part's
+    parameters lie side by side or one in each array, they make such a run.
+    """
+
+    def below(picks: Array, limit: Array | int) -> Array:
+        return (picks * jnp.asarray(limit).astype(float)).astype(np.int32)
+
+    a, b = below(first, d), below(second, d - 1)
+    low, lag = jnp.minimum(a, b), jnp.where(b >= a, b + 1 - a, a - b)
+    # Side by side, the run is at most `lag` long. Otherwise its spacing is more than `lag`.
+    adjacent = stride < 0.5
+    spacing = jnp.where(adjacent, 1, lag + 1 + below(2 * stride - 1, max(d // 2 - 1, 1)))
+    room = (d - 1 - low - lag) // spacing + 1
+    room = jnp.where(adjacent, jnp.minimum(room, lag), room)
+    number = jnp.minimum(1 + below(2 * length, room), room)
+    index = jnp.arange(d, dtype=np.int32)[None, None]
+
+    def in_run(offset: Array) -> Array:
+        return (offset >= 0) & (offset % spacing == 0) & (offset < number * spacing)
+
+    return jnp.where(
+        in_run(index - low), index + lag, jnp.where(in_run(index - low - lag), index - lag, index)
+    )

@@ -1,0 +1,218 @@
+"""One wave of the search, and when the search may stop."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._base.numerics import count
+from ..._base.programs import bookkeeping, seldom_run
+from ..._base.random import branch, to_normal
+from ..._base.staging import AbstractCarried, Partitioned, on_host, replace
+from ..._base.trees import float_dtype, is_traced
+from ..._moves.batches import draw_start, evaluate_batch
+from ..._moves.independence import Points
+from ..._problem.tally import Tally
+from ..._problem.target import Target
+from ..method import Search
+from .arrive import Arrivals, arrive, enter
+from .constants import (
+    BASE_DF,
+    CREDIBLE_EFFICIENCY,
+    EVALUATIONS_A_MODE,
+    FEW_DIMENSIONS,
+    FEWEST_HITS,
+    HITS_A_MODE,
+    INSIDE_DIMENSION,
+    INSIDE_EVALUATIONS,
+    LATE_INSIDE_SHARE,
+    LEADING_SHARE,
+    LEAST_EVALUATIONS,
+    LEAST_HITS,
+    MOST_EVALUATIONS,
+    NUM_NEIGHBOURS,
+    NUM_TRIES,
+    NUM_VALLEY_POINTS,
+    NUM_WEIGHING_DRAWS,
+    PATIENT_EVALUATIONS,
+    QUIET,
+    RUGGED,
+    RUGGED_EVALUATIONS,
+    RUGGED_HITS,
+    UNEVEN,
+    WORTH_WEIGHING,
+    num_scouts,
+)
+from .launch import Departures, Tries, depart, launch
+from .measure import weigh
+from .table import Peaks
+
+
+class Survey(AbstractCarried):
+    """The search so far.
+
+    `hit_rate` is the share of the starts that led to any mode that matters.
+    `last_find` is the number of evaluations at which a mode that matters last turned up.
+    """
+
+    key: PRNGKeyArray
+    peaks: Peaks
+    search: Search
+    hit_rate: Float[Array, ""]
+    last_find: Int[Array, ""]
+    by_differences: Bool[Array, ""]
+
+    @classmethod
+    def empty(cls, key: PRNGKeyArray, dimension: int) -> "Survey":
+        zero: Any = np.zeros((), np.int32)
+        rest: Any = (
+            np.ones((), float_dtype()),
+            zero,
+            np.zeros((), bool),
+        )
+        search = Search(zero, zero, zero, zero)
+        peaks = Peaks.empty(dimension, BASE_DF + dimension)
+        return cls(key, peaks, search, *rest)
+
+
+def wave(
+    survey: Survey, target: Target, spares: Float[Array, "n d"], effort: float
+) -> tuple[Survey, Tally, Bool[Array, ""]]:
+    """Launch scouts, let them climb, and enter and weigh the new peaks that they reach.
+
+    Also returns the cost, and whether the search may stop.
+    """
+    rules, way = _rules(target, effort), _way(target, survey)
+    # The start alone: Q0's tail would send the density where nobody expects it.
+    key, draws = draw_start(survey.key, target.start, np.False_, _num_tries(target))
+    tries, noise = _launch(key, survey, draws, target.start.spread, rules)
+    tried, tally = evaluate_batch(target, tries.position)
+    departures, survey = _depart(replace(survey, key=key), tries, tried, spares)
+    return _record(survey, target, arrive(target, departures, way), way, noise, tally, rules)
+
+
+def _num_tries(target: Target) -> Partitioned:
+    return Partitioned(NUM_TRIES * num_scouts(target.dimension, target.host is not None))
+
+
+def _way(target: Target, survey: Survey) -> Partitioned:
+    """Whether slopes come from differences. Where that is known, only one way is compiled."""
+    by_differences = on_host(survey.by_differences) if target.has_gradient else True
+    return Partitioned(by_differences if is_traced(by_differences) else bool(by_differences))
+
+
+class _Rules(AbstractCarried):
+    """The `least` evaluations, of which so many look `inside` the peaks."""
+
+    effort: Float[Array, ""]
+    inside: Float[Array, ""]
+    least: Float[Array, ""]
+    is_black_box: bool = eqx.field(static=True)
+
+
+def _rules(target: Target, effort: float) -> _Rules:
+    is_black_box, d = target.host is not None, target.dimension
+    inside = INSIDE_EVALUATIONS[is_black_box] * min(d**2, INSIDE_DIMENSION**3 / d)
+    amounts: Any = np.array([1, inside, inside + LEAST_EVALUATIONS[is_black_box]]) * effort
+    return _Rules(*amounts.astype(float_dtype()), is_black_box)
+
+
+@bookkeeping
+def _launch(
+    key: PRNGKeyArray, survey: Survey, draws: Array, spread: Array, rules: _Rules
+) -> tuple[Tries, tuple[Array, Array]]:
+    """Also the random numbers with which every new peak of this wave is weighed."""
+    early = survey.search.num_evaluations.astype(float) < rules.least
+    share = jnp.where(early, rules.inside / rules.least, LATE_INSIDE_SHARE)
+    shapes = (
+        (NUM_WEIGHING_DRAWS[rules.is_black_box], len(spread) + 1),
+        (NUM_NEIGHBOURS[rules.is_black_box], NUM_VALLEY_POINTS),
+    )
+    tries, (noise, ways) = launch(branch(key)[1], survey.peaks, draws, spread, share, *shapes)
+    return tries, (survey.peaks.shapes.standard(to_normal(noise)), ways)
+
+
+@bookkeeping
+def _depart(
+    survey: Survey, tries: Tries, tried: Points, spares: Array
+) -> tuple[Departures, Survey]:
+    departures, peaks = depart(survey.peaks, tries, tried, spares)
+    search = replace(survey.search, num_starts=survey.search.num_starts + len(tries.position))
+    return departures, replace(survey, peaks=peaks, search=search)
+
+
+@seldom_run
+def _record(
+    survey: Survey,
+    target: Target,
+    ends: Arrivals,
+    way: Partitioned,
+    noise: tuple[Array, Array],
+    tally: Tally,
+    rules: _Rules,
+) -> tuple[Survey, Tally, Bool[Array, ""]]:
+    """Enter the new peaks, weigh those that might matter, heaviest first, and take stock."""
+    entered, climbs = enter(survey.peaks, target, ends, survey.search.num_starts, way.value)
+
+    def waiting(peaks: Peaks) -> Array:
+        least = peaks.log_total() + math.log(WORTH_WEIGHING)
+        return jnp.where(~peaks.is_weighed & (peaks.log_masses > least), peaks.log_masses, -np.inf)
+
+    def weigh_next(carry: tuple[Peaks, Tally, Array]) -> tuple[Peaks, Tally, Array]:
+        peaks, tally, masses = carry
+        peaks, spent = weigh(target, peaks, jnp.argmax(masses).astype(np.int32), *noise)
+        return peaks, tally.counting(spent), waiting(peaks)
+
+    peaks, tally, _ = jax.lax.while_loop(
+        lambda carry: jnp.max(carry[2]) > -np.inf,
+        weigh_next,
+        (entered, tally.counting(climbs), waiting(entered)),
+    )
+    spent, modes = survey.search.num_evaluations + tally.num_evaluations, peaks.matter()
+    # A peak is a find unless its basin was known to hold half as much.
+    known = peaks.together & entered.is_weighed[None]
+    known &= peaks.log_masses[None] > peaks.log_masses[:, None] - math.log(2)
+    found = jnp.any(modes & ~jnp.any(known, axis=1))
+    search = Search(survey.search.num_starts, count(modes), peaks.rarest_hits(), spent)
+    hits = jnp.sum(jnp.where(modes, peaks.basin_hits, 0))
+    survey = Survey(
+        survey.key,
+        peaks,
+        search,
+        hits.astype(float) / search.num_starts.astype(float),
+        jnp.where(found, spent, survey.last_find),
+        survey.by_differences | ends.is_blind,
+    )
+    return survey, tally, _may_stop(survey, rules) & ~ends.is_blind
+
+
+def _may_stop(survey: Survey, rules: _Rules) -> Bool[Array, ""]:
+    search, peaks, effort, kind = survey.search, survey.peaks, rules.effort, rules.is_black_box
+    counts = search.num_evaluations, search.rarest_hits, search.num_peaks, search.num_starts
+    spent, hits, modes, starts = (x.astype(float) for x in counts)
+    patient = spent < effort * PATIENT_EVALUATIONS[kind]
+    rugged = (survey.hit_rate < RUGGED) & (spent < effort * RUGGED_EVALUATIONS[kind])
+    wanted = jnp.where(patient, HITS_A_MODE * modes, 0)
+    wanted = jnp.maximum(wanted, jnp.where(rugged, RUGGED_HITS, LEAST_HITS))
+    uneven = hits * modes < UNEVEN * survey.hit_rate * starts
+    earned = jnp.where(uneven, max(peaks.shapes.dimension / FEW_DIMENSIONS, 1.0), 1.0) * (modes - 1)
+    brief = patient & (spent < effort * EVALUATIONS_A_MODE[kind] * earned)
+    sure = _is_quiet(survey) & ~brief & (hits >= effort * wanted)
+    doubtful = (modes <= 1) & (jnp.sum(peaks.shares() * peaks.efficiency) < CREDIBLE_EFFICIENCY)
+    is_over = spent >= jnp.minimum(effort * MOST_EVALUATIONS[kind], 2.0**30)
+    return ((spent >= rules.least) & (sure | doubtful)) | is_over
+
+
+def _is_quiet(survey: Survey) -> Bool[Array, ""]:
+    return survey.search.num_evaluations.astype(float) >= QUIET * survey.last_find.astype(float)
+
+
+def is_unfinished(survey: Survey, log_evidence: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether modes were still turning up, or seldom hit, if the peaks are what led to the mass."""
+    peaks = survey.peaks
+    settled = _is_quiet(survey) & (peaks.rarest_hits(log_evidence) >= FEWEST_HITS)
+    return (peaks.log_total() > log_evidence + math.log(LEADING_SHARE)) & ~settled

@@ -1,0 +1,142 @@
+"""The pilot: blocks that are not kept, from which the curved component's share, the local moves and
+the thinning are decided. Nothing that the kept draws meet changes those again."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._base.numerics import finite, resample, select, share
+from ..._base.programs import bookkeeping
+from ..._base.staging import Partitioned, replace
+from ..._mixture.mixture import Mixture, take
+from ..._moves.independence import Block, Points
+from .cover import Cover, pool
+from .draw import Moves, Offer
+from .walk import Metric
+
+# A pilot with local moves has at least so many blocks, and each subchain makes so many steps in it.
+# Without them it is needed only by chains that begin at one point, and has so many steps.
+_BLOCKS, _LOCAL_TURNS, _PLAIN_TURNS = 4, 128, 32
+# The pilot makes a local move before every so many independence steps.
+_PERIOD = 2
+# The curved component and the ellipsoids each keep this share of the proposals.
+_LEAST_SHARE = 0.02
+# Steps of EM on that share after each block.
+_SHARE_STEPS = 8
+# The widest sd that a trajectory must cross in the curved component's space, if it fits not at all.
+_WIDEST_BENT = 3.0
+# Independence steps for each Hamiltonian move: this many times the acceptance, up to so many. They
+# then cost about as much as it does.
+_STEPS_AN_ACCEPTANCE, _MOST_PERIOD = 12.0, 8
+# A kept draw is thinned to about this correlation with the last, by up to so many local moves: a
+# number for Crank–Nicolson steps, and one for Hamiltonian moves.
+_CORRELATION, _MOST_MOVES = 0.3, (16, 4)
+
+
+def num_blocks(turns: int, steps: int, shares_starts: bool) -> tuple[int, int]:
+    """The pilot's blocks without local moves and with them, if a block has so many turns of the
+    subchains and steps of a chain."""
+    return shares_starts * math.ceil(_PLAIN_TURNS / steps), max(_BLOCKS, -(-_LOCAL_TURNS // turns))
+
+
+@bookkeeping
+def seat(chains: Points, walkers: Points, starts: Partitioned) -> Points:
+    """Begin the subchains at so many living walkers, spaced evenly through the population."""
+    living = resample(jnp.where(walkers.log_target > -jnp.inf, 0.0, -jnp.inf), starts.value)
+    size = chains.log_target.size
+    chosen = living[np.arange(size).reshape(chains.log_target.shape) * starts.value // size]
+    return jax.tree.map(lambda x: take(x, chosen), walkers)
+
+
+@bookkeeping
+def first_moves(moves: Moves, metric: Metric, has_walked: Array, mixture: Mixture) -> Moves:
+    """The metric is the walk's or, if there was none, the heaviest component's."""
+    heaviest = Metric(mixture.cholesky_factors[jnp.argmax(mixture.weights)], 1.0, metric.step_size)
+    metric = select(has_walked, metric, heaviest)
+    is_bent = np.False_ if mixture.curved is None else mixture.curved.share > 0
+    return replace(
+        moves,
+        is_local=np.True_,
+        is_bent=is_bent,
+        period=np.int32(_PERIOD),
+        widest=jnp.where(is_bent, _WIDEST_BENT / 2, metric.widest),
+        factor=metric.factor,
+    )
+
+
+@bookkeeping
+def review(
+    offer: Offer,
+    block: Block,
+    moves: Moves,
+    metric: Metric,
+    curved_share: Float[Array, ""],
+    cover: Cover,
+    progress: tuple[Int[Array, ""], Int[Array, ""]],
+    has_gradient: Partitioned,
+) -> tuple[Moves, Float[Array, ""], Cover, Int[Array, ""]]:
+    """After a block of the pilot, of which `progress` has those left before it and in all.
+
+    Returns the moves, the curved component's share, the cover and the thinning.
+    """
+    (left, total), subchains = progress, offer.log_weights.shape[1] - block.accepted.shape[1]
+    held, proposed = jnp.split(offer.log_weights, [subchains], axis=1)
+    log_shares, log_evidence = pool(held.ravel(), proposed.ravel())
+    log_odds = jnp.concatenate([x.ravel() for x in jnp.split(offer.log_odds, [subchains], axis=1)])
+    heaviest = jnp.maximum(jnp.max(proposed), jnp.max(block.held_log_weights)) - log_evidence
+    new = Cover(share(block.accepted), heaviest, log_evidence)
+
+    # The first block's states were fitted by the ellipsoids, and would favour them. The second half
+    # measures the final proposal.
+    is_late, is_last = 2 * left <= total, left == 1
+    fitted = _fit_share(curved_share, jax.nn.softmax(log_shares), log_odds)
+    curved_share = jnp.where((curved_share > 0) & ~is_late, fitted, curved_share)
+    was_late = 2 * (left + 1) <= total
+    cover = select(
+        was_late, replace(new, log_heaviest=jnp.maximum(heaviest, cover.log_heaviest)), new
+    )
+
+    is_bent = curved_share > 0.5
+    misfit = (1 - new.acceptance) ** 2
+    widest = 1 + (jnp.where(is_bent, _WIDEST_BENT, metric.widest) - 1) * misfit
+    period, thin = _pace(moves, block, new.acceptance, has_gradient.value)
+    is_local = ~(is_last & cover.is_good)
+    moves = replace(
+        moves,
+        is_local=is_local,
+        is_bent=is_bent,
+        period=jnp.where(is_last, period, moves.period),
+        num_turns=jnp.where(is_last, 0, moves.num_turns),
+        widest=jnp.where(is_late, moves.widest, widest),
+    )
+    sums = moves.num_moves, moves.divergent, moves.jumps
+    num_moves, divergent, jumps = (jnp.where(is_late & ~is_last, x, 0) for x in sums)
+    moves = replace(moves, num_moves=num_moves, divergent=divergent, jumps=jumps)
+    return moves, curved_share, cover, jnp.where(is_local, thin, cover.thin())
+
+
+def _fit_share(first: Array, weights: Float[Array, " n"], log_odds: Float[Array, " n"]) -> Array:
+    def improve(_: Array, share: Array) -> Array:
+        own = jax.nn.sigmoid(log_odds + jnp.log(share / (1 - share)))
+        return jnp.clip(jnp.sum(finite(weights * own)), _LEAST_SHARE, 1 - _LEAST_SHARE)
+
+    return jax.lax.fori_loop(0, _SHARE_STEPS, improve, jnp.full_like(first, 0.5))
+
+
+def _pace(moves: Moves, block: Block, acceptance: Array, has_gradient: bool) -> tuple[Array, Array]:
+    """The independence steps for each local move, and for each kept draw: both powers of two."""
+    period = _power_of_two(_STEPS_AN_ACCEPTANCE * acceptance, _MOST_PERIOD if has_gradient else 1)
+    variances = jnp.var(block.position, axis=(0, 1))
+    local = 1 - jnp.min(jnp.clip(finite(moves.jumps / moves.num_moves / variances / 2), 0, 0.9))
+    # In the tails, which matter most, independent proposals do about half as well as on average.
+    log_correlation = jnp.log(local) / period + jnp.log1p(-acceptance / 2)
+    thin = math.log(_CORRELATION) / jnp.minimum(log_correlation, -1e-6)
+    thin = _power_of_two(thin, _MOST_MOVES[has_gradient] * period)
+    return period.astype(jnp.int32), thin.astype(jnp.int32)
+
+
+def _power_of_two(value: Array, most: Array | int) -> Array:
+    return jnp.round(2 ** jnp.round(jnp.log2(jnp.clip(value, 1, most))))

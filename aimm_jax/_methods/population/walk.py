@@ -1,0 +1,147 @@
+"""Hamiltonian walkers go from the start to the mass, which may lie far from any peak."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._base.numerics import matmul, select
+from ..._base.programs import bookkeeping, compiled
+from ..._base.random import split
+from ..._base.staging import AbstractBatch, AbstractCarried, replace
+from ..._base.trees import float_dtype
+from ..._mixture.fisher import fisher_fit
+from ..._mixture.mixture import Mixture, take
+from ..._moves.hamiltonian import hamiltonian
+from ..._moves.independence import Points
+from ..._problem.defensive import Defensive
+from ..._problem.target import Tally, Target
+
+# The Fisher fit needs few points, so there are few walkers. A round makes so many moves of each,
+# and the trail holds so many rounds.
+NUM_WALKERS, _MOVES, _TRAIL_ROUNDS = 64, 8, 4
+# The walk lasts between so many rounds, and ends once the two halves of the trail differ by less
+# than this many sds, in log π and in every coordinate.
+_LEAST_ROUNDS, _MOST_ROUNDS, _MOST_DRIFT = 6, 32, 0.3
+# The most leapfrog steps in a move. The later stages finish what a longer one would do.
+_MOST_STEPS = 16
+# A walker this far below the median log π, plus this for each dimension, has lost its way.
+_DEPTH, _DEPTH_A_DIMENSION = 20.0, 2.0
+# The step with which the first round begins. Each new metric restores a half as much of it.
+_FIRST_STEP = 0.2
+
+
+class Metric(AbstractCarried):
+    """The Cholesky factor of the inverse mass matrix, the widest sd in its units, and the step."""
+
+    factor: Float[Array, "d d"]
+    widest: Float[Array, ""]
+    step_size: Float[Array, ""]
+
+    @classmethod
+    def unit(cls, dimension: int) -> "Metric":
+        dtype = float_dtype()
+        fields: Any = np.eye(dimension, dtype=dtype), *np.array([1, _FIRST_STEP], dtype)
+        return cls(*fields)
+
+
+class Trail(AbstractBatch):
+    """Each walker's latest states, oldest first, with the gradient at each; and where it is now."""
+
+    past: Points
+    gradients: Float[Array, "walkers moves d"]
+    now: Points
+
+    @classmethod
+    def blank(cls, dimension: int) -> "Trail":
+        past = Points.blank((NUM_WALKERS, _TRAIL_ROUNDS * _MOVES), dimension)
+        return cls(past, past.position, Points.blank((NUM_WALKERS,), dimension))
+
+
+@bookkeeping
+def set_out(
+    start: Defensive, walkers: Points, trail: Trail, metric: Metric
+) -> tuple[Trail, Metric]:
+    chosen = np.linspace(0, len(walkers.position), NUM_WALKERS, False, dtype=np.int32)
+    now = jax.tree.map(lambda x: x[chosen], walkers)
+    now = replace(now, log_start=jnp.full_like(now.log_start, jnp.nan))
+    return replace(trail, now=now), replace(metric, factor=jnp.diag(start.spread) / 4)
+
+
+def walk(
+    key: PRNGKeyArray, target: Target, trail: Trail, metric: Metric, rounds: Int[Array, ""]
+) -> tuple[PRNGKeyArray, Tally, Trail, Metric, Bool[Array, ""]]:
+    """One round, after so many. The last says whether the walkers have arrived."""
+    key, tally, trail, metric = _move(key, target, trail, metric)
+    return key, tally, *_learn(trail, metric, rounds + 1)
+
+
+@compiled
+def _move(
+    key: PRNGKeyArray, target: Target, trail: Trail, metric: Metric
+) -> tuple[PRNGKeyArray, Tally, Trail, Metric]:
+    def move(carry: tuple[Points, Array, Tally], key: Array) -> tuple[tuple, tuple]:
+        walkers, step_size, tally = carry
+
+        def chart(z: Array) -> tuple[Array, Array]:
+            return walkers.position + matmul(z, metric.factor.T), jnp.zeros(len(z))
+
+        here = jnp.zeros_like(walkers.position)
+        made = hamiltonian(key, target, chart, here, walkers, step_size, metric.widest, _MOST_STEPS)
+        carry = made.walkers, made.tuned(step_size), tally.counting(made.tally)
+        return carry, (walkers, made.gradient)
+
+    def append(old: Array, new: Array) -> Array:
+        return jnp.concatenate([old[:, _MOVES:], jnp.swapaxes(new, 0, 1)], axis=1)
+
+    keys, first = split(key, _MOVES + 1), Tally.empty(target.dimension)
+    (now, step_size, tally), new = jax.lax.scan(
+        move, (trail.now, metric.step_size, first), keys[1:]
+    )
+    past, gradients = jax.tree.map(append, (trail.past, trail.gradients), new)
+    return keys[0], tally, Trail(past, gradients, now), replace(metric, step_size=step_size)
+
+
+@bookkeeping
+def _learn(trail: Trail, metric: Metric, rounds: Array) -> tuple[Trail, Metric, Array]:
+    (n, moves, d), heights = trail.gradients.shape, trail.now.log_target
+    ranked = jnp.argsort(-heights)
+    is_lost = heights < heights[ranked[n // 2]] - _DEPTH - _DEPTH_A_DIMENSION * d
+    sources = jnp.where(is_lost, ranked[np.arange(n) // 2], jnp.arange(n))
+    trail = jax.tree.map(lambda x: take(x, sources), trail)
+
+    # The later half of the walk so far counts. Each walker is centred on its own mean, so that the
+    # metric is that of one mode.
+    number = jnp.minimum(_MOVES * rounds // 2, moves)
+    recent = (jnp.arange(moves, dtype=jnp.int32) >= moves - number)[None, :, None]
+
+    def centred(x: Array) -> Array:
+        x = jnp.where(recent, x - x[:, -1:], 0)
+        x = jnp.where(recent, x - jnp.sum(x, axis=1, keepdims=True) / number.astype(float), 0)
+        return x.reshape(-1, d) / jnp.sqrt(n * number.astype(float))
+
+    factor, widest = fisher_fit(centred(trail.past.position), centred(trail.gradients))
+    step_size = jnp.maximum(metric.step_size, _FIRST_STEP * 0.5 ** rounds.astype(float))
+    is_sound = jnp.all(jnp.isfinite(factor))
+    metric = select(is_sound, Metric(factor, jnp.maximum(widest, 1), step_size), metric)
+
+    watched = jnp.concatenate([trail.past.position, trail.past.log_target[..., None]], axis=2)
+    earlier, later = jnp.split(watched - watched[:1, -1:], 2, axis=1)
+    drift = jnp.abs(jnp.mean(later - earlier, axis=(0, 1)))
+    is_still = jnp.all(drift <= _MOST_DRIFT * jnp.std(later, axis=(0, 1)))
+    return trail, metric, (is_still & (rounds >= _LEAST_ROUNDS)) | (rounds >= _MOST_ROUNDS)
+
+
+@bookkeeping
+def arrive(
+    start: Defensive, trail: Trail, metric: Metric, mixture: Mixture, walkers: Points
+) -> tuple[Mixture, Points]:
+    """A mixture of one component with the metric's shape, and `walkers` from along the trail."""
+    past = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trail.past)
+    chosen = np.linspace(0, len(past.position), len(walkers.position), False, dtype=np.int32)
+    walkers = jax.tree.map(lambda x: x[chosen], past)
+    empty = replace(mixture, active=jnp.zeros_like(mixture.active))
+    alone = empty.insert(0, jnp.mean(past.position, axis=0), metric.factor, 0.0)
+    return alone, replace(walkers, log_start=start.log_prob(walkers.position))

@@ -12,8 +12,6 @@ import pytest
 
 import aimm_jax as aimm
 from aimm_jax._methods.method import Plan
-from aimm_jax._methods.population.constants import LEAP_DIMENSION
-from aimm_jax._methods.population.leap import leap
 from tests.checks import target_of
 
 PLATFORMS = ("cuda", "tpu")
@@ -124,28 +122,23 @@ def test_nothing_calls_the_host(program):
     assert not host_calls(program[0])
 
 
-def test_no_transition_branches_or_loops(program):
-    scans = scans_of(program[0], "accept_in_turn", "accept_confined", "in_subchains")
+def test_no_independence_step_branches_or_loops(program):
+    scans = scans_of(program[0], "accept_in_turn", "accept_confined")
     assert scans
     assert not [name for scan in scans for name in branches(scan)]
 
 
-def test_the_leap_of_many_dimensions_passes_the_same_checks():
-    with on_accelerator():
-        target = target_of(lambda x: -jnp.sum(x**4), aimm.Normal(np.zeros(LEAP_DIMENSION + 1), 2))
-        state = aimm.PopulationAIMM().init(target, jax.random.key(0), Plan(4, None, 1000))
-        jaxpr, texts = lower(leap, target, state)
-    assert not host_calls(jaxpr)
-    for text in texts.values():
-        assert products(text) and not inexact_products(text) and not doubles(text)
-
-
 def test_an_accelerator_gets_larger_batches():
     plan = Plan(num_chains=4, num_warmup=None, num_transitions=10**6)
+
+    def subchains():
+        method, target = aimm.PopulationAIMM(), target_of(jnp.sin, aimm.Normal(0, 2))
+        state = jax.eval_shape(lambda key: method.init(target, key, plan), jax.random.key(0))
+        return method.most_subchains(state)
+
     with on_accelerator():
-        subchains = aimm.PopulationAIMM().most_subchains(plan)
-    with mock.patch.object(jax, "default_backend", return_value="cpu"):
-        assert subchains > aimm.PopulationAIMM().most_subchains(plan)
+        many = subchains()
+    assert many > subchains()
 
 
 def test_the_checks_reject_a_program_with_each_fault():

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import aimm_jax as aimm
-from aimm_jax._moves import independence
+from aimm_jax._methods.population import draw
 from tests.checks import KEY
 from tests.skewed import LEVEL
 
@@ -54,10 +54,7 @@ def test_ranks_are_uniform_and_the_evidence_error_is_honest():
 
 @pytest.mark.long
 def test_a_kernel_that_forgets_its_proposal_density_fails(monkeypatch):
-    def forgetful(self, points, temperature=1.0):
-        return jnp.asarray(points.log_target)
-
-    monkeypatch.setattr(independence.Proposal, "log_weights", forgetful)
+    monkeypatch.setattr(draw, "log_ratio", lambda log_target, _: jnp.asarray(log_target))
     jax.clear_caches()
     try:
         assert simulate()[2] < LEVEL

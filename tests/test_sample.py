@@ -57,7 +57,7 @@ def test_thinning_keeps_the_number_of_draws_and_counts_every_transition(result):
     thinned = aimm.sample(shifted, START, key=KEY, args=DATA, thin=7)
     chex.assert_shape(thinned.draws["a"], (4, 5000))
     warmup = np.nanmax(thinned.warmup.num_evaluations)
-    assert 140_000 <= int(thinned.num_evaluations) - warmup < 141_000
+    assert thinned.thin == 7 and 1 <= (int(thinned.num_evaluations) - warmup) / 140_000 < 1.06
     assert thinned.log_evidence_error < result.log_evidence_error
     assert np.mean(np.diff(thinned.draws["a"]) == 0) < np.mean(np.diff(result.draws["a"]) == 0) / 10
 

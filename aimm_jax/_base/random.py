@@ -1,7 +1,7 @@
 """Random numbers that compile and run quickly.
 
 Variates are made in float32 and widened, which is three times faster than float64 and moves no
-probability by more than 1e-7 a coordinate. Each batch stands behind a barrier, or XLA would compile
+probability by more than 1e-7 a coordinate. Each batch is made `apart`, or XLA would compile
 the generator again into every kernel that reads it.
 """
 
@@ -13,8 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .staging import apart
+
 # Odd, so that multiplying by one loses nothing of a word.
 _BASES = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
+# Odd too, and far from any difference between two users' seeds.
+_STRIDES = np.array([0xC2B2AE35, 0x27D4EB2F], np.uint32)
 
 
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -35,7 +39,7 @@ def split(key: PRNGKeyArray, num: int = 2) -> PRNGKeyArray:
 
 
 def branch(key: PRNGKeyArray, num: int = 2) -> list[PRNGKeyArray]:
-    """Keys for the parts of one move, at no cost to compile. A key carried on needs `split`.
+    """Keys for the parts of one move, at no cost to compile. A key carried on needs `onward`.
 
     A counter-based generator gives independent streams for any two keys that differ, however
     simply. Each word here gains one more digit, in a base of its own, so no two paths meet.
@@ -45,9 +49,19 @@ def branch(key: PRNGKeyArray, num: int = 2) -> list[PRNGKeyArray]:
     return [jax.random.wrap_key_data(shifted + np.uint32(i + 1), impl=impl) for i in range(num)]
 
 
+def onward(key: PRNGKeyArray, num: int | None = None) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """The key to carry on, and a key or an array of `num` for now. It costs as little as `branch`."""
+    words, impl = jax.random.key_data(key), jax.random.key_impl(key)
+    digits = np.uint32(1) if num is None else np.arange(1, num + 1, dtype=np.uint32)[:, None]
+    shifted = words * np.resize(_BASES, words.shape)
+    now = (shifted if num is None else shifted[None]) + digits
+    later = words + np.resize(_STRIDES, words.shape)
+    return jax.random.wrap_key_data(later, impl=impl), jax.random.wrap_key_data(now, impl=impl)
+
+
 def _draw(sampler: Callable[..., Array], key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Flat, because a short last axis makes the generator five times slower on a CPU."""
-    flat = jax.lax.optimization_barrier(sampler(key, (math.prod(shape),), np.float32))
+    flat = apart(lambda key: sampler(key, (math.prod(shape),), np.float32), key)
     return flat.reshape(shape).astype(float)
 
 
@@ -75,4 +89,4 @@ def uniforms(key: PRNGKeyArray, *shapes: tuple[int, ...]) -> list[Array]:
 def to_normal(uniforms: Array) -> Array:
     """Standard normals from `uniforms`."""
     centred = (2 * uniforms - 1).astype(np.float32)
-    return jax.lax.optimization_barrier(math.sqrt(2) * jax.lax.erf_inv(centred)).astype(float)
+    return apart(lambda x: math.sqrt(2) * jax.lax.erf_inv(x), centred).astype(float)

@@ -14,6 +14,7 @@ import jax.core
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, PyTree
 
 from .contents import edition, excuse
@@ -72,6 +73,17 @@ def either(flag: Any, if_true: Callable[[S], T], if_false: Callable[[S], T], ope
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(if_false, operand))
     return when(flag, tied(if_true), when(~flag, tied(if_false), blank))
+
+
+def apart(function: Callable[[S], T], operand: S) -> T:
+    """`function(operand)`, compiled once and not into every kernel that reads it.
+
+    Inside a user's `jit` the CPU's compiler drops barriers before it fuses, but it keeps a call.
+    """
+    if not on_cpu():
+        return jax.lax.optimization_barrier(function(operand))
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(function)(operand)
 
 
 class Static:

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.numerics import count
-from .._base.staging import replace
 from .._base.trees import float_dtype, namespace
 
 
@@ -16,20 +15,18 @@ class Evidence(eqx.Module):
     """Sums of the weights W = π / Q of all proposals, in units of the largest, exp(`log_top`).
 
     Each weight has mean Z given the past, so their mean is unbiased even while Q adapts.
-    `num_beyond` counts states that local moves reached with a weight beyond every proposal's.
     """
 
     num: Int[Array, ""]
     log_top: Float[Array, ""]
     total: Float[Array, ""]
     total_squares: Float[Array, ""]
-    num_beyond: Int[Array, ""]
 
     @classmethod
     def empty(cls) -> "Evidence":
         dtype = float_dtype()
         zero, none = np.zeros((), dtype), np.zeros((), np.int32)
-        fields: Any = (none, np.full((), np.finfo(dtype).min), zero, zero, none)
+        fields: Any = (none, np.full((), np.finfo(dtype).min), zero, zero)
         return cls(*fields)
 
     def add(
@@ -44,20 +41,7 @@ class Evidence(eqx.Module):
             log_top,
             self.total * shrink + jnp.sum(weights),
             self.total_squares * shrink**2 + jnp.sum(weights**2),
-            self.num_beyond,
         )
-
-    def compare(
-        self, held_log_weights: Float[Array, "*batch"], counted: Bool[Array, "*batch"]
-    ) -> "Evidence":
-        """Count the chains' states that outweigh every proposal so far."""
-        beyond = count(counted & (held_log_weights > self.log_top))
-        return replace(self, num_beyond=self.num_beyond + beyond)
-
-    @property
-    def unreached(self) -> Float[Array, ""]:
-        """The share of the target that the proposals miss, as far as local moves can tell."""
-        return self.num_beyond.astype(self.total.dtype) / self.num.astype(self.total.dtype)
 
     @property
     def heaviest(self) -> Float[Array, ""]:
@@ -72,9 +56,7 @@ class Evidence(eqx.Module):
 
     @property
     def error(self) -> Float[Array, ""]:
-        """The standard error of log Z, with the unreached share and the rounding of log Z."""
+        """The standard error of log Z, with the rounding of log Z."""
         xp, dtype = namespace(self), self.total.dtype
         variance = self.total_squares / self.total**2 - 1 / self.num.astype(dtype)
-        return xp.sqrt(
-            xp.maximum(variance, 0) + self.unreached**2 + (np.finfo(dtype).eps * self.log_top) ** 2
-        )
+        return xp.sqrt(xp.maximum(variance, 0) + (np.finfo(dtype).eps * self.log_top) ** 2)

@@ -22,12 +22,11 @@ HEAVY_WEIGHT = 30
 LONG_RUN = 20_000
 # A chain is stuck if one weight holds it for this share of all transitions.
 STUCK_SHARE = 0.01
-# Local moves have not made up for heavy weights if a chain stays among them for this share of all
-# draws, half of `MOST_UNREACHED`, and for at least this many.
-MOST_LINGERING, LEAST_LINGERING = 0.0025, 20
-# Local moves alone explore a tail slowly. If it lies 4 sds out, this share of the mass moves a
-# variance by 8%.
-MOST_UNREACHED = 0.005
+# Local moves explore the heavy weights too slowly if their share of the draws is this uncertain,
+# and a visit lasts for this many draws. If they lie 4 sds out, that moves an sd by 3%.
+MOST_UNCERTAIN_SHARE, LINGERING = 0.004, 10
+# That is measured between so many stretches of the draws.
+_STRETCHES = 64
 # Tempering's evidence may exceed importance sampling's by this, plus a share for each dimension:
 # its walkers also fit their own proposal, which biases it upward as the dimension grows.
 EVIDENCE_SLACK = 1.0
@@ -56,26 +55,27 @@ def judge_weights(
     Local moves make up for heavy weights if the draws hold the mass that the heaviest stands for,
     and do not linger there.
     """
-    xp, num_draws = namespace((evidence, held)), len(held)
+    xp = namespace((evidence, held))
     length = xp.maximum(evidence.num.astype(held.dtype) / LONG_RUN, 1)
     heavy = evidence.heaviest > HEAVY_WEIGHT * xp.sqrt(length)
     in_tail = held > evidence.log_value + math.log(HEAVY_WEIGHT)
     represented = 2 * in_tail.astype(held.dtype).mean() * evidence.total > 1
-    lingering = _has_run(in_tail, max(round(MOST_LINGERING * num_draws), LEAST_LINGERING))
     heavy &= ~represented
-    unreached = (held > evidence.log_top).astype(held.dtype).mean()
     return (
         flag(Status.HEAVY_WEIGHTS, heavy & (pareto_k > MOST_PARETO_K))
-        | flag(Status.TAILS_UNREACHED, unreached > MOST_UNREACHED)
-        | flag(Status.STUCK, lingering | (heavy & (evidence.total < 1 / STUCK_SHARE)))
+        | flag(Status.TAILS_UNREACHED, _lingers(in_tail.astype(held.dtype)))
+        | flag(Status.STUCK, heavy & (evidence.total < 1 / STUCK_SHARE))
     )
 
 
-def _has_run(flags: Bool[Values, " n"], length: int) -> Bool[Values, ""]:
-    """Whether so many in a row are true."""
-    xp = namespace(flags)
-    counts = xp.cumsum(xp.append(False, flags), dtype=np.int32)
-    return xp.any(counts[length:] - counts[:-length] == length)
+def _lingers(visits: Float[Values, " n"]) -> Bool[Values, ""]:
+    """Whether the draws' visits, marked by ones, are so long that their share is uncertain."""
+    stretches = min(_STRETCHES, len(visits))
+    shares = visits[: len(visits) // stretches * stretches].reshape(stretches, -1).mean(axis=1)
+    variance = shares.var() / stretches
+    return (variance > MOST_UNCERTAIN_SHARE**2) & (
+        variance * len(visits) > LINGERING * visits.var()
+    )
 
 
 def judge_tempering(

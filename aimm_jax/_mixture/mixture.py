@@ -163,7 +163,7 @@ class Mixture(eqx.Module):
             return flat[None]
 
         def log_curved(_: Array) -> Array:
-            z, log_jacobian = curved.warp().inverse(points)
+            z, log_jacobian = curved.warp.inverse(points)
             falloff = self.log_falloff(jnp.sum(z**2, axis=1))
             return finite(self._log_constant() + falloff - log_jacobian, -np.inf)
 
@@ -263,7 +263,7 @@ class Mixture(eqx.Module):
             return self.place(self.choose(picks), standard)
 
         def bend(points: Array) -> Array:
-            return select(picks < curved.share, curved.warp().forward(standard)[0], points)
+            return select(picks < curved.share, curved.warp.forward(standard)[0], points)
 
         slots = self.choose(jnp.maximum(picks - curved.share, 0) / (1 - curved.share))
         return when(curved.share > 0, bend, self.place(slots, standard))

@@ -3,7 +3,7 @@
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.programs import compiled
-from .._base.random import split
+from .._base.random import onward
 from .._base.staging import Partitioned
 from .._problem.defensive import Defensive
 from .._problem.tally import Tally
@@ -16,7 +16,7 @@ def draw_start(
     key: PRNGKeyArray, start: Defensive, with_tail: Bool[Array, ""], size: Partitioned
 ) -> tuple[PRNGKeyArray, Float[Array, "size d"]]:
     """The next key, and draws of Q0 or of the user's start alone."""
-    key, draw_key = split(key)
+    key, draw_key = onward(key)
     return key, start.sample(draw_key, size.value, with_tail)
 
 

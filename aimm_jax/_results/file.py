@@ -23,14 +23,14 @@ from .._base.trees import is_traced
 from .._legacy.carry import Warped
 from .._legacy.warp import Coupling, Margins, Warp
 from .._methods.method import Course, Search
-from .._mixture.curved import Coefficients, Curved, Frame
+from .._mixture.curved import Curved, TriangularMap
 from .._mixture.mixture import Mixture
 from .._problem.model import Labels
 from .._problem.space import Box, Space
 
 FORMAT = Format("result", 3)
 
-_PARTS = (Box, Coefficients, Course, Curved, Frame, Labels, Mixture, Search, Space)
+_PARTS = (Box, Course, Curved, Labels, Mixture, Search, Space, TriangularMap)
 _PARTS += (Coupling, Margins, Warp, Warped)
 _SEQUENCES = {"tuple": tuple, "list": list}
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}

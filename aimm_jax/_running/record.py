@@ -115,8 +115,6 @@ def write(record: Record, block: Block, subchains: Int[Array, ""]) -> Record:
     evidence, held = record.evidence.add(block.log_weights, counted[None]), block.held_log_weights
     if held is None:
         held = jnp.full_like(block.log_weights, -jnp.inf)
-    else:
-        evidence = evidence.compare(held, counted[None])
     new = Kept(block.position, block.log_target, block.accepted, block.log_weights, held, block.aux)
     return replace(
         record,

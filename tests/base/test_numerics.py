@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aimm_jax._base.numerics import bisect, count_below, log_chi_square, sort
+from aimm_jax._base.numerics import bisect, count_below, log_chi_square, resample, sort
 
 
 @pytest.mark.parametrize("df", [5, 18, 208])
@@ -32,3 +32,10 @@ def test_counting_by_digits_is_searchsorted(size):
     values = np.random.default_rng(0).integers(20, size=size).astype(float)
     ordered = np.sort(values)
     np.testing.assert_array_equal(count_below(ordered, values), np.searchsorted(ordered, values))
+
+
+@pytest.mark.parametrize("number", [6, 60])
+def test_resampling_is_systematic_and_skips_the_dead(number):
+    weights = np.array([0.0, 1.3, 0.0, 4.2, 0.5, 0.0])
+    counts = np.bincount(resample(jnp.log(weights) - 1e4, number), minlength=6)
+    assert np.all(np.abs(counts - weights * number / 6) < 1)

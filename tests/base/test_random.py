@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aimm_jax._base.random import branch, fast_key, lots, normal, to_normal
+from aimm_jax._base.random import branch, fast_key, normal, onward, to_normal, uniforms
 
 
 def descendants(key, depth):
@@ -25,15 +25,14 @@ def test_branches_of_neighbouring_seeds_give_independent_streams(convert):
     assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-4
 
 
-@pytest.mark.parametrize("rows", [700, 9000])
-def test_lots_are_the_same_in_numpy_and_under_jit(rows):
-    def draw(key):
-        key, (uniforms, noise) = lots(key, (rows,), (rows, 4))
-        return uniforms, to_normal(noise), lots(key, (rows,))[1][0]
-
-    key = fast_key(jax.random.key(0))
-    uniforms, normals, later = found = draw(key)
-    chex.assert_trees_all_close(jax.jit(draw)(key), found, atol=1e-9)
-    assert isinstance(normals, np.ndarray) and 0 < uniforms.min() < uniforms.max() < 1
-    assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-4
-    assert abs(np.corrcoef(uniforms, later)[0, 1]) < 4.5 / np.sqrt(rows)
+def test_keys_carried_onward_and_their_children_give_independent_streams():
+    keys = []
+    for seed in range(2):
+        key = fast_key(jax.random.key(seed))
+        for _ in range(8):
+            key, now = onward(key, 3)
+            keys += [*now, *branch(now[0])]
+    draws = np.array([to_normal(uniforms(k, (2,), (4096,))[1]) for k in keys])
+    scores = np.corrcoef(draws)[np.triu_indices(len(keys), 1)] * np.sqrt(4096)
+    assert np.abs(scores).max() < 5.5 and abs(scores.std() - 1) < 0.05
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-4

@@ -33,18 +33,16 @@ def test_no_program_of_a_run_is_compiled_twice():
     try:
         method, key = aimm.PopulationAIMM(capacity=23), jax.random.key(0)
         banana = aimm.targets.banana(2)
-        aimm.sample(banana.logdensity, banana.start, key=key, method=method)
+        aimm.sample(lambda x: banana.logdensity(x), banana.start, key=key, method=method)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-    names = "explore", "record_moves", "heat", "adapt", "respond", "on_blocks"
+    names = "arrive", "_record", "evaluate_batch", "grow", "train", "with_local_moves"
     assert [counts[f"jit({name})"] for name in names] == [1] * len(names)
 
 
 def test_only_a_run_with_new_shapes_looks_ahead(monkeypatch):
     looks = []
-    monkeypatch.setattr(
-        aimm.PopulationAIMM, "lower_programs", lambda *_: looks.append(1) or iter(())
-    )
+    monkeypatch.setattr(aimm.PopulationAIMM, "rehearse", lambda *_: looks.append(1))
 
     def logdensity(x, y):
         return -jnp.sum((x[0] - y) ** 2) - x[1] ** 2

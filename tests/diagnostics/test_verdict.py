@@ -4,7 +4,7 @@ from scipy import stats
 
 from aimm_jax import Status
 from aimm_jax._diagnostics import verdict
-from aimm_jax._diagnostics.convergence import convergence
+from aimm_jax._diagnostics.convergence import convergence, in_superchains
 from aimm_jax._diagnostics.evidence import Evidence
 from aimm_jax._diagnostics.pareto import pareto_k
 
@@ -43,30 +43,22 @@ def test_one_heavy_weight_is_flagged():
     assert judge(np.append(MILD, np.log(1000))) == Status.STUCK
 
 
-def test_mass_that_only_local_moves_reach_widens_the_error_and_is_flagged():
-    plain = Evidence.empty().add(MILD, np.True_)
-    evidence = plain.compare(np.where(LEVELS < 0.02, 9.0, 0.0), np.True_)
-    assert evidence.error == pytest.approx(np.hypot(plain.error, 0.02))
-    assert verdict.judge_weights(evidence, pareto_k(MILD), MILD) == int(Status.TAILS_UNREACHED)
-
-
 def test_only_an_excess_of_the_temperings_evidence_is_flagged():
     assert verdict.judge_tempering(0.0, 2.0, 2) == Status.EVIDENCE_MISMATCH
     assert verdict.judge_tempering(0.0, -20.0, 2) == verdict.judge_tempering(0.0, np.nan, 2) == 0
 
 
-def test_a_weight_counts_by_the_kept_draws_that_it_holds():
+def test_a_weight_is_judged_by_the_transitions_however_they_are_thinned():
     log_weights = np.append(rare_tail(LEVELS), np.log(60))
     assert judge(log_weights) == Status.HEAVY_WEIGHTS
-    assert judge(log_weights, thin=4) == 0
-    assert Status.HEAVY_WEIGHTS in judge(-0.9 * np.log(LEVELS), thin=4)
+    assert judge(log_weights, thin=4) == Status.HEAVY_WEIGHTS
 
 
 def test_local_moves_excuse_a_heavy_weight_only_if_they_visit_its_mass_and_leave_again():
     log_weights, index = np.append(MILD, np.log(400)), np.arange(SIZE + 1)
     assert judge(log_weights, np.where(index % 50 == 0, 5.0, 0.0)) == 0
     assert judge(log_weights, np.zeros(SIZE + 1)) == Status.STUCK
-    assert judge(log_weights, np.where(index < SIZE / 50, 5.0, 0.0)) == Status.STUCK
+    assert judge(log_weights, np.where(index < SIZE / 50, 5.0, 0.0)) == Status.TAILS_UNREACHED
 
 
 def test_a_doubtful_evidence_has_a_status_of_its_own_when_the_draws_are_sound():
@@ -90,3 +82,20 @@ def test_the_evidence_sums_blocks_and_counts_dead_proposals():
     weights = np.exp(log_weights + 1000)
     assert evidence.log_value == pytest.approx(np.log(weights.mean()) - 1000)
     assert evidence.error == pytest.approx(weights.std() / weights.mean() / np.sqrt(2 * SIZE))
+
+
+def test_subchains_that_disagree_are_seen_although_their_chains_agree():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(4, 16, 320, 1))
+    offsets = np.resize([-0.3, 0.3], 16)[:, None, None]
+    apart = (noise + offsets).reshape(4, -1, 1)
+    assert convergence(apart).rhat < 1.01 < convergence(apart, 16).rhat
+    assert convergence(noise.reshape(4, -1, 1), 16).rhat < 1.01
+
+
+@pytest.mark.parametrize("length", [1, 5])
+def test_many_short_chains_are_judged_in_their_groups(length):
+    draws = np.random.default_rng(0).normal(size=(1000, length, 1))
+    assert verdict.judge_chains(convergence(in_superchains(draws))) == 0
+    draws[:250] += 0.5
+    assert verdict.judge_chains(convergence(in_superchains(draws))) & Status.HIGH_RHAT

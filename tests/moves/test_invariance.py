@@ -8,9 +8,10 @@ import pytest
 from scipy import special, stats
 
 import aimm_jax as aimm
-from aimm_jax._base.random import fast_key
+from aimm_jax._base.random import branch, fast_key
 from aimm_jax._mixture.mixture import Mixture
-from aimm_jax._moves import hamiltonian, independence, local
+from aimm_jax._moves import crank_nicolson, independence
+from aimm_jax._moves.hamiltonian import hamiltonian
 from aimm_jax._moves.turn import turn
 from aimm_jax._problem.defensive import read_space
 from aimm_jax._problem.intake import read_target
@@ -23,19 +24,32 @@ MIXTURE = (
     .insert(0, jnp.array([3.0, 0.0]), jnp.array([[0.5, 0.0], [0.3, 0.3]]), 0.0)
     .insert(1, jnp.array([0.0, -2.5]), jnp.array([[1.5, 0.0], [-0.3, 1.0]]), -1.0)
 )
-PROPOSAL = independence.Proposal(MIXTURE, 0.2)
+PROPOSAL = independence.Proposal(MIXTURE, 0.2, (jnp.full(2, -2.0), jnp.full(2, 3.0)))
 
 
 def blocks(key, target, walkers):
-    return independence.independence_block(key, target, PROPOSAL, walkers, 2, jnp.int32(2), 0.2)[0]
+    draw_key, accept_key = branch(key)
+    position = PROPOSAL.sample(draw_key, target.start, 2 * len(walkers.position))
+    proposed = independence.evaluate(target, position.reshape(-1, 2, 2))[0]
+    weights = PROPOSAL.log_weights(walkers), PROPOSAL.log_weights(proposed)
+    path = independence.follow(
+        walkers, proposed, independence.accept_in_turn(accept_key, *weights)[0]
+    )
+    return jax.tree.map(lambda x: x[:, -1], path)
 
 
-def blended(key, target, walkers):
-    return local.blended_step(key, target, PROPOSAL, walkers, 1.0, local.Blend(0.3, 0.7, 0.5))[0]
+def local(key, target, walkers):
+    return crank_nicolson.crank_nicolson(key, target, MIXTURE, walkers, jnp.array(0.5))[0]
 
 
-def leapfrog(key, target, walkers):
-    return hamiltonian.hamiltonian(key, target, MIXTURE, walkers, 1.0, jnp.array(0.4))[0]
+def leapfrog(key, target, walkers, log_jacobian=1.0):
+    """In a chart that is curved, and with steps so long that kicks are capped."""
+
+    def chart(z):
+        return jnp.sinh(z), log_jacobian * jnp.sum(jnp.log(jnp.cosh(z)), axis=1)
+
+    z, sizes = jnp.arcsinh(walkers.position), (jnp.array(0.4), jnp.array(1.0), 8)
+    return hamiltonian(key, target, chart, z, walkers, *sizes).walkers
 
 
 def after(move):
@@ -55,19 +69,18 @@ def after(move):
     return moved
 
 
-@pytest.mark.parametrize("move", [blocks, blended, leapfrog])
+@pytest.mark.parametrize("move", [blocks, local, leapfrog])
 def test_a_move_leaves_the_target_invariant(move):
     assert skewed.p_value(after(move)) > skewed.LEVEL
 
 
 def test_forgetting_the_proposal_density_is_rejected(monkeypatch):
-    monkeypatch.setattr(local, "log_ratio", lambda log_target, log_proposal: log_target)
-    assert skewed.p_value(after(blended)) < skewed.LEVEL
+    monkeypatch.setattr(crank_nicolson, "log_ratio", lambda log_target, log_proposal: log_target)
+    assert skewed.p_value(after(local)) < skewed.LEVEL
 
 
-def test_forgetting_the_component_probability_is_rejected(monkeypatch):
-    monkeypatch.setattr(hamiltonian, "_log_component", lambda m, slots, x: m.log_prob(x))
-    assert skewed.p_value(after(leapfrog)) < skewed.LEVEL
+def test_forgetting_the_charts_jacobian_is_rejected():
+    assert skewed.p_value(after(lambda *given: leapfrog(*given, 0.0))) < skewed.LEVEL
 
 
 def test_a_density_without_a_gradient_is_recognised():
@@ -95,4 +108,3 @@ def test_a_turn_gives_each_image_its_share_and_its_density():
     )
     assert len(counts) == 4
     assert stats.chisquare(counts, 20_000 * special.softmax(exact.log_target[first])).pvalue > 1e-4
-    chex.assert_trees_all_equal(turn(key, target, before, False), before)

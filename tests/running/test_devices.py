@@ -93,5 +93,5 @@ def test_two_processes_share_a_run_and_its_checkpoint(launch, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_leap_and_the_warp_work_on_a_mesh(launch):
-    assert findings(launch("hierarchy_on_four")) == {"tempered": False, "warped": True, "shards": 4}
+def test_the_walk_and_the_curved_component_work_on_a_mesh(launch):
+    assert findings(launch("hierarchy_on_four")) == {"curved": True, "shards": 4}

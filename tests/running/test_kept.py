@@ -10,7 +10,8 @@ import pytest
 import aimm_jax as aimm
 from aimm_jax._results import file as result_file
 from aimm_jax._running import checkpoint
-from tests.running import small
+from tests.checks import ERRORS, assert_evidence, assert_mean
+from tests.running import curved, small
 from tests.running.write_kept import CALLS, KEPT, RESULT_DRAWS
 
 
@@ -61,3 +62,61 @@ def test_a_kept_result_loads(version):
     np.testing.assert_allclose(result.logdensity[0], values)
     np.testing.assert_array_equal(result.mixture.space.box.low, [-100, -100])
     assert "x[1]" in result.summary()
+
+
+def test_a_kept_result_with_a_warp_has_the_same_density_and_saves_again(tmp_path):
+    aimm.Result.load(KEPT / "result-2-funnel.npz").save(tmp_path / "again")
+    with np.load(KEPT / "log-prob-2-funnel.npz") as known:
+        for path in KEPT / "result-2-funnel.npz", tmp_path / "again":
+            mixture = aimm.Result.load(path).mixture
+            np.testing.assert_allclose(mixture.log_prob(known["points"]), known["values"])
+    points = mixture.sample(jax.random.key(0), 4000)
+    weights = np.exp(jax.vmap(curved.funnel)({"x": points}, None) - mixture.log_prob(points))
+    assert_mean(weights.reshape(4, -1), np.exp(curved.FUNNEL_LOG_EVIDENCE))
+
+
+def resume(tmp_path, name, stage):
+    path = tmp_path / "run.npz"
+    if not path.exists():
+        shutil.copyfile(KEPT / f"checkpoint-2-{name}-{stage}.npz", path)
+    return curved.run(getattr(curved, name), checkpoint=path)
+
+
+@pytest.mark.parametrize("name", ["funnel", "ring"])
+def test_a_finished_checkpoint_with_a_warp_gives_its_result_again(tmp_path, name):
+    before = aimm.Result.load(KEPT / f"result-2-{name}.npz")
+    for _ in range(2):
+        result = resume(tmp_path, name, "finished")
+        np.testing.assert_array_equal(result.draws["x"], before.draws["x"])
+        np.testing.assert_allclose(result.log_evidence, before.log_evidence)
+        some = before.draws["x"][0, :8]
+        np.testing.assert_allclose(result.mixture.log_prob(some), before.mixture.log_prob(some))
+
+
+@pytest.mark.parametrize("name", ["funnel", pytest.param("ring", marks=pytest.mark.slow)])
+def test_a_checkpoint_that_was_drawing_under_a_warp_keeps_its_draws(tmp_path, name):
+    result, before = (
+        resume(tmp_path, name, "keeping"),
+        aimm.Result.load(KEPT / f"result-2-{name}.npz"),
+    )
+    with np.load(KEPT / f"checkpoint-2-{name}-keeping.npz") as saved:
+        subchains = int(saved["state.report.num_subchains"])
+        made = int(saved["record.num_transitions"] // subchains // saved["record.thin"])
+    now, then = (np.reshape(x.draws["x"], (4, subchains, -1, 5)) for x in (result, before))
+    assert 0 < made < now.shape[2] and np.isfinite(now).all()
+    np.testing.assert_array_equal(now[:, :, :made], then[:, :, :made])
+    error = np.hypot(result.log_evidence_error, before.log_evidence_error)
+    assert abs(result.log_evidence - before.log_evidence) < ERRORS * error
+
+
+@pytest.mark.slow
+def test_a_checkpoint_that_was_warming_under_a_warp_says_that_it_begins_again(tmp_path):
+    path, options = tmp_path / "run.npz", curved.options(curved.funnel)
+    shutil.copyfile(KEPT / "checkpoint-2-funnel-warming.npz", path)
+    given = {"key": jax.random.key(7), "args": small.CENTRE, "method": small.DEFAULT}
+    given |= {"checkpoint": path, "num_draws": options["num_draws"]}
+    with pytest.warns(aimm.SamplingWarning, match="begins again"):
+        with pytest.raises(ValueError, match="`logdensity` has changed"):
+            aimm.sample(curved.ring, curved.START, **given)
+        result = aimm.sample(curved.funnel, curved.START, **given)
+    assert_evidence(result, curved.FUNNEL_LOG_EVIDENCE)

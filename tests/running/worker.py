@@ -156,8 +156,7 @@ def hierarchy_on_four():
     checks.assert_evidence(result, problem.log_evidence)
     checks.assert_moments(result.draws, problem.mean, problem.sd)
     found = {
-        "tempered": bool(np.any(np.asarray(result.warmup.temperature) < 1)),
-        "warped": result.mixture.warped is not None,
+        "curved": result.mixture.curved is not None,
         "shards": len(result.draws.addressable_shards),
     }
     print(json.dumps(found))

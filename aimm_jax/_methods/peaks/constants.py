@@ -104,13 +104,13 @@ FEW_DIMENSIONS, UNEVEN = 4, 0.5
 RUGGED, RUGGED_EVALUATIONS = 0.01, (400_000, 50_000)
 # ...or hits each mode this often. One that is eight times as hard to find is then seldom missed.
 RUGGED_HITS = 4 * LEAST_HITS
-# A lone mode whose draws weigh it with under this effective share may be a funnel's neck, with no
-# mass at all. It gets the least search, and is judged once the evidence is known.
-CREDIBLE_EFFICIENCY = 0.05
+# Peaks whose draws weigh them with under this effective share may lie in a funnel's neck, with no
+# mass at all. After its least effort the search then waits for an evidence to compare them with.
+CREDIBLE_EFFICIENCY = 0.1
 # The search gives up after this many evaluations. It is called unfinished if a mode then has fewer
 # hits than this, or has only just been found.
 MOST_EVALUATIONS, FEWEST_HITS = (2_000_000, 200_000), 3
-# That is no matter if the peaks hold under this share of the evidence, as a funnel's neck does.
+# It need not go on, and is not unfinished, if the peaks hold under this share of the evidence.
 LEADING_SHARE = 0.2
 
 

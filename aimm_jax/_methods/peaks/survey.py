@@ -79,12 +79,19 @@ class Survey(AbstractCarried):
         return cls(key, peaks, search, *rest)
 
 
+class Progress(AbstractCarried):
+    """Whether the search `is_over`, and whether it may wait until the walkers have found the mass."""
+
+    is_over: Bool[Array, ""]
+    may_wait: Bool[Array, ""]
+
+
 def wave(
     survey: Survey, target: Target, spares: Float[Array, "n d"], effort: float
-) -> tuple[Survey, Tally, Bool[Array, ""]]:
+) -> tuple[Survey, Tally, Progress]:
     """Launch scouts, let them climb, and enter and weigh the new peaks that they reach.
 
-    Also returns the cost, and whether the search may stop.
+    Also returns the cost, and how far the search has come.
     """
     rules, way = _rules(target, effort), _way(target, survey)
     # The start alone: Q0's tail would send the density where nobody expects it.
@@ -154,7 +161,7 @@ def _record(
     noise: tuple[Array, Array],
     tally: Tally,
     rules: _Rules,
-) -> tuple[Survey, Tally, Bool[Array, ""]]:
+) -> tuple[Survey, Tally, Progress]:
     """Enter the new peaks, weigh those that might matter, heaviest first, and take stock."""
     entered, climbs = enter(survey.peaks, target, ends, survey.search.num_starts, way.value)
 
@@ -187,10 +194,10 @@ def _record(
         jnp.where(found, spent, survey.last_find),
         survey.by_differences | ends.is_blind,
     )
-    return survey, tally, _may_stop(survey, rules) & ~ends.is_blind
+    return survey, tally, jax.tree.map(lambda x: x & ~ends.is_blind, _progress(survey, rules))
 
 
-def _may_stop(survey: Survey, rules: _Rules) -> Bool[Array, ""]:
+def _progress(survey: Survey, rules: _Rules) -> Progress:
     search, peaks, effort, kind = survey.search, survey.peaks, rules.effort, rules.is_black_box
     counts = search.num_evaluations, search.rarest_hits, search.num_peaks, search.num_starts
     spent, hits, modes, starts = (x.astype(float) for x in counts)
@@ -202,17 +209,24 @@ def _may_stop(survey: Survey, rules: _Rules) -> Bool[Array, ""]:
     earned = jnp.where(uneven, max(peaks.shapes.dimension / FEW_DIMENSIONS, 1.0), 1.0) * (modes - 1)
     brief = patient & (spent < effort * EVALUATIONS_A_MODE[kind] * earned)
     sure = _is_quiet(survey) & ~brief & (hits >= effort * wanted)
-    doubtful = (modes <= 1) & (jnp.sum(peaks.shares() * peaks.efficiency) < CREDIBLE_EFFICIENCY)
-    is_over = spent >= jnp.minimum(effort * MOST_EVALUATIONS[kind], 2.0**30)
-    return ((spent >= rules.least) & (sure | doubtful)) | is_over
+    is_doubtful = jnp.sum(peaks.shares() * peaks.efficiency) < CREDIBLE_EFFICIENCY
+    has_begun, is_spent = (
+        spent >= rules.least,
+        spent >= jnp.minimum(effort * MOST_EVALUATIONS[kind], 2.0**30),
+    )
+    return Progress((has_begun & (sure | (modes == 0))) | is_spent, has_begun & is_doubtful)
 
 
 def _is_quiet(survey: Survey) -> Bool[Array, ""]:
     return survey.search.num_evaluations.astype(float) >= QUIET * survey.last_find.astype(float)
 
 
+@bookkeeping
+def lead_to_mass(survey: Survey, log_evidence: Float[Array, ""]) -> Bool[Array, ""]:
+    return survey.peaks.log_total() > log_evidence + math.log(LEADING_SHARE)
+
+
 def is_unfinished(survey: Survey, log_evidence: Float[Array, ""]) -> Bool[Array, ""]:
     """Whether modes were still turning up, or seldom hit, if the peaks are what led to the mass."""
-    peaks = survey.peaks
-    settled = _is_quiet(survey) & (peaks.rarest_hits(log_evidence) >= FEWEST_HITS)
-    return (peaks.log_total() > log_evidence + math.log(LEADING_SHARE)) & ~settled
+    settled = _is_quiet(survey) & (survey.peaks.rarest_hits(log_evidence) >= FEWEST_HITS)
+    return lead_to_mass(survey, log_evidence) & ~settled

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._base.numerics import count, finite, resample, select
+from ..._base.numerics import count, finite, resample
 from ..._base.programs import bookkeeping
 from ..._base.staging import replace
 from ..._diagnostics.status import Status, flag
@@ -55,10 +55,8 @@ def adopt(
 
 
 @bookkeeping
-def weigh_cover(
-    start: Defensive, mixture: Mixture, proposed: Points, walkers: Points
-) -> tuple[Cover, Points]:
-    """The cover, from proposals alone. If it is credible, the walkers are resampled from them."""
+def weigh_cover(start: Defensive, mixture: Mixture, proposed: Points) -> tuple[Cover, Points]:
+    """The cover, from proposals alone. Also walkers that are resampled from them."""
     log_weights, n = proposal(start, mixture).log_weights(proposed), len(proposed.position)
     top = jnp.max(log_weights)
     weights = finite(jnp.exp(log_weights - top))
@@ -66,8 +64,7 @@ def weigh_cover(
     acceptance = finite(jnp.mean(jnp.minimum(weights, jnp.roll(weights, 1))) / mean)
     cover = Cover(acceptance, -jnp.log(mean), top + jnp.log(mean))
     sources = resample(log_weights, n)
-    drawn = jax.tree.map(lambda x: take(x, sources), proposed)
-    return cover, select(cover.is_credible, drawn, walkers)
+    return cover, jax.tree.map(lambda x: take(x, sources), proposed)
 
 
 @bookkeeping

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._base.numerics import bisect, finite, select, sort
 from ..._base.programs import compiled
-from ..._base.random import split
+from ..._base.random import onward
 from ..._base.staging import AbstractCarried, on_host
 from ..._base.trees import float_dtype
 from ..._mixture.mixture import Mixture
@@ -93,7 +93,7 @@ def propose(
 def _draw(
     key: PRNGKeyArray, start: Defensive, mixture: Mixture, wanted: Bool[Array, " n"]
 ) -> tuple[PRNGKeyArray, Float[Array, "n d"]]:
-    key, draw_key = split(key)
+    key, draw_key = onward(key)
     draws = proposal(start, mixture).sample(draw_key, start, len(wanted), _START_SHARE)
     return key, select(wanted, draws, jnp.full_like(draws, jnp.nan))
 

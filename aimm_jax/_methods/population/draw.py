@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._base.numerics import count, select
+from ..._base.numerics import select
 from ..._base.programs import compiled, numerical
-from ..._base.random import branch, log_uniform, split
+from ..._base.random import branch, log_uniform, onward
 from ..._base.staging import AbstractCarried, replace, when
 from ..._base.trees import float_dtype
-from ..._mixture.curved import Warp
+from ..._mixture.curved import TriangularMap
 from ..._mixture.mixture import Mixture
 from ..._moves.crank_nicolson import crank_nicolson, tuned
 from ..._moves.hamiltonian import hamiltonian
@@ -29,8 +29,6 @@ from .cover import proposal
 
 # The most leapfrog steps in a move.
 _MOST_STEPS = 64
-# A trajectory that loses this much log density has met a curvature that its step cannot follow.
-_DIVERGENT = 1000.0
 
 
 class Moves(AbstractCarried):
@@ -38,7 +36,7 @@ class Moves(AbstractCarried):
 
     A Hamiltonian one is made in the curved component's space if it `is_bent`, and otherwise under
     the metric `factor`. `num_turns` counts the steps of each subchain. `jumps` sums the mean squared
-    jump of each coordinate over `num_moves`, of which the share `divergent` diverged.
+    jump of each coordinate over `num_moves`.
     """
 
     is_local: Bool[Array, ""]
@@ -48,7 +46,6 @@ class Moves(AbstractCarried):
     step_size: Float[Array, ""]
     widest: Float[Array, ""]
     num_moves: Float[Array, ""]
-    divergent: Float[Array, ""]
     jumps: Float[Array, " d"]
     factor: Float[Array, "d d"]
 
@@ -58,7 +55,7 @@ class Moves(AbstractCarried):
         fields: Any = (
             *np.zeros(2, bool),
             *np.array([1, 0], np.int32),
-            *np.array([0.5, 1, 0, 0], dtype),
+            *np.array([0.5, 1, 0], dtype),
             np.zeros(dimension, dtype),
             np.eye(dimension, dtype=dtype),
         )
@@ -93,7 +90,7 @@ def by_independence(
     key: PRNGKeyArray, chains: Points, offer: Offer, limit: Int[Array, ""]
 ) -> tuple[PRNGKeyArray, Points, Block]:
     """Independence steps alone, along the first subchain of each chain."""
-    (key, accept_key), subchains = split(key), chains.log_target.shape[1]
+    (key, accept_key), subchains = onward(key), chains.log_target.shape[1]
     log_weights = offer.log_weights[:, subchains:]
     held, accepted = accept_in_turn(accept_key, offer.log_weights[:, 0], log_weights)
     path = follow(jax.tree.map(lambda x: x[:, 0], chains), offer.proposed, held)
@@ -132,12 +129,11 @@ def with_local_moves(
 
         def move(carry: tuple[Points, Array, Moves, Tally]) -> tuple[Points, Array, Moves, Tally]:
             before, _, moves, tally = carry
-            walkers, step_size, divergent, spent = local_move(key, before, moves.step_size)
+            walkers, step_size, spent = local_move(key, before, moves.step_size)
             moves = replace(
                 moves,
                 step_size=jnp.where(is_pilot, step_size, moves.step_size),
                 num_moves=moves.num_moves + 1,
-                divergent=moves.divergent + divergent,
                 jumps=moves.jumps + jnp.mean((walkers.position - before.position) ** 2, axis=0),
             )
             held = proposal(target.start, mixture).log_weights(walkers)
@@ -149,34 +145,33 @@ def with_local_moves(
         walkers, held = select(accepted, (proposed, log_weight), (walkers, held))
         return (walkers, held, *rest), (walkers, accepted, held)
 
-    keys, log_weights = split(key, turns + 2), by_turn(offer.log_weights)
-    bars = log_weights[1:] - log_uniform(keys[1], log_weights[1:].shape)
+    (key, keys), log_weights = onward(key, turns + 1), by_turn(offer.log_weights)
+    bars = log_weights[1:] - log_uniform(keys[0], log_weights[1:].shape)
     proposed, walkers = jax.tree.map(by_turn, (offer.proposed, chains))
     first = jax.tree.map(lambda x: x[0], walkers), log_weights[0], moves
-    inputs = keys[2:], jnp.arange(turns, dtype=jnp.int32), proposed, log_weights[1:], bars
+    inputs = keys[1:], jnp.arange(turns, dtype=jnp.int32), proposed, log_weights[1:], bars
     (_, _, moves, tally), made = jax.lax.scan(step, (*first, Tally.empty(target.dimension)), inputs)
     path, accepted, held = jax.tree.map(by_chain, made)
     at_proposals = offer.log_weights[:, subchains:]
     block = Block(path.position, path.log_target, accepted, at_proposals, length, held, path.aux)
     chains = jax.tree.map(lambda x: x[:, -subchains:], path)
     moves = replace(moves, num_turns=moves.num_turns + length // subchains)
-    return keys[0], chains, block, moves, tally
+    return key, chains, block, moves, tally
 
 
 def _local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
-    """From a key, walkers and a step size: the walkers, a better step size, the share of moves that
-    diverged, and the cost."""
+    """From a key, walkers and a step size: the walkers, a better step size, and the cost."""
 
     def by_crank_nicolson(key: Array, walkers: Points, step_size: Array) -> tuple:
         walkers = turn(branch(key)[0], target, walkers)
         walkers, accepted, tally = crank_nicolson(key, target, mixture, walkers, step_size)
-        return walkers, tuned(step_size, accepted), 0.0, tally
+        return walkers, tuned(step_size, accepted), tally
 
     if not target.has_gradient:
         return by_crank_nicolson
-    warp = Warp.linear(moves.factor)
+    warp = replace(TriangularMap.identity(target.dimension), factor=moves.factor)
     if mixture.curved is not None:
-        warp = select(moves.is_bent, mixture.curved.warp(), warp)
+        warp = select(moves.is_bent, mixture.curved.warp, warp)
 
     def by_gradient(key: Array, walkers: Points, step_size: Array) -> tuple:
         walkers = turn(branch(key)[0], target, walkers)
@@ -185,8 +180,6 @@ def _local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
             key, target, warp.forward, z, walkers, step_size, moves.widest, _MOST_STEPS
         )
         walkers = replace(made.walkers, log_start=target.start.log_prob(made.walkers.position))
-        diverged = (made.gain < -_DIVERGENT) & (made.gain > -jnp.inf)
-        divergent = count(diverged).astype(float) / len(diverged)
-        return walkers, made.tuned(step_size), divergent, made.tally
+        return walkers, made.tuned(step_size), made.tally
 
     return by_gradient

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._base.numerics import finite, resample, select, share
 from ..._base.programs import compiled, numerical
-from ..._base.random import log_uniform, split
+from ..._base.random import log_uniform, onward
 from ..._base.staging import AbstractCarried, on_host, replace
 from ..._base.trees import float_dtype
 from ..._mixture.mixture import Mixture, take
@@ -77,7 +77,7 @@ def spread(
     key: PRNGKeyArray, target: Target, mixture: Mixture, walkers: Points, growth: Growth
 ) -> tuple[PRNGKeyArray, Tally, Points, Growth]:
     """A local move of every walker."""
-    (key, move_key), step = split(key), growth.step_size
+    (key, move_key), step = onward(key), growth.step_size
     walkers, moved, tally = crank_nicolson(
         move_key, target, mixture, walkers, step, growth.temperature
     )
@@ -96,11 +96,11 @@ def grow(
     walkers: Points,
     proposed: Points,
     growth: Growth,
-    may_bend: Bool[Array, ""],
+    will_bend: Bool[Array, ""],
 ) -> tuple[PRNGKeyArray, Mixture, Points, Growth, Int[Array, ""], Bool[Array, ""]]:
     """One round, from a proposal for each walker. The last two are the number of increments, and
-    whether the stage has ended: early, if the cover is still poor and a curve `may_bend` to it."""
-    (key, accept_key), n, now = split(key), len(walkers.position), growth.temperature
+    whether the stage has ended: early, if the next one `will_bend` a curve to the target anyway."""
+    (key, accept_key), n, now = onward(key), len(walkers.position), growth.temperature
     # The walkers' axis stays first, or a mesh would gather every point.
     both = jax.tree.map(lambda *x: jnp.stack(x, 1).reshape(-1, *x[0].shape[1:]), walkers, proposed)
     log_mixture = mixture.log_prob(both.position)
@@ -127,7 +127,7 @@ def grow(
 
     measured = Cover(share(accepted), jnp.max(excess), log_evidence)
     growth, has_ended = _take_stock(
-        growth, measured, grown.num_active > mixture.num_active, may_bend
+        growth, measured, grown.num_active > mixture.num_active, will_bend
     )
     growth = replace(
         growth,
@@ -166,7 +166,7 @@ def _add(mixture: Mixture, cloud: Cloud, excess: Array, log_density: Array) -> M
 
 
 def _take_stock(
-    growth: Growth, new: Cover, has_grown: Array, may_bend: Array
+    growth: Growth, new: Cover, has_grown: Array, will_bend: Array
 ) -> tuple[Growth, Bool[Array, ""]]:
     rounds = growth.num_rounds + (growth.temperature == 1).astype(jnp.int32)
     place, old, before = (rounds - 1) % _WINDOW, growth.window, growth.cover
@@ -180,7 +180,7 @@ def _take_stock(
         window.log_evidence - before.log_evidence < _MOST_DRIFT
     )
     is_mending = has_grown & window.is_credible & window.is_rough
-    is_outdone = may_bend & ~window.is_accepted & (rounds >= 2 * _WINDOW)
+    is_outdone = will_bend & (rounds >= _WINDOW)
     has_ended = window.is_good | (is_level & ~is_mending) | is_outdone
     has_ended = is_whole & (has_ended | (rounds >= _WINDOW * _MOST_WINDOWS))
     cover = select(is_whole, window, before)

@@ -1,5 +1,6 @@
 """`PopulationAIMM`: its settings and sizes, and the line of its stages."""
 
+import functools
 import math
 from collections.abc import Hashable
 from numbers import Real
@@ -12,12 +13,12 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._base.programs import bookkeeping
-from ..._base.random import branch
+from ..._base.random import split
 from ..._base.staging import Partitioned, either, is_eager, on_cpu, on_host, replace, when
 from ..._base.trees import float_dtype
 from ..._diagnostics.convergence import LEAST_CHAIN_LENGTH, num_superchains
 from ..._diagnostics.status import Status, flag
-from ..._mixture.curved import Curved
+from ..._mixture.curved import Curved, TriangularMap
 from ..._mixture.mixture import Mixture
 from ..._moves.independence import Block, Points
 from ..._problem.defensive import Defensive
@@ -25,7 +26,7 @@ from ..._problem.poles import excuse_overflow
 from ..._problem.target import Tally, Target
 from ..method import AbstractMethod, Course, Plan, Report, require_integer
 from ..peaks.constants import num_peaks
-from ..peaks.survey import Survey, wave
+from ..peaks.survey import Survey, lead_to_mass, wave
 from . import bend, pilot, walk
 from .adopt import adopt, judge_modes, weigh_cover
 from .cover import Cover, degrees_of_freedom, propose
@@ -115,12 +116,14 @@ class PopulationAIMM(AbstractMethod[State]):
         empty = Mixture.empty(self.capacity, d, degrees_of_freedom(d))
         key, survey_key, mixture = _begin(key, target.start, empty)
         survey = Survey.empty(survey_key, d)
-        curved = Curved.blank(d) if self.warp else None
+        no_share: Any = np.zeros((), float_dtype())
+        curved = Curved(TriangularMap.identity(d), no_share) if self.warp else None
         state = State(
             key=key,
             stage=zero,
             num_rounds=zero,
             is_lost=np.True_,
+            is_waiting=np.False_,
             has_walked=np.False_,
             is_rough=np.False_,
             pole=np.full(d, np.nan, float_dtype()),
@@ -130,7 +133,7 @@ class PopulationAIMM(AbstractMethod[State]):
             trail=walk.Trail.blank(d) if self.local_moves and target.has_gradient else None,
             metric=walk.Metric.unit(d),
             growth=Growth.first(n, 1),
-            moments=curved and bend.Moments(curved.coefficients, curved.coefficients),
+            training=bend.Training.blank(d) if self.warp else None,
             chains=Points.blank((plan.num_chains, self._subchains(plan)), d),
             moves=Moves.none(d),
             report=Report.empty(mixture),
@@ -141,24 +144,24 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         """A round of the present stage."""
-        stages = {
-            Stage.SUPPORT: self._support,
-            Stage.PEAKS: self._peaks if self.search_effort else None,
-            Stage.ADOPT: self._adopt,
-            Stage.WALK: state.trail and self._walk,
-            Stage.GROW: self._grow,
-            Stage.BEND: self._bend if self.warp else None,
-        }
-        now, heating = on_host(state.stage), on_host(state.growth.temperature) < 1
-        for stage, step in stages.items():
+        now = on_host(state.stage)
+        is_tempering = (now == Stage.WALK) & ~_can_walk(state)
+        for is_due, step in (
+            (now == Stage.SUPPORT, self._support),
+            ((now == Stage.PEAKS) | (now == Stage.MORE_PEAKS), state.survey and self._peaks),
+            (now == Stage.ADOPT, self._adopt),
+            ((now == Stage.WALK) & ~is_tempering, state.trail and self._walk),
+            ((now == Stage.GROW) | is_tempering, self._grow),
+            (now == Stage.BEND, state.training and self._bend),
+        ):
             if step:
-                state = when(now == stage, lambda s, step=step: step(target, s), state)
-        if self.search_effort:
+                state = when(is_due, functools.partial(step, target), state)
+        if state.survey:
+            state = when((now == Stage.WALK) & (on_host(state.stage) != now), _resume_search, state)
             # Walkers that have found the mass on their own are joined by the peaks.
-            has_cooled = heating & (on_host(state.growth.temperature) == 1)
-            has_arrived = (now == Stage.WALK) & (on_host(state.stage) != now)
-            state = when(has_cooled | has_arrived, lambda s: _with_peaks(s, np.nan), state)
-        state = _close_round(state, now != Stage.PEAKS)
+            joins = (now > Stage.ADOPT) & (now < Stage.GROW) & (on_host(state.stage) == Stage.GROW)
+            state = when(joins, lambda s: _with_peaks(s, np.nan), state)
+        state = _close_round(state, (now != Stage.PEAKS) & (now != Stage.MORE_PEAKS))
         rounds, stage, status = on_host((state.report.num_rounds, state.stage, state.report.status))
         is_late = (rounds >= (plan.num_warmup or _MOST_ROUNDS)) & (stage != Stage.DRAW)
         is_lost = on_host(state.is_lost) & (is_late | (stage != Stage.SUPPORT))
@@ -179,11 +182,14 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def _peaks(self, target: Target, state: State) -> State:
         assert state.survey is not None
-        survey, tally, may_stop = wave(
+        survey, tally, progress = wave(
             state.survey, target, state.walkers.position, self.search_effort
         )
         state = replace(state, survey=survey).with_report(search=survey.search)
-        return state.charged(tally).then(Stage.ADOPT, may_stop)
+        stage, is_over, may_wait = on_host((state.stage, progress.is_over, progress.may_wait))
+        is_waiting = (stage == Stage.PEAKS) & may_wait & ~is_over
+        state = replace(state, is_waiting=is_waiting).charged(tally)
+        return state.then(stage + 1, is_over | is_waiting)
 
     def _adopt(self, target: Target, state: State) -> State:
         """Try the peaks as they are, or the mixture that is the start, and choose the way on."""
@@ -193,8 +199,8 @@ class PopulationAIMM(AbstractMethod[State]):
         if self.search_effort and not is_fitted:
             state = _with_peaks(state, -np.inf)
         key, proposed, tally = propose(state.key, target, state.report.mixture, np.ones(n, bool))
-        cover, walkers = weigh_cover(target.start, state.report.mixture, proposed, state.walkers)
-        state = replace(state, key=key, walkers=walkers, cover=cover).charged(tally)
+        cover, walkers = weigh_cover(target.start, state.report.mixture, proposed)
+        state = replace(state, key=key, cover=cover).charged(tally)
         is_good = cover.is_good
         if self.search_effort and is_fitted:
             state = _with_peaks(state, cover.log_evidence, first)
@@ -206,12 +212,15 @@ class PopulationAIMM(AbstractMethod[State]):
         def set_out(state: State) -> State:
             assert state.trail is not None
             trail, metric = walk.set_out(target.start, state.walkers, state.trail, state.metric)
-            return replace(state, trail=trail, metric=metric).then(Stage.WALK)
+            return replace(state, trail=trail, metric=metric)
 
-        must_walk = ~cover.is_credible
+        must_walk = ~cover.is_credible | on_host(state.is_waiting)
         state = replace(state, has_walked=must_walk, is_rough=must_walk | cover.is_rough)
-        state = state.then(Stage.GROW).then(Stage.DRAW, is_good)
-        can_walk = _can_walk(state)
+        state = state.then(Stage.GROW).then(Stage.DRAW, is_good).then(Stage.WALK, must_walk)
+        state, can_walk = (
+            when(~must_walk, lambda s: replace(s, walkers=walkers), state),
+            _can_walk(state),
+        )
         if state.trail is not None:
             state = when(must_walk & can_walk, set_out, state)
         return when(must_walk & ~can_walk, temper, state)
@@ -221,15 +230,15 @@ class PopulationAIMM(AbstractMethod[State]):
         key, tally, trail, metric, has_arrived = walk.walk(
             state.key, target, state.trail, state.metric, on_host(state.num_rounds)
         )
-        mixture, walkers = walk.arrive(
-            target.start, trail, metric, state.report.mixture, state.walkers
-        )
-        # Until the trail is full, the walkers from the start stand in for it.
-        has_arrived = on_host(has_arrived)
-        state = when(has_arrived, lambda s: replace(s, walkers=walkers), state)
-        state = replace(state, key=key, trail=trail, metric=metric)
-        state = when(has_arrived, lambda s: s.with_report(mixture=mixture), state)
-        return state.charged(tally).then(Stage.GROW, has_arrived)
+
+        def arrive(state: State) -> State:
+            given = state.report.mixture, state.walkers
+            mixture, walkers, log_mass = walk.arrive(target.start, trail, metric, *given)
+            cover = replace(state.cover, log_evidence=log_mass)
+            return replace(state, walkers=walkers, cover=cover).with_report(mixture=mixture)
+
+        state = replace(state, key=key, trail=trail, metric=metric).charged(tally)
+        return when(on_host(has_arrived), arrive, state).then(Stage.GROW, has_arrived)
 
     def _grow(self, target: Target, state: State) -> State:
         def move(state: State) -> State:
@@ -242,41 +251,48 @@ class PopulationAIMM(AbstractMethod[State]):
             state = when(state.growth.needs_local_moves & ~_can_walk(state), move, state)
         report, n = state.report, len(state.walkers.position)
         assert report.search is not None
-        modes = on_host(report.search.num_peaks)
-        may_bend = (modes == 1) & (self.warp and target.has_gradient)
+        # One curve can stand in for many ellipsoids, but only on one mode.
+        may_bend = (on_host(report.search.num_peaks) == 1) & (self.warp and target.has_gradient)
+        will_bend = may_bend & on_host(state.is_rough)
         key, proposed, tally = propose(state.key, target, report.mixture, np.ones(n, bool))
         key, mixture, walkers, growth, added, has_ended = grow(
-            key, target.start, report.mixture, state.walkers, proposed, state.growth, may_bend
+            key, target.start, report.mixture, state.walkers, proposed, state.growth, will_bend
         )
         state = replace(state, key=key, walkers=walkers, growth=growth, cover=growth.window)
         state = replace(state, is_rough=on_host(state.is_rough) | growth.window.is_rough)
         increments = on_host(report.num_increments) + on_host(added)
         state = state.charged(tally).with_report(mixture=mixture, num_increments=increments)
-        # One curve cannot serve several modes; but where walkers were needed, those may be necks.
-        is_done = _is_covered(state) | ((modes > 1) & ~on_host(state.has_walked)) | (not self.warp)
-        return state.then(Stage.BEND + is_done.astype(np.int32), has_ended)
+        is_done = _is_covered(state) | (not self.warp)
+        has_cooled = (on_host(state.stage) == Stage.WALK) & (on_host(growth.temperature) == 1)
+        state = state.then(Stage.BEND + is_done.astype(np.int32), has_ended)
+        return when(has_cooled, lambda s: s.then(Stage.GROW), state)
 
     def _bend(self, target: Target, state: State) -> State:
-        def set_frame(state: State) -> State:
-            assert state.report.curved is not None
-            curved, tally = bend.set_frame(target, state.walkers.position, state.report.curved)
-            return state.charged(tally).with_report(curved=curved)
+        def begin(state: State) -> State:
+            straight, tally = bend.begin(target, state.walkers.position)
+            return replace(state, training=replace(state.training, straight=straight)).charged(
+                tally
+            )
 
         rounds = on_host(state.num_rounds)
-        state = when(rounds == 0, set_frame, state)
-        assert state.report.curved is not None and state.moments is not None
-        key, tally, curved, moments = bend.train(
-            state.key, target, state.walkers.position, state.report.curved, state.moments, rounds
+        state = when(rounds == 0, begin, state)
+        assert state.training is not None
+        key, tally, training, warp = bend.train(
+            state.key, target, state.walkers.position, state.training, rounds
         )
-        has_ended = rounds + 1 >= bend.num_rounds(target)
-        curved = replace(curved, share=has_ended.astype(float_dtype()) / 2)
-        state = replace(state, key=key, moments=moments).charged(tally)
+        has_ended = rounds + 1 >= bend.sizes(target)[0]
+        state = replace(state, key=key, training=training).charged(tally)
+        curved = Curved(warp, has_ended.astype(float_dtype()) / 2)
         return state.with_report(curved=curved).then(Stage.DRAW, has_ended)
 
     def freeze(self, target: Target, state: State, plan: Plan) -> State:
         """Seat the chains, and plan the pilot. A warm-up that was cut short has none."""
         stage, subchains = on_host(state.stage), self.most_subchains(state)
-        if self.search_effort and is_eager() and stage in (Stage.PEAKS, Stage.ADOPT, Stage.WALK):
+        if (
+            self.search_effort
+            and is_eager()
+            and stage in (Stage.PEAKS, Stage.ADOPT, Stage.WALK, Stage.MORE_PEAKS)
+        ):
             # A budget has ended warm-up, and the peaks are the best that is known.
             state = _with_peaks(state, -np.inf)
         starts = num_superchains(plan.num_chains, plan.num_transitions // plan.thin)
@@ -363,8 +379,7 @@ class PopulationAIMM(AbstractMethod[State]):
             return None
         if stage == Stage.DRAW and _is_covered(state):
             return None
-        is_bent = state.has_walked or state.report.search.num_peaks <= 1  # type: ignore
-        return "curved" if stage >= Stage.BEND or (state.is_rough and is_bent) else "grown"
+        return "curved" if stage >= Stage.BEND or state.is_rough else "grown"
 
     def rehearse(self, target: Target, state: State, plan: Plan) -> Block | None:
         outlook, stage = self.outlook(state), int(state.stage)
@@ -377,7 +392,11 @@ class PopulationAIMM(AbstractMethod[State]):
             "grown": {Stage.GROW: self._grow},
             "curved": {Stage.WALK: self._walk, Stage.GROW: self._grow, Stage.BEND: self._bend},
         }[outlook]
-        left_out = {Stage.PEAKS: not self.search_effort, Stage.BEND: not self.warp}
+        left_out = {
+            Stage.PEAKS: not self.search_effort,
+            Stage.WALK: not _can_walk(state),
+            Stage.BEND: not self.warp,
+        }
         for each, step in steps.items():
             if each >= stage and not left_out.get(each):
                 step(target, state)
@@ -392,6 +411,12 @@ class PopulationAIMM(AbstractMethod[State]):
         self.audit(target, state)
         self.freeze(target, state, plan)
         return self.advance(target, state, plan, np.int32(0))[1]
+
+
+def _resume_search(state: State) -> State:
+    assert state.survey is not None
+    is_worth_it = on_host(lead_to_mass(state.survey, state.cover.log_evidence))
+    return state.then(Stage.MORE_PEAKS, on_host(state.is_waiting) & is_worth_it)
 
 
 def _can_walk(state: State) -> Any:
@@ -410,7 +435,7 @@ _thin = bookkeeping(Cover.thin)
 
 @bookkeeping
 def _begin(key: PRNGKeyArray, start: Defensive, empty: Mixture) -> tuple[Array, Array, Mixture]:
-    return *branch(key), _first_mixture(start, empty)
+    return *split(key), _first_mixture(start, empty)
 
 
 @bookkeeping

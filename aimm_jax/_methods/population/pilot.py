@@ -21,7 +21,7 @@ from .walk import Metric
 # Without them it is needed only by chains that begin at one point, and has so many steps.
 _BLOCKS, _LOCAL_TURNS, _PLAIN_TURNS = 4, 128, 32
 # The pilot makes a local move before every so many independence steps.
-_PERIOD = 2
+_PERIOD = 4
 # The curved component and the ellipsoids each keep this share of the proposals.
 _LEAST_SHARE = 0.02
 # Steps of EM on that share after each block.
@@ -103,6 +103,8 @@ def review(
     misfit = (1 - new.acceptance) ** 2
     widest = 1 + (jnp.where(is_bent, _WIDEST_BENT, metric.widest) - 1) * misfit
     period, thin = _pace(moves, block, new.acceptance, has_gradient.value)
+    # A state that no proposal would displace has only local moves to leave by.
+    period = jnp.where(cover.is_rough, jnp.minimum(period, thin), period)
     is_local = ~(is_last & cover.is_good)
     moves = replace(
         moves,
@@ -112,9 +114,9 @@ def review(
         num_turns=jnp.where(is_last, 0, moves.num_turns),
         widest=jnp.where(is_late, moves.widest, widest),
     )
-    sums = moves.num_moves, moves.divergent, moves.jumps
-    num_moves, divergent, jumps = (jnp.where(is_late & ~is_last, x, 0) for x in sums)
-    moves = replace(moves, num_moves=num_moves, divergent=divergent, jumps=jumps)
+    sums = moves.num_moves, moves.jumps
+    num_moves, jumps = (jnp.where(is_late & ~is_last, x, 0) for x in sums)
+    moves = replace(moves, num_moves=num_moves, jumps=jumps)
     return moves, curved_share, cover, jnp.where(is_local, thin, cover.thin())
 
 

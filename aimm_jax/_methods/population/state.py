@@ -10,7 +10,7 @@ from ..._moves.independence import Points
 from ..._problem.tally import Tally
 from ..method import Report
 from ..peaks.survey import Survey
-from .bend import Moments
+from .bend import Training
 from .cover import Cover
 from .draw import Moves
 from .grow import Growth
@@ -20,13 +20,14 @@ from .walk import Metric, Trail
 class Stage:
     """The stages of warm-up, in their order. A run may skip one, and never returns to one."""
 
-    SUPPORT, PEAKS, ADOPT, WALK, GROW, BEND, DRAW = np.arange(7, dtype=np.int32)
+    SUPPORT, PEAKS, ADOPT, WALK, MORE_PEAKS, GROW, BEND, DRAW = np.arange(8, dtype=np.int32)
 
 
 class State(AbstractCarried):
     """All that the method carries; the mixture is in `report`. What a run leaves out is None.
 
-    `num_rounds` counts those of the present `stage`. `is_lost` says that no walker has density, and
+    `num_rounds` counts those of the present `stage`. `is_lost` says that no walker has density,
+    `is_waiting` that the search has broken off until the mass is found, and
     `has_walked` that the peaks did not lead to the mass. It `is_rough` then, or if any cover has
     been. `pole` is a point at which warm-up met
     +inf, or NaN. `chains`, by chain and subchain, make the kept draws.
@@ -36,6 +37,7 @@ class State(AbstractCarried):
     stage: Int[Array, ""]
     num_rounds: Int[Array, ""]
     is_lost: Bool[Array, ""]
+    is_waiting: Bool[Array, ""]
     has_walked: Bool[Array, ""]
     is_rough: Bool[Array, ""]
     pole: Float[Array, " d"]
@@ -45,7 +47,7 @@ class State(AbstractCarried):
     trail: Trail | None
     metric: Metric
     growth: Growth
-    moments: Moments | None
+    training: Training | None
     chains: Points
     moves: Moves
     report: Report

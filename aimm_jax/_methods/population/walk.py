@@ -1,5 +1,6 @@
 """Hamiltonian walkers go from the start to the mass, which may lie far from any peak."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._base.numerics import matmul, select
+from ..._base.numerics import finite, matmul, select
 from ..._base.programs import bookkeeping, compiled
-from ..._base.random import split
+from ..._base.random import onward
 from ..._base.staging import AbstractBatch, AbstractCarried, replace
 from ..._base.trees import float_dtype
 from ..._mixture.fisher import fisher_fit
@@ -18,6 +19,7 @@ from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Points
 from ..._problem.defensive import Defensive
 from ..._problem.target import Tally, Target
+from .temper import energy
 
 # The Fisher fit needs few points, so there are few walkers. A round makes so many moves of each,
 # and the trail holds so many rounds.
@@ -27,8 +29,9 @@ NUM_WALKERS, _MOVES, _TRAIL_ROUNDS = 64, 8, 4
 _LEAST_ROUNDS, _MOST_ROUNDS, _MOST_DRIFT = 6, 32, 0.3
 # The most leapfrog steps in a move. The later stages finish what a longer one would do.
 _MOST_STEPS = 16
-# A walker this far below the median log π, plus this for each dimension, has lost its way.
-_DEPTH, _DEPTH_A_DIMENSION = 20.0, 2.0
+# A walker has lost its way if the log mass about it is this far below the upper quartile, plus the
+# root of the dimension, which is about three times the noise of that mass.
+_DEPTH = 5.0
 # The step with which the first round begins. Each new metric restores a half as much of it.
 _FIRST_STEP = 0.2
 
@@ -64,8 +67,9 @@ class Trail(AbstractBatch):
 def set_out(
     start: Defensive, walkers: Points, trail: Trail, metric: Metric
 ) -> tuple[Trail, Metric]:
-    chosen = np.linspace(0, len(walkers.position), NUM_WALKERS, False, dtype=np.int32)
-    now = jax.tree.map(lambda x: x[chosen], walkers)
+    """From the start's draws of the greatest π / Q0."""
+    chosen = jax.lax.top_k(energy(walkers), NUM_WALKERS)[1]
+    now = jax.tree.map(lambda x: take(x, chosen), walkers)
     now = replace(now, log_start=jnp.full_like(now.log_start, jnp.nan))
     return replace(trail, now=now), replace(metric, factor=jnp.diag(start.spread) / 4)
 
@@ -96,20 +100,33 @@ def _move(
     def append(old: Array, new: Array) -> Array:
         return jnp.concatenate([old[:, _MOVES:], jnp.swapaxes(new, 0, 1)], axis=1)
 
-    keys, first = split(key, _MOVES + 1), Tally.empty(target.dimension)
-    (now, step_size, tally), new = jax.lax.scan(
-        move, (trail.now, metric.step_size, first), keys[1:]
-    )
+    (key, keys), first = onward(key, _MOVES), Tally.empty(target.dimension)
+    (now, step_size, tally), new = jax.lax.scan(move, (trail.now, metric.step_size, first), keys)
     past, gradients = jax.tree.map(append, (trail.past, trail.gradients), new)
-    return keys[0], tally, Trail(past, gradients, now), replace(metric, step_size=step_size)
+    return key, tally, Trail(past, gradients, now), replace(metric, step_size=step_size)
+
+
+def _log_masses(trail: Trail, metric: Metric) -> Float[Array, " walkers"]:
+    """Each walker's mean log π in the last round, plus the entropy of a diagonal Fisher fit there.
+
+    Height alone would favour the neck of a funnel, which holds no mass.
+    """
+    steps, changes = (
+        jnp.sum(jnp.diff(x[:, -_MOVES:], axis=1) ** 2, axis=1)
+        for x in (trail.past.position, trail.gradients)
+    )
+    # A flat coordinate counts as ten times the metric's width.
+    least = (100 * jnp.sum(metric.factor**2, axis=1)[None]) ** -2
+    entropy = -jnp.sum(jnp.log(changes / steps + least), axis=1) / 4
+    return finite(jnp.mean(trail.past.log_target[:, -_MOVES:], axis=1) + entropy, -jnp.inf)
 
 
 @bookkeeping
 def _learn(trail: Trail, metric: Metric, rounds: Array) -> tuple[Trail, Metric, Array]:
-    (n, moves, d), heights = trail.gradients.shape, trail.now.log_target
-    ranked = jnp.argsort(-heights)
-    is_lost = heights < heights[ranked[n // 2]] - _DEPTH - _DEPTH_A_DIMENSION * d
-    sources = jnp.where(is_lost, ranked[np.arange(n) // 2], jnp.arange(n))
+    (n, moves, d), masses = trail.gradients.shape, _log_masses(trail, metric)
+    ranked = jnp.argsort(-masses)
+    is_lost = masses < masses[ranked[n // 4]] - _DEPTH - math.sqrt(d)
+    sources = jnp.where(is_lost, ranked[np.arange(n) // 4], jnp.arange(n))
     trail = jax.tree.map(lambda x: take(x, sources), trail)
 
     # The later half of the walk so far counts. Each walker is centred on its own mean, so that the
@@ -137,11 +154,19 @@ def _learn(trail: Trail, metric: Metric, rounds: Array) -> tuple[Trail, Metric, 
 @bookkeeping
 def arrive(
     start: Defensive, trail: Trail, metric: Metric, mixture: Mixture, walkers: Points
-) -> tuple[Mixture, Points]:
-    """A mixture of one component with the metric's shape, and `walkers` from along the trail."""
+) -> tuple[Mixture, Points, Float[Array, ""]]:
+    """A mixture of one component with the metric's shape, `walkers` from along the trail, and about
+    the log mass that a walker has found: its mean log π, plus the entropy of a normal as wide."""
+    d, positions = mixture.dimension, trail.past.position
+    offsets = (positions - jnp.mean(positions, axis=1, keepdims=True)).reshape(-1, d)
+    sds = jnp.diagonal(jnp.linalg.cholesky(matmul(offsets.T, offsets) / len(offsets)))
+    entropy = jnp.sum(jnp.log(math.sqrt(2 * math.pi * math.e) * sds))
     past = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trail.past)
     chosen = np.linspace(0, len(past.position), len(walkers.position), False, dtype=np.int32)
     walkers = jax.tree.map(lambda x: x[chosen], past)
     empty = replace(mixture, active=jnp.zeros_like(mixture.active))
-    alone = empty.insert(0, jnp.mean(past.position, axis=0), metric.factor, 0.0)
-    return alone, replace(walkers, log_start=start.log_prob(walkers.position))
+    return (
+        empty.insert(0, jnp.mean(past.position, axis=0), metric.factor, 0.0),
+        replace(walkers, log_start=start.log_prob(walkers.position)),
+        finite(jnp.mean(past.log_target) + entropy, -jnp.inf),
+    )

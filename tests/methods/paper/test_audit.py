@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
-from benchmarks import verdicts
+from benchmarks.scoreboard import cases
 
 
 @pytest.mark.slow
@@ -11,7 +11,7 @@ def test_a_lost_mode_is_flagged_and_the_chains_are_untouched():
 
     def run(seed, check_modes):
         method = aimm.FastAIMM(adapt_until=8000, capacity=64, check_modes=check_modes)
-        return verdicts.run(problem, seed, method=method, num_draws=2000)
+        return cases.run(problem, seed, method=method, num_draws=2000)
 
     for seed in range(2):
         checked, plain = run(seed, True), run(seed, False)

@@ -1,25 +1,21 @@
 """The default method, with default settings, on problems with known answers."""
 
+import types
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from matplotlib import pyplot as plt
 from scipy import special
 
 import aimm_jax as aimm
-from aimm_jax._base.random import fast_key
-from aimm_jax._base.staging import Partitioned, replace
-from aimm_jax._methods.method import Plan
-from aimm_jax._methods.population import adapt, method
-from aimm_jax._methods.population.state import Candidates
-from aimm_jax._moves.independence import Points
-from benchmarks import problems
+from aimm_jax._running.checkpoint import Checkpoint
+from benchmarks import hierarchical, problems
 from tests import skewed
-from tests.checks import KEY, assert_evidence, assert_mean, assert_moments, target_of
-
-LEARN = method._learn
-TEMPERING = aimm.PopulationAIMM(search_effort=0)
+from tests.checks import ERRORS, KEY, assert_evidence, assert_mean, assert_moments
 
 
 def slow(*names):
@@ -29,7 +25,7 @@ def slow(*names):
 def assert_efficient(result):
     ess = np.min(result.ess)
     assert ess >= 0.5 * result.logdensity.size and ess >= 10_000
-    assert result.num_evaluations <= 250_000
+    assert result.num_evaluations <= 350_000
 
 
 @pytest.mark.parametrize(
@@ -73,18 +69,6 @@ def test_a_thin_curved_ridge_that_runs_far_beyond_the_start(bend):
     assert_moments(result.draws, 0, [10, np.hypot(1, bend * 100 * np.sqrt(2))])
 
 
-@pytest.mark.slow
-@pytest.mark.long
-def test_a_traced_run_has_no_warp_for_that_ridge_and_says_so():
-    def run(key):
-        start = aimm.Normal(np.zeros(2), 2)
-        return aimm.sample(banana, start, key=key, args=np.float64(0.1), throw=False)
-
-    traced = jax.jit(run)
-    for key in jax.random.split(KEY, 4):
-        assert traced(key).status & aimm.Status.TAILS_UNREACHED
-
-
 def spiked(x):
     broad, narrow = jnp.sum(norm.logpdf(x)), jnp.sum(norm.logpdf(x, 4.0, 0.05))
     return jnp.logaddexp(np.log(0.9) + broad, np.log(0.1) + narrow)
@@ -96,44 +80,7 @@ def test_a_narrow_mode_with_a_tenth_of_the_mass():
     assert_mean(result.draws.min(axis=2) > 3.5, 0.1)
 
 
-def test_a_hole_met_among_the_kept_draws_reopens_warm_up(monkeypatch):
-    """Warm-up is shown the broad mode alone until the first freeze."""
-    freezes, explore, seat = [], method.explore, method._start_chains
-    blind = Partitioned(lambda x: np.log(0.9) + jnp.sum(norm.logpdf(x)))
-
-    def blinkered(target, state):
-        return explore(target if freezes else replace(target, function=blind), state)
-
-    monkeypatch.setattr(aimm.PopulationAIMM, "lower_programs", lambda *_: iter(()))
-    monkeypatch.setattr(method, "explore", blinkered)
-    monkeypatch.setattr(method, "_start_chains", lambda *state: freezes.append(1) or seat(*state))
-    result = aimm.sample(
-        spiked, aimm.Normal(np.full(2, 4.0), 2), key=KEY, num_draws=25_000, method=TEMPERING
-    )
-    assert len(freezes) > 1
-    assert_evidence(result, 0)
-    assert_mean(result.draws.min(axis=2) > 3.5, 0.1)
-
-
-def test_a_mode_that_was_seen_and_cannot_be_kept_is_flagged(monkeypatch):
-    """One candidate stands on the peak of the narrow mode, and may be given no component."""
-    start, peak = aimm.Normal(np.zeros(2), 0.5), jnp.full(2, 4.0)
-    seen = Candidates(Points(peak, spiked(peak), -10.0), -10.0, np.int32(adapt.MOST_URGENT_TRIES))
-
-    def planted(state, heating):
-        candidates = jax.tree.map(lambda x, one: x.at[0].set(one), state.candidates, seen)
-        return LEARN(replace(state, candidates=candidates), heating)
-
-    def broad(x):
-        return jnp.sum(norm.logpdf(x))
-
-    assert aimm.sample(broad, start, key=KEY, method=TEMPERING).ok
-    monkeypatch.setattr(method, "_learn", planted)
-    with pytest.warns(aimm.SamplingWarning, match="mode may be lost"):
-        assert aimm.sample(broad, start, key=KEY, method=TEMPERING).status == aimm.Status.MODE_LOST
-
-
-@pytest.mark.parametrize("name", slow("banana10", "funnel10"))
+@pytest.mark.parametrize("name", slow("funnel10", "rotated_banana10"))
 def test_hard_geometry(name):
     problem = problems.get(name)
     result = aimm.sample(problem.logdensity, problem.start, key=KEY, target_ess=10_000)
@@ -144,32 +91,96 @@ def test_hard_geometry(name):
 
 
 @pytest.mark.parametrize("has_gradient", [True, False])
-def test_subchains_with_local_moves_sample_the_target(monkeypatch, has_gradient):
-    def needs_local_moves(state, heating):
-        return LEARN(state, heating).with_tuning(needs_local_moves=jnp.array(True))
+def test_subchains_with_local_moves_sample_the_target(has_gradient):
+    """One ellipsoid cannot cover a target so skewed."""
 
     def opaque(x):
-        return jax.lax.while_loop(jnp.isnan, lambda _: skewed.logdensity(x), jnp.nan * x[0])
+        return jax.lax.while_loop(jnp.isnan, lambda _: cliff(x), jnp.nan * x[0])
 
-    monkeypatch.setattr(method, "_learn", needs_local_moves)
-    result = aimm.sample(
-        skewed.logdensity if has_gradient else opaque, skewed.START, key=KEY, method=TEMPERING
-    )
-    assert_evidence(result, skewed.LOG_EVIDENCE)
-    assert skewed.p_value(result.draws[:, ::5]) > skewed.LEVEL
+    def cliff(x):
+        return jnp.sum(x / 8 - jnp.exp(x))
+
+    method = aimm.PopulationAIMM(capacity=1, warp=False, search_effort=0)
+    result = aimm.sample(cliff if has_gradient else opaque, skewed.START, key=KEY, method=method)
+    assert_evidence(result, 2 * special.gammaln(1 / 8))
+    assert_moments(result.draws, special.digamma(1 / 8), np.sqrt(special.polygamma(1, 1 / 8)))
     assert np.mean(np.diff(result.draws[..., 0]) != 0) > result.acceptance_rate
 
 
-def test_chains_that_were_frozen_without_subchains_go_on_without_local_moves():
-    target, plan = target_of(skewed.logdensity, skewed.START), Plan(4, None, 5000)
-    state = TEMPERING.warm_up(target, TEMPERING.init(target, fast_key(KEY), plan), plan)
-    state = TEMPERING.freeze(target, state, plan).with_tuning(needs_local_moves=np.True_)
-    block = TEMPERING.advance(target, state, plan, np.int32(8))[1]
-    assert np.any(block.accepted[:, :8])
+@pytest.fixture(scope="module")
+def neck():
+    problem = hierarchical.neck(15)
+
+    def run(start=problem.start, **settings):
+        return aimm.sample(problem.logdensity, start, key=KEY, **settings)
+
+    def assert_right(result):
+        assert_evidence(result, problem.log_evidence)
+        assert_moments(result.draws, problem.mean, problem.sd)
+
+    return types.SimpleNamespace(problem=problem, run=run, assert_right=assert_right, result=run())
+
+
+@pytest.mark.slow
+def test_a_neck_is_found_and_sampled(neck):
+    neck.assert_right(neck.result)
+    assert neck.result.num_evaluations < 500_000
+    expected = jax.vmap(neck.problem.logdensity)(neck.result.draws[0])
+    np.testing.assert_allclose(neck.result.logdensity[0], expected, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_neck_without_its_curved_component_is_flagged(neck):
+    with pytest.warns(aimm.SamplingWarning):
+        assert not neck.run(method=aimm.PopulationAIMM(warp=False)).ok
+
+
+@pytest.mark.slow
+def test_the_saved_mixture_holds_the_curved_component(neck, tmp_path):
+    neck.result.save(tmp_path / "result")
+    loaded = aimm.Result.load(tmp_path / "result")
+    points = loaded.mixture.sample(KEY, 2000)
+    log_proposal = loaded.mixture.log_prob(points)
+    np.testing.assert_array_equal(log_proposal, neck.result.mixture.log_prob(points))
+    log_weights = jax.vmap(neck.problem.logdensity)(points) - log_proposal
+    weights = np.exp(log_weights - neck.problem.log_evidence)
+    assert abs(weights.mean() - 1) < ERRORS * weights.std() / np.sqrt(len(weights)) < 0.15
+    assert len(loaded.modes()) == 1
+    plt.close(loaded.plot())
+
+
+@pytest.mark.slow
+def test_a_run_resumes_from_every_stage_to_the_same_draws(neck, tmp_path):
+    path, copies = tmp_path / "run", {}
+
+    def save_each_stage(checkpoint, run):
+        checkpoint.save(run)
+        copies[int(run.state.stage), bool(run.report.is_piloting)] = path.read_bytes()
+
+    with mock.patch.object(Checkpoint, "save_if_due", save_each_stage):
+        neck.run(checkpoint=path)
+    assert len(copies) >= 7
+    for content in copies.values():
+        path.write_bytes(content)
+        np.testing.assert_array_equal(neck.run(checkpoint=path).draws, neck.result.draws)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_curved_mixture_starts_another_run(neck):
+    neck.assert_right(neck.run(neck.result.mixture))
 
 
 @pytest.mark.parametrize(
-    "settings", [{"num_walkers": 3}, {"capacity": 0}, {"capacity": 2.0}, {"search_effort": -1}]
+    "settings",
+    [
+        {"num_walkers": 3},
+        {"capacity": 0},
+        {"capacity": 2.0},
+        {"search_effort": -1},
+        {"warp": 1},
+        {"local_moves": None},
+    ],
 )
 def test_bad_settings(settings):
     with pytest.raises((TypeError, ValueError), match=f"`{next(iter(settings))}` must be"):

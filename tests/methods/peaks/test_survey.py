@@ -1,4 +1,4 @@
-"""Fits that tempering alone gets wrong, and the verdict on the search itself."""
+"""Fits that walkers alone get wrong, and the verdict on the search itself."""
 
 import chex
 import jax
@@ -8,13 +8,14 @@ import pytest
 
 import aimm_jax as aimm
 from aimm_jax._base.random import fast_key
-from aimm_jax._methods.scouts.survey import Survey, wave
-from benchmarks import ablation, multimodal, verdicts
+from aimm_jax._methods.peaks.survey import Survey, wave
+from benchmarks import multimodal
+from benchmarks.scoreboard import cases
 from tests.checks import KEY, assert_evidence, assert_mean, target_of
 
 
 def assert_found(fit, **settings):
-    result = verdicts.run(fit, 0, **settings)
+    result = cases.run(fit, 0, **settings)
     assert_evidence(result, fit.log_evidence)
     modes, shares = fit.mode_of(np.asarray(result.draws)), fit.mode_shares
     notable = np.flatnonzero(shares > multimodal.LEAST_SHARE)
@@ -30,19 +31,10 @@ def test_twenty_scattered_normals(seed):
     assert 8 <= search.rarest_hits < search.num_starts <= search.num_evaluations
 
 
-def test_a_wave_finds_the_same_in_numpy_and_under_jit():
-    fit = multimodal.scatter(4, 20, 0)
-    given = Survey.empty(fast_key(KEY), 4), target_of(fit.logdensity, fit.start, fit.args)
-    eager, traced = (f(*given, np.zeros((1, 4)), 1.0) for f in (wave, jax.jit(wave)))
-    assert eager.search.num_peaks > 5
-    chex.assert_trees_all_equal(jax.device_get(traced.search), eager.search)
-    chex.assert_trees_all_close(traced.peaks, eager.peaks, atol=1e-4)
-
-
-def test_tempering_alone_loses_some_of_them():
+def test_walkers_alone_lose_some_of_them():
     fit = multimodal.scatter(4, 20, 1)
-    result = verdicts.run(fit, 0, method=aimm.PopulationAIMM(search_effort=0))
-    assert not verdicts.judge(fit, result).right and result.search.num_starts == 0
+    result = cases.run(fit, 0, method=aimm.PopulationAIMM(search_effort=0))
+    assert not cases.judge(fit, result).right and result.search.num_starts == 0
 
 
 def test_a_distant_peak_whose_density_falls_faster_than_a_normal_is_no_rugged_landscape():
@@ -106,17 +98,8 @@ def test_a_nan_gradient_is_named_and_done_without():
 
 def test_a_search_that_ends_while_modes_turn_up_is_flagged():
     fit = multimodal.scatter(4, 20, 1)
-    with ablation.overriding({"MOST_EVALUATIONS": (1, 1)}):
-        result = verdicts.run(fit, 0)
+    result = cases.run(fit, 0, method=aimm.PopulationAIMM(search_effort=1e-3))
     assert result.status & aimm.Status.SEARCH_UNFINISHED and "search_effort" in result.message
-
-
-def test_every_rule_of_the_ablation_names_its_constants():
-    for constants in ablation.RULES.values():
-        with ablation.overriding(constants):
-            pass
-    with pytest.raises(ValueError, match="no constant"), ablation.overriding({"NONE_SUCH": 0}):
-        pass
 
 
 @pytest.mark.slow

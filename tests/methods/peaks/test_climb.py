@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
-from aimm_jax._methods.scouts.climb import Scouts, climb
-from aimm_jax._methods.scouts.constants import MOST_BFGS_DIMENSIONS
-from aimm_jax._methods.scouts.measure import shape
+from aimm_jax._methods.peaks.climb import Scouts, climb
+from aimm_jax._methods.peaks.constants import MANY_DIMENSIONS
+from aimm_jax._methods.peaks.measure import shape
+from aimm_jax._methods.peaks.quasi_newton import first_axes
+from aimm_jax._problem.tally import Tally
 from tests.checks import KEY, target_of
 
 N = 8
@@ -29,7 +31,7 @@ def rotated(d):
 
 def ends(target, by_differences):
     d = target.dimension
-    axes = jnp.broadcast_to(2 * jnp.eye(d), (N, d, d))
+    axes = first_axes(jnp.broadcast_to(2 * jnp.eye(d), (N, d, d)))
     scouts = Scouts.at(2 * jax.random.normal(KEY, (N, d)), axes, jnp.ones(N, bool))
     return jax.jit(climb, static_argnums=2)(target, scouts, by_differences)[0]
 
@@ -42,7 +44,7 @@ def test_a_distant_ill_conditioned_normal_is_found_and_measured(by_differences):
     assert np.median(scouts.height) > -0.01
     best = np.argmax(scouts.height)
     factor, _ = jax.jit(shape, static_argnums=3)(
-        target, scouts.position[best], jnp.eye(5), by_differences
+        target, scouts.position[best], jnp.eye(5), by_differences, Tally.empty(5)
     )
     whitened = data["whiten"] @ np.asarray(factor)
     np.testing.assert_allclose(whitened @ whitened.T, np.eye(5), atol=1e-3)
@@ -64,7 +66,7 @@ def test_a_regression_is_climbed_from_where_its_curvature_is_a_billion_times_too
 
 
 def test_many_dimensions_are_climbed_by_lbfgs():
-    d = MOST_BFGS_DIMENSIONS + 1
+    d = MANY_DIMENSIONS + 1
     data = {"mean": np.full(d, 50.0), "whiten": np.diag(np.geomspace(1, 10, d))}
     scouts = ends(target_of(normal, aimm.Normal(np.zeros(d), 2), data), False)
     assert hasattr(scouts.guess, "memory") and np.median(scouts.height) > -0.01
@@ -88,6 +90,8 @@ def test_a_peak_with_no_useful_hessian_has_its_width(name):
     """Each falls by about a nat over 0.1."""
     target = target_of(awkward, aimm.Normal(np.zeros(2), 2), np.int32(list(AWKWARD).index(name)))
     axes = np.array([[1.4, -1.4], [1.4, 1.4]])
-    factor, _ = jax.jit(shape, static_argnums=3)(target, np.full(2, 1e-6), axes, False)
+    factor, _ = jax.jit(shape, static_argnums=3)(
+        target, np.full(2, 1e-6), axes, False, Tally.empty(2)
+    )
     sds = np.linalg.svd(factor, compute_uv=False)
     assert np.all(np.abs(np.log(sds / 0.1)) < np.log(3))

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from aimm_jax._base.staging import replace
-from aimm_jax._methods.scouts.launch import _exchanges, _images
-from aimm_jax._methods.scouts.peaks import Peaks
+from aimm_jax._methods.peaks.launch import _exchanges, _images
+from aimm_jax._methods.peaks.table import Peaks
 
 
 def permutations(d):

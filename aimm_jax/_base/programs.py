@@ -94,6 +94,10 @@ class Program(Generic[P, T]):
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         jitted, take = self._jitted((args, kwargs)), getattr(_rehearsal, "take", None)
         if take is None or not is_eager():
+            if any(getattr(x, "calls_host", False) for x in args):
+                # With its inputs ready it runs on this thread. Otherwise it would hold one of XLA's
+                # while it waits for the host, where a function that uses JAX may need that one.
+                jax.block_until_ready(args)
             return jitted(*args, **kwargs)
         take(lowered := jitted.lower(*args, **kwargs))
         keys = [x for x in jax.tree.leaves(args) if is_key(x)]

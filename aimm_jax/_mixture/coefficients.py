@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._base.numerics import matmul
 from .._base.staging import replace
 from .._base.trees import float_dtype
-from .curved import CURVES, MOST_PARENTS, TriangularMap, features
+from .curved import CURVES, MOST_PARENTS, STEPS, TriangularMap, curves
 
 # What a unit of a weight is worth, and of the tilt, which must end precise.
 _WEIGHT_UNIT, _TILT_UNIT = 0.5, 0.2
@@ -26,11 +26,13 @@ class Coefficients(eqx.Module):
     tails: Float[Array, "2 d"]
     constants: Float[Array, "4 d"]
     weights: Float[Array, "curves parents 4 d"]
+    products: Float[Array, "steps parents 4 d"]
     mix: Float[Array, "d d"]
 
     @classmethod
     def zeros(cls, d: int) -> "Coefficients":
-        shapes = (d,), (2, d), (4, d), (CURVES, min(MOST_PARENTS, d), 4, d), (d, d)
+        each = min(MOST_PARENTS, d), 4, d
+        shapes = (d,), (2, d), (4, d), (CURVES, *each), (min(STEPS, d), *each), (d, d)
         zeros: Any = [np.zeros(shape, float_dtype()) for shape in shapes]
         return cls(*zeros)
 
@@ -44,7 +46,11 @@ class Coefficients(eqx.Module):
         own *= jnp.where(np.arange(parents)[None, :, None, None] < np.arange(d), _WEIGHT_UNIT, 0.0)
         plain = jnp.sum(jnp.asarray(_basis(), own.dtype)[:, :, None, :, None] * own[None], axis=1)
         constant = self.constants + jnp.sum(plain[0], axis=0)
-        weights = jnp.concatenate([constant[None], plain[1:].reshape(-1, 4, d)])
+        step, parent, kind, child = np.ogrid[tuple(map(slice, self.products.shape))]
+        is_used = (step < parent) & (parent < child) & (kind % 2 == 0)
+        products = jnp.where(is_used, _WEIGHT_UNIT * self.products, 0)
+        rest = (x.reshape(-1, 4, d) for x in (plain[1:], products))
+        weights = jnp.concatenate([constant[None], *rest])
         # The outer shifts and the mix are in whitened units.
         shifts = matmul(weights[:, 0], straight.factor.T) + straight.weights[:, 0]
         return replace(
@@ -67,7 +73,7 @@ def _basis() -> Float[np.ndarray, "features curves 4"]:
     """
     v = np.linspace(-6, 6, 241)[:, None]
     density = np.exp(-((v / 1.3) ** 2) / 2)
-    columns = features(v, np) * np.sqrt(density / density.sum())
+    columns = curves(v, np) * np.sqrt(density / density.sum())
     basis = np.zeros((1 + CURVES, 1 + CURVES, 2))
     for kind, used in enumerate((np.arange(1 + CURVES), np.delete(np.arange(1 + CURVES), 2))):
         upper = np.linalg.qr(columns[:, used], mode="r")

@@ -27,6 +27,8 @@ MOST_PARENTS = 8
 # Each parent gives itself, its square, and hinges that bend at these sds, this sharply.
 _BENDS, _SHARPNESS = (0.0, -1.0, 1.0), 2.5
 CURVES = 2 + len(_BENDS)
+# The slopes on every parent may change with each of the first so many.
+STEPS = 3
 # No log scale is larger than this, so that a finite point has a finite image in float32.
 _MOST_LOG_SCALE = 25.0
 # The mean of √(z² + 2) for a standard normal, so that a skew leaves the mean where it was.
@@ -35,7 +37,13 @@ _MEAN_ROOT = 1.7
 _TINY = 1e-10
 
 
-def features(v: Any, xp: Any = jnp) -> Float[Array, "n features"]:
+def features(v: Float[Array, "n parents"]) -> Float[Array, "n features"]:
+    """The `curves`, and then every parent times a step in each of the first few."""
+    products = 2 * jnp.tanh(v[:, :STEPS, None] / 2) * v[:, None]
+    return jnp.concatenate([curves(v), products.reshape(len(v), -1)], axis=1)
+
+
+def curves(v: Any, xp: Any = jnp) -> Float[Array, "n curves"]:
     """A constant, and then each curve of every parent."""
     hinges = (
         xp.logaddexp(0, _SHARPNESS * (v - b if b >= 0 else b - v)) / _SHARPNESS for b in _BENDS
@@ -62,7 +70,8 @@ class TriangularMap(eqx.Module):
     @classmethod
     def identity(cls, dimension: int) -> "TriangularMap":
         d, parents, dtype = dimension, min(MOST_PARENTS, dimension), float_dtype()
-        shapes = (d,), (1 + CURVES * parents, 4, d), (parents, d), (1, d), (2, 1, d)
+        number = 1 + (CURVES + min(STEPS, d)) * parents
+        shapes = (d,), (number, 4, d), (parents, d), (1, d), (2, 1, d)
         zeros: Any = [np.zeros(shape, dtype) for shape in shapes]
         frame: Any = np.ones(d, dtype), np.arange(d, dtype=np.int32), np.eye(d, dtype=dtype)
         return cls(zeros[0], *frame, *zeros[1:])

@@ -20,14 +20,18 @@ from ..._problem.target import Tally, Target
 from .parents import parents_first
 
 # A round makes this many steps of Adam. Up to each dimension, there are so many rounds and a step
-# has so many points: small steps converge further for their cost, but each also costs d³.
+# has so many points: small steps converge further for their cost.
 _STEPS = 500
-_SIZES = (6, 3, 16), (12, 3, 32), (50, 6, 32), (math.inf, 3, 64)
-# The greatest learning rate, which is reached after this share of the steps and then falls to zero.
-_RATE, _RAMP = 0.02, 0.05
+_SIZES = (6, 3, 16), (12, 3, 32), (math.inf, 6, 32)
+# The greatest learning rate, times √d since every coordinate adds its noise to log W. It is reached
+# after this share of the steps, and then falls to zero.
+_RATE, _RAMP = 0.03, 0.05
 # A fit to its own draws would cut the tails. So each parent is drawn this much wider half the time,
 # and a point weighs W to a power that rises to this.
 _WIDENING, _MOST_POWER = 1.6, 0.5
+# The fit still shuns a tail in which it follows the other coordinates less well. So this is added
+# to the reciprocal tail index of the first so many parents.
+_SPARE_TAIL, _LEADING_PARENTS = 0.1, 2
 # One point's pull is at most this many times the typical one.
 _MOST_PULL = 100.0
 
@@ -116,7 +120,7 @@ def train(
     )
     total, (rows, columns) = _STEPS * num_rounds, np.ogrid[:batch, :d]
     widths = jnp.where(((rows + columns) % 2 == 0) & (columns < parents), _WIDENING, 1.0)
-    rate = optax.warmup_cosine_decay_schedule(0.0, _RATE, int(_RAMP * total), total)
+    rate = optax.warmup_cosine_decay_schedule(0.0, _RATE / d**0.5, int(_RAMP * total), total)
     clip, adam = optax.clip_by_global_norm(10 * d**0.5), optax.scale_by_adam(b2=0.99)
 
     def log_curved(warp: TriangularMap, x: Array) -> tuple[Array, Array]:
@@ -165,4 +169,6 @@ def train(
     trained, state, tally = jax.lax.scan(
         step, (training.coefficients, state, Tally.empty(d)), keys
     )[0]
-    return key, tally, Training(straight, trained, (state.mu, state.nu)), trained.bend(straight)
+    warp = trained.bend(straight)
+    warp = replace(warp, tails=warp.tails.at[..., :_LEADING_PARENTS].add(_SPARE_TAIL))
+    return key, tally, Training(straight, trained, (state.mu, state.nu)), warp

@@ -40,7 +40,7 @@ _rehearsal = threading.local()
 
 @contextlib.contextmanager
 def rehearsing(take: Callable[[Lowered], None]) -> Iterator[None]:
-    """In this thread, a program that is called is lowered and given to `take`, and returns zeros."""
+    """In this thread, a program that is called is lowered, given to `take`, and returns zeros."""
     _rehearsal.take = take
     try:
         yield

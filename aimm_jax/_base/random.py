@@ -50,7 +50,7 @@ def branch(key: PRNGKeyArray, num: int = 2) -> list[PRNGKeyArray]:
 
 
 def onward(key: PRNGKeyArray, num: int | None = None) -> tuple[PRNGKeyArray, PRNGKeyArray]:
-    """The key to carry on, and a key or an array of `num` for now. It costs as little as `branch`."""
+    """The key to carry on, and a key or an array of `num` for now, as cheaply as `branch`."""
     words, impl = jax.random.key_data(key), jax.random.key_impl(key)
     digits = np.uint32(1) if num is None else np.arange(1, num + 1, dtype=np.uint32)[:, None]
     shifted = words * np.resize(_BASES, words.shape)

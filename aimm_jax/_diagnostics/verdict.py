@@ -17,8 +17,8 @@ MOST_PARETO_K = 0.7
 # Pareto k sees only the shape of the tail, and is often large when the weights are nearly equal.
 # A weight w times the mean holds a chain for about w transitions, and counts from this many.
 HEAVY_WEIGHT = 30
-# Any run meets heavier weights as it goes on. Past this many transitions that limit grows as their square
-# root, which keeps a weight's effect on the ESS fixed; a tail with k over 0.7 grows faster still.
+# Any run meets heavier weights as it goes on. Past this many transitions that limit grows as their
+# square root, which keeps a weight's effect on the ESS fixed; a tail with k over 0.7 grows faster.
 LONG_RUN = 20_000
 # A chain is stuck if one weight holds it for this share of all transitions.
 STUCK_SHARE = 0.01
@@ -27,10 +27,6 @@ STUCK_SHARE = 0.01
 MOST_UNCERTAIN_SHARE, LINGERING = 0.004, 10
 # That is measured between so many stretches of the draws.
 _STRETCHES = 64
-# Tempering's evidence may exceed importance sampling's by this, plus a share for each dimension:
-# its walkers also fit their own proposal, which biases it upward as the dimension grows.
-EVIDENCE_SLACK = 1.0
-EVIDENCE_SLACK_A_DIMENSION = 0.1
 # Two errors of this size move a Bayes factor by a tenth.
 MOST_EVIDENCE_ERROR = 0.05
 # The most that rounding may move the log density, and a position in units of its sd.
@@ -78,21 +74,16 @@ def _lingers(visits: Float[Values, " n"]) -> Bool[Values, ""]:
     )
 
 
-def judge_tempering(
-    log_evidence: Float[Values, ""], tempering: Float[Array, ""], dimension: int
+def judge_evidence(
+    error: Float[Values, ""], status: Int[Array, ""], rounding: Float[Values, ""] | float = 0.0
 ) -> Int[Array, ""]:
-    """`tempering` is the tempering's log evidence, or NaN.
-
-    Only its excess is an alarm. It falls short whenever walkers lag behind a distant target.
-    """
-    slack = EVIDENCE_SLACK + EVIDENCE_SLACK_A_DIMENSION * dimension
-    return flag(Status.EVIDENCE_MISMATCH, tempering - log_evidence > slack)
-
-
-def judge_evidence(error: Float[Values, ""], status: Int[Array, ""]) -> Int[Array, ""]:
-    """Raised alone, if `status` finds nothing wrong with the draws."""
+    """Raised alone, if `status` finds nothing wrong with the draws. More draws would not shrink the
+    part of the error that is `rounding`."""
     doubtful = namespace((error, status)).logical_and(error > MOST_EVIDENCE_ERROR, status == 0)
-    return flag(Status.EVIDENCE_UNCERTAIN, doubtful)
+    is_rounding = 2 * rounding**2 > error**2
+    return flag(Status.ROUNDING, doubtful & is_rounding) | flag(
+        Status.EVIDENCE_UNCERTAIN, doubtful & ~is_rounding
+    )
 
 
 def judge_rounding(

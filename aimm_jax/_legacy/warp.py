@@ -1,4 +1,4 @@
-"""The warp x = T(z) of version 2: a change of variables under which a curved target is nearly normal.
+"""The warp x = T(z) of version 2, under which a curved target is nearly normal.
 
 From x to z it standardises, then shifts and scales each coordinate by functions of a few *roots*,
 and last straightens each margin. Every step is triangular, so the inverse and the Jacobian are

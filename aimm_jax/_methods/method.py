@@ -72,6 +72,8 @@ class Report(AbstractCarried):
     `num_subchains` walkers take turns in each chain's blocks: step i belongs to walker i mod
     `num_subchains`. It is 1 or the method's `most_subchains`.
     `least_thin` is the fewest transitions that the method wants between kept draws.
+    `rounding` is the error that the density's own arithmetic makes, if that was measured.
+    `culprit` is the flat coordinate whose tail is heaviest, or −1.
     While `pilot_left` blocks remain, their transitions are not kept, and the last two may change.
     """
 
@@ -85,7 +87,8 @@ class Report(AbstractCarried):
     status: Int[Array, ""]
     num_subchains: Int[Array, ""]
     least_thin: Int[Array, ""]
-    tempering_log_evidence: Float[Array, ""]
+    rounding: Float[Array, ""]
+    culprit: Int[Array, ""]
     search: Search | None = None
     curved: Curved | None = eqx.field(default=None, kw_only=True)
     pilot_left: Int[Array, ""] | None = eqx.field(default=None, kw_only=True)
@@ -95,11 +98,11 @@ class Report(AbstractCarried):
         zero: Any = np.zeros((), np.int32)
         no: Any = np.zeros((), bool)
         one: Any = np.ones((), np.int32)
-        unknown: Any = np.full((), np.nan, float_dtype())
+        rounding: Any = np.zeros((), float_dtype())
         blank: Any = np.full(COURSE_LENGTH, np.nan, float_dtype())
         course = Course(blank, blank, blank, blank, blank)
         tally = Tally.empty(mixture.dimension)
-        return cls(mixture, tally, course, zero, zero, no, no, zero, one, one, unknown)
+        return cls(mixture, tally, course, zero, zero, no, no, zero, one, one, rounding, -one)
 
     @property
     def whole_mixture(self) -> Mixture:

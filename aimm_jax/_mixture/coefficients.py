@@ -67,9 +67,9 @@ class Coefficients(eqx.Module):
 def _basis() -> Float[np.ndarray, "features curves 4"]:
     """The trained curves, as sums of one parent's features, for each of a, b, c and e.
 
-    Each is made orthogonal to the simpler ones over a wide normal, so that training takes a line for
-    a funnel and a square for a banana, which go on being right beyond the bulk. A log scale has no
-    square.
+    Each is made orthogonal to the simpler ones over a wide normal, so that training takes a line
+    for a funnel and a square for a banana, which go on being right beyond the bulk. A log scale has
+    no square.
     """
     v = np.linspace(-6, 6, 241)[:, None]
     density = np.exp(-((v / 1.3) ** 2) / 2)

@@ -7,8 +7,8 @@ In a frame that standardises and reorders the coordinates, the warp carries z to
 where m skews each margin and lengthens its tails, L is lower triangular, and v are the first few
 coordinates of u, the *parents*. A parent depends on earlier parents alone, so the inverse and the
 Jacobian are exact whatever the coefficients. The outer pair a, b makes funnels and bananas; the
-inner pair c, e scales innovations, as in a random walk. A trained *tilt* adds later coordinates to each
-parent, so that the curvature need not lie along an axis.
+inner pair c, e scales innovations, as in a random walk. A trained *tilt* adds later coordinates to
+each parent, so that the curvature need not lie along an axis.
 """
 
 from typing import Any

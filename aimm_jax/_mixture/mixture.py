@@ -27,6 +27,8 @@ _GATHER_DIMENSION = 6
 # Up to this dimension a sum of squares is written out, and beyond it is a product. XLA runs a
 # plain reduction over the middle axis up to seven times slower.
 _UNROLL_DIMENSION = 16
+# A draw of the curved component must come back through the warp to within this many sds.
+_MOST_SLIP = 0.5
 
 
 class Mixture(eqx.Module):
@@ -157,7 +159,7 @@ class Mixture(eqx.Module):
         return _log_prob(self, jnp.asarray(points))
 
     def log_parts(self, points: Float[Array, "n d"]) -> Float[Array, "parts n"]:
-        """The log density of the ellipsoids together, and of the curved component if there is one."""
+        """The log density of the ellipsoids together, and of any curved component."""
         flat = self.explain(points)[0] if self.warped is None else self.warped.log_prob(points)
         if (curved := self.curved) is None:
             return flat[None]
@@ -179,7 +181,7 @@ class Mixture(eqx.Module):
     def explain(
         self, points: Float[Array, "n d"], picks: Float[Array, " n"] | None = None
     ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
-        """The log density and, given uniform `picks`, a slot for each point drawn by responsibility."""
+        """The log density and, given uniform `picks`, each point's slot by responsibility."""
         heights = self.heights()
         columns, n = points.T, len(points)
 
@@ -263,7 +265,10 @@ class Mixture(eqx.Module):
             return self.place(self.choose(picks), standard)
 
         def bend(points: Array) -> Array:
-            return select(picks < curved.share, curved.warp.forward(standard)[0], points)
+            # Far out, rounding may leave a point that the warp no longer knows for its own.
+            bent = curved.warp.forward(standard)[0]
+            is_own = jnp.all(jnp.abs(curved.warp.inverse(bent)[0] - standard) < _MOST_SLIP, axis=1)
+            return select((picks < curved.share) & is_own, bent, points)
 
         slots = self.choose(jnp.maximum(picks - curved.share, 0) / (1 - curved.share))
         return when(curved.share > 0, bend, self.place(slots, standard))

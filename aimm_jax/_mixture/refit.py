@@ -28,9 +28,9 @@ def refit(
     """Refit a mixture of Student t's whose density at the cloud's points is `log_density`.
 
     Moments are taken in each component's own whitened coordinates, where they are well
-    conditioned. Each is shrunk toward its last value by d + 2 + d² / 4 pseudo-points, and moves only by
-    the `gain`. Spread is measured about the old mean, so a component on a slope stretches along
-    it and does not shrink.
+    conditioned. Each is shrunk toward its last value by d + 2 + d² / 4 pseudo-points, and moves
+    only by the `gain`. Spread is measured about the old mean, so a component on a slope stretches
+    along it and does not shrink.
     """
     d, df = mixture.dimension, mixture.df
     assert df is not None

@@ -106,7 +106,8 @@ class Target(AbstractCarried):
             return False
         return True
 
-    def _with_aux(self, point: Float[Array, " d"]) -> tuple[Float[Array, ""], PyTree]:
+    def at(self, point: Float[Array, " d"]) -> tuple[Float[Array, ""], PyTree]:
+        """log π as the user's function gives it, and the `aux`."""
         position, log_jacobian = self.space.to_position(point)
         value, aux = call_density(self.function, position, self.args, self.has_aux)
         return value + log_jacobian, aux
@@ -117,7 +118,7 @@ class Target(AbstractCarried):
             return None
         if self.host is not None:
             return np.zeros(batch, np.int32)
-        like = jax.eval_shape(Target._with_aux, self, self.start.centre)[1]
+        like = jax.eval_shape(Target.at, self, self.start.centre)[1]
         return jax.tree.map(lambda x: np.zeros((*batch, *x.shape), x.dtype), like)
 
     def spread_out(self, batch: Array) -> Array:
@@ -151,7 +152,7 @@ class Target(AbstractCarried):
         live, points = self._screen(points, wanted)
         host = self.host
         if host is None:
-            made, (values, aux) = len(points), self.metered_map(self._with_aux, points)
+            made, (values, aux) = len(points), self.metered_map(self.at, points)
         else:
             live &= self._is_admitted(points, count(live))
             positions, log_jacobians = self.space.to_position(points)
@@ -169,7 +170,7 @@ class Target(AbstractCarried):
     ) -> tuple[Float[Array, " n"], Float[Array, "n d"], PyTree, Tally]:
         """log π, its gradient with zero wherever that is not finite, and the `aux`."""
         live, points = self._screen(points, True)
-        both = jax.value_and_grad(self._with_aux, has_aux=True)
+        both = jax.value_and_grad(self.at, has_aux=True)
         (values, aux), gradients = self.metered_map(both, points)
         values, tally = self._clean(values, points, live, len(points))
         flawed = (values > -jnp.inf) & jnp.any(jnp.isnan(gradients), axis=1)

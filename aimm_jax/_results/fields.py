@@ -1,6 +1,7 @@
 """A result's arrays, apart from the views that read them."""
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -8,6 +9,7 @@ from .._diagnostics.status import explain
 from .._methods.method import Course, Search
 from .._mixture.mixture import Mixture
 from .._problem.model import Labels
+from .._problem.space import coordinate_names
 
 
 class AbstractResult(eqx.Module):
@@ -37,6 +39,7 @@ class AbstractResult(eqx.Module):
     search: Search | None = None
     num_nan_gradients: Int[Array, ""] | None = None
     thin: Int[Array, ""] | None = None
+    culprit: Int[Array, ""] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -45,5 +48,12 @@ class AbstractResult(eqx.Module):
 
     @property
     def message(self) -> str:
-        """What went wrong and what to try, a line for each failed check; empty if `ok`."""
-        return explain(int(np.bitwise_or.reduce(np.ravel(np.asarray(self.status)))))
+        """The cause and what to try, and then what else was found; empty if `ok`."""
+        return explain(self.status, self.culprit, self.culprit_names)
+
+    def culprit_names(self) -> list[str]:
+        """What `culprit` counts: the flat coordinates, and then the columns of a draw."""
+        space, axes = self.mixture.space, np.ndim(self.status) + 2
+        position = space.structure.unflatten(map(np.zeros, space.shapes))
+        draw = jax.tree.map(lambda x: np.zeros(x.shape[axes:]), self.draws)
+        return [*np.array(coordinate_names(position))[space.free].tolist(), *coordinate_names(draw)]

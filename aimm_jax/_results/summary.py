@@ -8,8 +8,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .._diagnostics.status import FATAL, Status, explain
+from .._diagnostics.status import FATAL, Status
 from .._methods.method import Search
+from .._methods.peaks.constants import LEAST_EVALUATIONS
 from .columns import column_names, columns
 from .fields import AbstractResult
 from .modes import Mode, find_modes
@@ -20,6 +21,8 @@ _QUANTILES = (0.05, 0.5, 0.95)
 _GAP = "..."
 # The table of modes gives their peaks in this many columns: those that tell them apart best.
 _PEAK_COLUMNS = 4
+# A search of fewer evaluations, as a black box's is, has not looked inside its peaks.
+_BRIEF_SEARCH = LEAST_EVALUATIONS[False]
 
 Table = list[list[str]]
 
@@ -73,7 +76,7 @@ def summarise(result: AbstractResult, max_rows: int | None = MOST_ROWS) -> Summa
 def _of_run(result: AbstractResult, max_rows: int | None) -> Summary:
     status = int(result.status)
     if status & FATAL:
-        return Summary([], _effort(result), ["The run failed.", *_advice(status)])
+        return Summary([], _effort(result), ["The run failed.", *result.message.splitlines()])
     tables, figures = [_parameters(result, max_rows)], _figures(result)
     ess, rhat = columns(result.ess, 0), columns(result.rhat, 0)
     if max_rows is not None and len(ess) > max_rows:
@@ -86,7 +89,7 @@ def _of_run(result: AbstractResult, max_rows: int | None) -> Summary:
         note = f"{len(modes):,}, shown at their peaks; the first table pools them"
         figures = {"modes": note} | figures
     verdict = "This run should not be trusted." if status else "All checks passed."
-    return Summary(tables, figures, [verdict, *_advice(status)])
+    return Summary(tables, figures, [verdict, *result.message.splitlines()])
 
 
 def _parameters(result: AbstractResult, max_rows: int | None) -> Table:
@@ -141,6 +144,8 @@ def _figures(result: AbstractResult) -> dict[str, str]:
         "acceptance": f"{float(result.acceptance_rate):.2f}",
         "components": f"{int(result.mixture.num_active)} of {result.mixture.capacity} slots",
     }
+    if result.thin is not None and result.thin > 1:
+        figures["draws"] += f", one of every {int(result.thin)} transitions"
     if not result.labels.has_evidence:
         figures["log evidence"] += (
             " (meaningless: a prior is improper, or a term is not normalised)"
@@ -152,6 +157,8 @@ def _figures(result: AbstractResult) -> dict[str, str]:
 
 def _effort(result: AbstractResult) -> dict[str, str]:
     figures = {} if result.search is None else {"search": _search(result.search)}
+    if result.search is not None and 0 < result.search.num_evaluations < _BRIEF_SEARCH:
+        figures["search"] += "; so few cannot rule out a narrow mode within or beside these"
     figures["evaluations"] = f"{int(result.num_evaluations):,}"
     if result.num_nan:
         figures["evaluations"] += (
@@ -203,11 +210,7 @@ def _of_batch(result: AbstractResult, max_rows: int | None) -> Summary:
         figures["log evidence"] = "meaningless: a prior is improper, or a term is not normalised"
     bad = np.count_nonzero(status)
     verdict = f"{bad} of {len(runs)} runs should not be trusted." if bad else "All checks passed."
-    return Summary([table], figures, [verdict, *_advice(int(np.bitwise_or.reduce(status.flat)))])
-
-
-def _advice(status: int) -> list[str]:
-    return explain(status).splitlines()
+    return Summary([table], figures, [verdict, *result.message.splitlines()])
 
 
 def _table(

@@ -19,10 +19,12 @@ def announce(result: Result, infinite_at: PyTree, throw: bool) -> Result:
     Traced, both need a host callback, so `throw=False` leaves only the status.
     """
 
-    def tell(status: Any, infinite_at: PyTree) -> Any:
+    names = result.culprit_names() if not is_eager() or result.status else []
+
+    def tell(status: Any, culprit: Any, infinite_at: PyTree) -> Any:
         statuses = np.asarray(status).ravel()
         raised = int(np.bitwise_or.reduce(statuses))
-        message = explain(raised & FATAL or raised)
+        message = explain(statuses & FATAL if raised & FATAL else statuses, culprit, lambda: names)
         if raised & Status.INFINITE_DENSITY:
             run = np.unravel_index(np.argmax(statuses & Status.INFINITE_DENSITY), np.shape(status))
             point = jax.tree.map(lambda x: np.asarray(x)[run].tolist(), infinite_at)
@@ -41,11 +43,11 @@ def announce(result: Result, infinite_at: PyTree, throw: bool) -> Result:
         return status
 
     if is_eager():
-        tell(result.status, infinite_at)
+        tell(result.status, result.culprit, infinite_at)
     elif throw:
         like = jax.ShapeDtypeStruct((), np.int32)
         status = jax.pure_callback(
-            tell, like, result.status, infinite_at, vmap_method="broadcast_all"
+            tell, like, result.status, result.culprit, infinite_at, vmap_method="broadcast_all"
         )
         # Whichever field the caller goes on to use, the check must run first.
         passed = jax.tree.map(lambda x: jnp.where(status >= 0, x, jnp.zeros_like(x)), result)

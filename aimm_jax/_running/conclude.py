@@ -1,5 +1,6 @@
 """From a finished run to its result: draws in the user's coordinates, diagnostics, the verdict."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from .._diagnostics import verdict
 from .._diagnostics.bridge import estimate
 from .._diagnostics.convergence import bulk_ess, convergence, in_superchains
 from .._diagnostics.evidence import Evidence
+from .._diagnostics.limits import judge_limits
 from .._diagnostics.pareto import pareto_k
 from .._diagnostics.status import FATAL, Status, flag
 from .._methods.method import Report
@@ -137,6 +139,17 @@ def _columns(draws: PyTree) -> Float[Array, "chain draw n"]:
     return jnp.concatenate([x.reshape(*x.shape[:2], -1).astype(float) for x in leaves], axis=2)
 
 
+def _sampled_columns(target: Target, draws: PyTree) -> tuple[int, ...]:
+    """Those that are no model's deterministic site, which may saturate and do no harm."""
+    position = target.space.structure.unflatten(target.space.shapes)
+    names = position.keys() & draws.keys() if type(position) is type(draws) is dict else None
+    flags = [
+        np.full(math.prod(x.shape[2:]), not names or getattr(path[0], "key", None) in names)
+        for path, x in jax.tree.leaves_with_path(draws)
+    ]
+    return tuple(np.flatnonzero(np.concatenate(flags)).tolist())
+
+
 def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
     """Arrays already in the host's memory go to NumPy, which sorts faster and compiles nothing."""
     if not (is_eager() and on_cpu() and target.sharding is None):
@@ -160,11 +173,13 @@ class _Totals(eqx.Module):
     evidence: Evidence
     num_accepted: Int[Array, ""]
     status: Int[Array, ""]
-    tempering: Float[Array, ""]
+    rounding: Float[Array, ""]
+    culprit: Int[Array, ""]
     num_subchains: Int[Array, ""]
     most_subchains: int = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
     has_evidence: bool = eqx.field(static=True)
+    sampled: tuple[int, ...] = eqx.field(static=True)
 
 
 @compiled
@@ -174,18 +189,30 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     columns, k = in_superchains(collected.columns), pareto_k(proposed)
     chains = convergence(columns, totals.most_subchains, totals.num_subchains > 1)
     log_evidence, error = estimate(evidence, proposed, held)
+    sampled = np.array(totals.sampled, np.int32)
+    missing, at_limits, column = judge_limits(
+        collected.columns.reshape(-1, columns.shape[2])[:, sampled]
+    )
+    error = xp.sqrt(error**2 + totals.rounding**2 + missing**2)
+    culprit = xp.where(
+        at_limits != 0, totals.dimension + xp.asarray(sampled)[column], totals.culprit
+    )
     status = (
         totals.status
         | collected.status
         | verdict.judge_chains(chains)
         | verdict.judge_weights(evidence, k, held)
-        | verdict.judge_tempering(log_evidence, totals.tempering, totals.dimension)
+        | at_limits
+        | flag(Status.ROUNDING, totals.rounding > verdict.MOST_ROUNDING)
         | flag(Status.NO_SUPPORT, xp.all(collected.logdensity == -xp.inf))
         | flag(Status.WARMUP_UNFINISHED, xp.any(collected.logdensity == -xp.inf))
     )
     if totals.has_evidence:
-        status |= verdict.judge_evidence(error, status)
+        status |= verdict.judge_evidence(error, status, totals.rounding)
     failed = status & FATAL != 0
+    # A heavy tail is not to blame for rounding in the density.
+    is_blameless = status & np.int32(Status.ROUNDING | Status.IMPROPER) == Status.ROUNDING
+    culprit = xp.where(is_blameless & (at_limits == 0), -1, culprit)
     leaves, structure = jax.tree.flatten(collected.draws)
     split = Space(structure, tuple(x.shape[2:] for x in leaves)).unflatten
     dtype = evidence.total.dtype
@@ -198,6 +225,7 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
         "mcse_mean": split(chains.mcse_mean),
         "mcse_sd": split(chains.mcse_sd),
         "pareto_k": k,
+        "culprit": culprit,
         "acceptance_rate": totals.num_accepted.astype(dtype) / evidence.num.astype(dtype),
         "status": xp.where(failed, status & FATAL, status),
     }
@@ -237,11 +265,13 @@ def conclude(
         record.evidence,
         record.num_accepted,
         report.failures | on_host(report.status),
-        report.tempering_log_evidence,
+        report.rounding,
+        report.culprit,
         report.num_subchains,
         most_subchains,
         target.dimension,
         labels.has_evidence,
+        _sampled_columns(target, collected.draws),
     )
     # Counts are kept on the host.
     report = jax.device_put(report) if is_eager() and target.sharding is None else report

@@ -43,11 +43,6 @@ def test_one_heavy_weight_is_flagged():
     assert judge(np.append(MILD, np.log(1000))) == Status.STUCK
 
 
-def test_only_an_excess_of_the_temperings_evidence_is_flagged():
-    assert verdict.judge_tempering(0.0, 2.0, 2) == Status.EVIDENCE_MISMATCH
-    assert verdict.judge_tempering(0.0, -20.0, 2) == verdict.judge_tempering(0.0, np.nan, 2) == 0
-
-
 def test_a_weight_is_judged_by_the_transitions_however_they_are_thinned():
     log_weights = np.append(rare_tail(LEVELS), np.log(60))
     assert judge(log_weights) == Status.HEAVY_WEIGHTS

@@ -52,7 +52,7 @@ class BFGS(AbstractCarried):
 
 
 class LBFGS(AbstractCarried):
-    """As `BFGS`, but the axes are the coordinates', whose lengths stay, and optax keeps the last few steps in `memory`.
+    """As `BFGS`, but the axes are the coordinates', and optax keeps the last steps in `memory`.
 
     It rescales all directions at each step, where BFGS needs a step to learn each one.
     """

@@ -80,7 +80,7 @@ class Survey(AbstractCarried):
 
 
 class Progress(AbstractCarried):
-    """Whether the search `is_over`, and whether it may wait until the walkers have found the mass."""
+    """Whether the search `is_over`, and whether it may wait until walkers have found the mass."""
 
     is_over: Bool[Array, ""]
     may_wait: Bool[Array, ""]
@@ -221,7 +221,6 @@ def _is_quiet(survey: Survey) -> Bool[Array, ""]:
     return survey.search.num_evaluations.astype(float) >= QUIET * survey.last_find.astype(float)
 
 
-@bookkeeping
 def lead_to_mass(survey: Survey, log_evidence: Float[Array, ""]) -> Bool[Array, ""]:
     return survey.peaks.log_total() > log_evidence + math.log(LEADING_SHARE)
 

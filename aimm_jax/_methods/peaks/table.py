@@ -100,7 +100,7 @@ class Peaks(AbstractCarried):
     def lost_share(self, log_proposal: Float[Array, " slots"], log_evidence: Array) -> Array:
         """The share of the mass in modes whose peaks, where log Q is given, it all but misses."""
         lost = self.heights - log_proposal > log_evidence + math.log(LOST_WEIGHT)
-        # Peaks with no valley between them may share one mass, so only the heaviest lost one counts.
+        # Peaks with no valley between them may share one mass, so only the heaviest one counts.
         masses = jnp.where(lost & self.is_weighed, self.log_masses, -jnp.inf)
         outweighed = jnp.any(self.together & (masses[None] > masses[:, None]), axis=1)
         return jnp.sum(jnp.where(outweighed, 0, jnp.exp(masses - log_evidence)))

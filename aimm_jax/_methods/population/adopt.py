@@ -1,10 +1,11 @@
 """Components for the peaks that the scouts have found, and a first look at their cover."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.numerics import count, finite, resample
 from ..._base.programs import bookkeeping
@@ -14,7 +15,7 @@ from ..._mixture.mixture import Mixture, take
 from ..._moves.independence import Points
 from ..._problem.defensive import Defensive
 from ..peaks.constants import LOST_SHARE
-from ..peaks.survey import Survey, is_unfinished
+from ..peaks.survey import Survey, is_unfinished, lead_to_mass
 from ..peaks.table import Peaks
 from .cover import Cover, proposal
 
@@ -24,11 +25,35 @@ FLATTENING = 0.7
 _LEAST_SHARE = 0.001
 # ...and, where the mixture has been measured, if its W is this many times Z.
 _THIN_WEIGHT = 20.0
+# One mode stands for the whole target if it holds this share of the mass.
+_DOMINANT_SHARE = 0.7
 
 
 def log_masses(mixture: Mixture) -> Float[Array, " slots"]:
     """The log share of the mass that each component stands for."""
     return jax.nn.log_softmax(jnp.log(mixture.weights) / FLATTENING)
+
+
+@bookkeeping
+def first_mixture(start: Defensive, like: Mixture) -> Mixture:
+    """An earlier run's heaviest ellipsoids, or one that matches the start."""
+    if start.mixture is None:
+        factor, inverse = jnp.diag(start.spread), jnp.diag(1 / start.spread)
+        arrays = [x[None] for x in (start.centre, factor, jnp.zeros(()), jnp.array(True), inverse)]
+    else:
+        heaviest = jnp.argsort(-start.mixture.weights)[: like.capacity]
+        ellipsoids = replace(start.mixture, warped=None, curved=None)
+        arrays = [x[heaviest] for x in jax.tree.leaves(ellipsoids)]
+    rest = replace(like, active=jnp.zeros_like(like.active), warped=None)
+    first = Mixture(*arrays, df=like.df)
+    return jax.tree.map(lambda x, rest: jnp.concatenate([x, rest[len(x) :]]), first, rest)
+
+
+@bookkeeping
+def read_peaks(survey: Any, log_evidence: Array) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the peaks lead to the mass, and whether it is then split among modes."""
+    leads = lead_to_mass(survey, log_evidence)
+    return leads, leads & (jnp.max(survey.peaks.shares()) < _DOMINANT_SHARE)
 
 
 @bookkeeping

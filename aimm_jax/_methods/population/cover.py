@@ -10,13 +10,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..._base.numerics import bisect, finite, select, sort
 from ..._base.programs import compiled
 from ..._base.random import onward
-from ..._base.staging import AbstractCarried, on_host
+from ..._base.staging import AbstractCarried
 from ..._base.trees import float_dtype
 from ..._mixture.mixture import Mixture
-from ..._moves.batches import evaluate_batch
-from ..._moves.independence import Points, Proposal
+from ..._moves.independence import Proposal
 from ..._problem.defensive import Defensive
-from ..._problem.target import Tally, Target
 
 # Q0's share of the proposals: it bounds the weights, and keeps looking for missed modes.
 _START_SHARE = 0.02
@@ -47,19 +45,15 @@ class Cover(AbstractCarried):
 
     @property
     def is_good(self) -> Bool[Array, ""]:
-        return self.is_accepted & (on_host(self.log_heaviest) < math.log(_GOOD_WEIGHT))
-
-    @property
-    def is_accepted(self) -> Bool[Array, ""]:
-        return on_host(self.acceptance) > _GOOD_ACCEPTANCE
+        return (self.acceptance > _GOOD_ACCEPTANCE) & (self.log_heaviest < math.log(_GOOD_WEIGHT))
 
     @property
     def is_rough(self) -> Bool[Array, ""]:
-        return on_host(self.log_heaviest) > math.log(_ROUGH_WEIGHT)
+        return self.log_heaviest > math.log(_ROUGH_WEIGHT)
 
     @property
     def is_credible(self) -> Bool[Array, ""]:
-        return on_host(self.acceptance) > _CREDIBLE_ACCEPTANCE
+        return self.acceptance > _CREDIBLE_ACCEPTANCE
 
     def thin(self) -> Array:
         """The independence steps that make about half an effective draw. A state of weight W holds
@@ -81,18 +75,11 @@ def proposal(start: Defensive, mixture: Mixture) -> Proposal:
     return Proposal(mixture, _START_SHARE, (start.centre - room, start.centre + room))
 
 
-def propose(
-    key: PRNGKeyArray, target: Target, mixture: Mixture, wanted: Bool[Array | np.ndarray, " n"]
-) -> tuple[PRNGKeyArray, Points, Tally]:
-    """The next key, and independent draws of Q, evaluated. One not `wanted` has zero density."""
-    key, position = _draw(key, target.start, mixture, wanted)
-    return key, *evaluate_batch(target, position)
-
-
 @compiled
-def _draw(
-    key: PRNGKeyArray, start: Defensive, mixture: Mixture, wanted: Bool[Array, " n"]
+def draw_proposals(
+    key: PRNGKeyArray, start: Defensive, mixture: Mixture, wanted: Bool[Array | np.ndarray, " n"]
 ) -> tuple[PRNGKeyArray, Float[Array, "n d"]]:
+    """The next key, and independent draws of Q. One that is not `wanted` is NaN."""
     key, draw_key = onward(key)
     draws = proposal(start, mixture).sample(draw_key, start, len(wanted), _START_SHARE)
     return key, select(wanted, draws, jnp.full_like(draws, jnp.nan))

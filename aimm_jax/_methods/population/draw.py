@@ -22,10 +22,12 @@ from ..._mixture.mixture import Mixture
 from ..._moves.crank_nicolson import crank_nicolson, tuned
 from ..._moves.hamiltonian import hamiltonian
 from ..._moves.independence import Block, Points, accept_in_turn, follow, log_ratio
+from ..._moves.stretch import stretch
 from ..._moves.turn import turn
 from ..._problem.defensive import Defensive
 from ..._problem.target import Tally, Target
 from .cover import proposal
+from .edges import Edges
 
 # The most leapfrog steps in a move.
 _MOST_STEPS = 64
@@ -35,8 +37,8 @@ class Moves(AbstractCarried):
     """The local moves: one before every `period`-th independence step, if the run `is_local`.
 
     A Hamiltonian one is made in the curved component's space if it `is_bent`, and otherwise under
-    the metric `factor`. `num_turns` counts the steps of each subchain. `jumps` sums the mean squared
-    jump of each coordinate over `num_moves`.
+    the metric `factor`. `num_turns` counts the steps of each subchain. `jumps` sums the mean
+    squared jump of each coordinate over `num_moves`.
     """
 
     is_local: Bool[Array, ""]
@@ -105,6 +107,7 @@ def with_local_moves(
     key: PRNGKeyArray,
     target: Target,
     mixture: Mixture,
+    edges: Edges,
     chains: Points,
     offer: Offer,
     moves: Moves,
@@ -130,6 +133,12 @@ def with_local_moves(
         def move(carry: tuple[Points, Array, Moves, Tally]) -> tuple[Points, Array, Moves, Tally]:
             before, _, moves, tally = carry
             walkers, step_size, spent = local_move(key, before, moves.step_size)
+
+            def far(carry: tuple[Points, Tally]) -> tuple[Points, Tally]:
+                moved, more = stretch(branch(key)[1], target, carry[0], edges.ways, edges.is_heavy)
+                return moved, carry[1].counting(more)
+
+            walkers, spent = when(jnp.any(edges.is_heavy), far, (walkers, spent))
             moves = replace(
                 moves,
                 step_size=jnp.where(is_pilot, step_size, moves.step_size),

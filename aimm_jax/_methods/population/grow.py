@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._base.numerics import finite, resample, select, share
 from ..._base.programs import compiled, numerical
 from ..._base.random import log_uniform, onward
-from ..._base.staging import AbstractCarried, on_host, replace
+from ..._base.staging import AbstractCarried, replace
 from ..._base.trees import float_dtype
 from ..._mixture.mixture import Mixture, take
 from ..._mixture.refit import Cloud, refit
@@ -69,7 +69,7 @@ class Growth(AbstractCarried):
 
     @property
     def needs_local_moves(self) -> Bool[Array, ""]:
-        return on_host(self.acceptance) < _LOCAL_BELOW
+        return self.acceptance < _LOCAL_BELOW
 
 
 @compiled

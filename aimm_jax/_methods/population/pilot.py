@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.numerics import finite, resample, select, share
 from ..._base.programs import bookkeeping
@@ -33,7 +33,7 @@ _WIDEST_BENT = 3.0
 _STEPS_AN_ACCEPTANCE, _MOST_PERIOD = 12.0, 8
 # A kept draw is thinned to about this correlation with the last, by up to so many local moves: a
 # number for Crank–Nicolson steps, and one for Hamiltonian moves.
-_CORRELATION, _MOST_MOVES = 0.3, (16, 4)
+_CORRELATION, _MOST_MOVES = 0.25, (16, 4)
 
 
 def num_blocks(turns: int, steps: int, shares_starts: bool) -> tuple[int, int]:
@@ -75,6 +75,7 @@ def review(
     metric: Metric,
     curved_share: Float[Array, ""],
     cover: Cover,
+    is_heavy: Bool[Array, " rays"],
     progress: tuple[Int[Array, ""], Int[Array, ""]],
     has_gradient: Partitioned,
 ) -> tuple[Moves, Float[Array, ""], Cover, Int[Array, ""]]:
@@ -105,7 +106,7 @@ def review(
     period, thin = _pace(moves, block, new.acceptance, has_gradient.value)
     # A state that no proposal would displace has only local moves to leave by.
     period = jnp.where(cover.is_rough, jnp.minimum(period, thin), period)
-    is_local = ~(is_last & cover.is_good)
+    is_local = ~(is_last & cover.is_good) | jnp.any(is_heavy)
     moves = replace(
         moves,
         is_local=is_local,
@@ -129,14 +130,14 @@ def _fit_share(first: Array, weights: Float[Array, " n"], log_odds: Float[Array,
 
 
 def _pace(moves: Moves, block: Block, acceptance: Array, has_gradient: bool) -> tuple[Array, Array]:
-    """The independence steps for each local move, and for each kept draw: both powers of two."""
+    """The independence steps for each local move, and for each kept draw."""
     period = _power_of_two(_STEPS_AN_ACCEPTANCE * acceptance, _MOST_PERIOD if has_gradient else 1)
     variances = jnp.var(block.position, axis=(0, 1))
     local = 1 - jnp.min(jnp.clip(finite(moves.jumps / moves.num_moves / variances / 2), 0, 0.9))
     # In the tails, which matter most, independent proposals do about half as well as on average.
     log_correlation = jnp.log(local) / period + jnp.log1p(-acceptance / 2)
     thin = math.log(_CORRELATION) / jnp.minimum(log_correlation, -1e-6)
-    thin = _power_of_two(thin, _MOST_MOVES[has_gradient] * period)
+    thin = jnp.round(jnp.clip(thin, 1, _MOST_MOVES[has_gradient] * period))
     return period.astype(jnp.int32), thin.astype(jnp.int32)
 
 

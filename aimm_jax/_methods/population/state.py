@@ -2,17 +2,20 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._base.programs import bookkeeping
 from ..._base.staging import AbstractCarried, on_host, replace
 from ..._moves.independence import Points
 from ..._problem.tally import Tally
-from ..method import Report
+from ..method import Course, Report
 from ..peaks.survey import Survey
 from .bend import Training
 from .cover import Cover
 from .draw import Moves
+from .edges import Edges
 from .grow import Growth
 from .walk import Metric, Trail
 
@@ -20,7 +23,7 @@ from .walk import Metric, Trail
 class Stage:
     """The stages of warm-up, in their order. A run may skip one, and never returns to one."""
 
-    SUPPORT, PEAKS, ADOPT, WALK, MORE_PEAKS, GROW, BEND, DRAW = np.arange(8, dtype=np.int32)
+    SUPPORT, PEAKS, ADOPT, WALK, MORE_PEAKS, GROW, EDGES, BEND, DRAW = np.arange(9, dtype=np.int32)
 
 
 class State(AbstractCarried):
@@ -29,8 +32,8 @@ class State(AbstractCarried):
     `num_rounds` counts those of the present `stage`. `is_lost` says that no walker has density,
     `is_waiting` that the search has broken off until the mass is found, and
     `has_walked` that the peaks did not lead to the mass. It `is_rough` then, or if any cover has
-    been. `pole` is a point at which warm-up met
-    +inf, or NaN. `chains`, by chain and subchain, make the kept draws.
+    been, and `is_split` if no one mode dominates. `pole` is a point at which warm-up met +inf, or
+    NaN. `chains`, by chain and subchain, make the kept draws.
     """
 
     key: PRNGKeyArray
@@ -40,6 +43,7 @@ class State(AbstractCarried):
     is_waiting: Bool[Array, ""]
     has_walked: Bool[Array, ""]
     is_rough: Bool[Array, ""]
+    is_split: Bool[Array, ""]
     pole: Float[Array, " d"]
     walkers: Points
     cover: Cover
@@ -47,6 +51,7 @@ class State(AbstractCarried):
     trail: Trail | None
     metric: Metric
     growth: Growth
+    edges: Edges
     training: Training | None
     chains: Points
     moves: Moves
@@ -59,10 +64,44 @@ class State(AbstractCarried):
         return self.with_report(tally=self.report.tally + tally)
 
     def then(self, stage: Any, has_ended: Any = np.True_) -> "State":
-        """After a round: on to `stage` if this one has ended. It is arithmetic, so that it serves
-        traced values and concrete ones alike."""
-        now, rounds, ended = on_host((self.stage, self.num_rounds, has_ended))
-        ended = ended.astype(np.int32)
-        return replace(
-            self, stage=now + ended * (stage - now), num_rounds=(1 - ended) * (rounds + 1)
-        )
+        """After a round: on to `stage` if this one has ended."""
+        return replace(self, num_rounds=on_host(self.num_rounds) + 1).skip_to(stage, has_ended)
+
+    def skip_to(self, stage: Any, is_due: Any) -> "State":
+        """By arithmetic, which serves traced values and concrete ones alike."""
+        now, rounds, due = on_host((self.stage, self.num_rounds, is_due))
+        due = due.astype(np.int32)
+        return replace(self, stage=now + due * (stage - now), num_rounds=(1 - due) * rounds)
+
+
+def close_round(state: State, counts: Any) -> State:
+    """Enter the round in the course. +inf is set aside until the chains can say what it means."""
+    report = state.report
+    given = state.growth.temperature, state.cover.acceptance, state.walkers.log_target
+    course, pole, is_full = _write_course(
+        report.course, report.num_rounds, report.tally, report.mixture.active, state.pole, *given
+    )
+    return replace(state, pole=pole).with_report(
+        course=course,
+        num_rounds=on_host(report.num_rounds) + counts.astype(np.int32),
+        out_of_slots=is_full,
+        tally=replace(report.tally, num_infinite=np.int32(0)),
+    )
+
+
+@bookkeeping
+def _write_course(
+    course: Course,
+    index: Int[Array, ""],
+    tally: Tally,
+    active: Bool[Array, " slots"],
+    pole: Float[Array, " d"],
+    temperature: Float[Array, ""],
+    acceptance: Float[Array, ""],
+    heights: Float[Array, " walkers"],
+) -> tuple[Course, Array, Array]:
+    entry = Course(
+        tally.num_evaluations, temperature, jnp.sum(active), acceptance, jnp.mean(heights)
+    )
+    pole = jnp.where(jnp.isnan(pole) & (tally.num_infinite > 0), tally.infinite_point, pole)
+    return course.write(index, entry), pole, jnp.all(active)

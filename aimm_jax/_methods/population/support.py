@@ -2,34 +2,31 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._base.numerics import count, resample, select
 from ..._base.programs import bookkeeping
 from ..._base.staging import Partitioned
 from ..._mixture.mixture import take
-from ..._moves.batches import draw_start, evaluate_batch
+from ..._moves.batches import draw_start
 from ..._moves.independence import Points
-from ..._problem.target import Tally, Target
+from ..._problem.defensive import Defensive
 from ..peaks.launch import HUGE_NEGATIVE
 
 # It goes on for this many rounds. Once so many have found nothing, it draws from Q0's far tail too.
 _MOST_ROUNDS, _NEAR_ROUNDS = 64, 8
 
 
-def find_support(
-    key: PRNGKeyArray, target: Target, walkers: Points, rounds: Int[Array, ""], is_lost: Array
-) -> tuple[PRNGKeyArray, Tally, Points, Bool[Array, ""], Bool[Array, ""]]:
-    """Give each walker without density a new draw. The last two say whether the stage has ended,
-    and whether none has density."""
-    far = is_lost & (rounds >= _NEAR_ROUNDS)
-    key, draws = draw_start(key, target.start, far, Partitioned(len(walkers.position)))
-    drawn, tally = evaluate_batch(target, draws)
-    return key, tally, *_keep(walkers, drawn, rounds)
+def draw(
+    key: PRNGKeyArray, start: Defensive, rounds: Int[Array, ""], is_lost: Array, size: Partitioned
+) -> tuple[PRNGKeyArray, Float[Array, "size d"]]:
+    return draw_start(key, start, is_lost & (rounds >= _NEAR_ROUNDS), size)
 
 
 @bookkeeping
-def _keep(walkers: Points, drawn: Points, rounds: Int[Array, ""]) -> tuple[Points, Array, Array]:
+def keep(walkers: Points, drawn: Points, rounds: Int[Array, ""]) -> tuple[Points, Array, Array]:
+    """Each walker without density takes its new draw. The last two say whether the stage has ended,
+    and whether none has density."""
     n, d = walkers.position.shape
     stays = (walkers.log_target > HUGE_NEGATIVE) | (drawn.log_target == -jnp.inf)
     walkers = select(stays, walkers, drawn)

@@ -1,17 +1,14 @@
 """Fits that walkers alone get wrong, and the verdict on the search itself."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import aimm_jax as aimm
-from aimm_jax._base.random import fast_key
-from aimm_jax._methods.peaks.survey import Survey, wave
 from benchmarks import multimodal
 from benchmarks.scoreboard import cases
-from tests.checks import KEY, assert_evidence, assert_mean, target_of
+from tests.checks import KEY, assert_evidence, assert_mean
 
 
 def assert_found(fit, **settings):

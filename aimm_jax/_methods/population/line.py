@@ -1,0 +1,249 @@
+"""Warm-up: the line of stages, a round at a time.
+
+    support → peaks → adopt → walk → grow → edges → bend
+
+The stages are pure functions, which do not know whether they are traced. Outside `jit`, `when` is
+Python's `if`, so a stage that is skipped is not compiled; inside, it is a loop of no trips.
+"""
+
+import functools
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Array
+
+from ..._base.staging import Partitioned, on_host, replace, when
+from ..._base.trees import float_dtype
+from ..._diagnostics.status import Status, flag
+from ..._mixture.curved import Curved
+from ..._moves.batches import evaluate_batch
+from ..._moves.independence import Points
+from ..._problem.rounding import rounding_error
+from ..._problem.target import Target
+from ..peaks.survey import wave
+from . import adopt, bend, edges, support, walk
+from .cover import draw_proposals
+from .grow import Growth, grow, spread
+from .state import Stage, State, close_round
+
+
+class Settings(Protocol):
+    """What the line reads of `PopulationAIMM`."""
+
+    search_effort: float
+    warp: bool
+    local_moves: bool
+
+
+def run_round(method: Settings, target: Target, state: State) -> State:
+    """A round of the present stage."""
+    now, rounds, has_walked = on_host((state.stage, state.num_rounds, state.has_walked))
+    is_searching = (now == Stage.PEAKS) | (now == Stage.MORE_PEAKS)
+    is_walking = (now == Stage.WALK) & can_walk(state)
+    is_growing = ((now == Stage.WALK) & ~is_walking) | (now == Stage.GROW)
+    if state.survey:
+        # The peaks replace the start, or join walkers that have found the mass on their own.
+        is_first = (now == Stage.ADOPT) & (target.start.mixture is None)
+        joins = is_first | ((now == Stage.GROW) & (rounds == 0) & has_walked)
+        log_mass = when(is_first, lambda _: _real(-np.inf), _real(np.nan))
+        state = when(joins, lambda s: with_peaks(s, log_mass), state)
+    is_crowded = is_growing & on_host(state.growth).needs_local_moves & ~can_walk(state)
+    is_batch = ~is_searching & ~is_walking & (now != Stage.BEND)
+    for is_due, step in (
+        (is_searching, state.survey and _peaks),
+        (is_walking, state.trail and _walk),
+        (is_crowded, method.local_moves and _spread),
+        (is_batch, _batch),
+        (now == Stage.BEND, state.training and _bend),
+    ):
+        if step:
+            state = when(is_due, functools.partial(step, method, target), state)
+    if state.survey:
+        state = when((now == Stage.WALK) & (on_host(state.stage) != now), _resume_search, state)
+    return close_round(state, ~is_searching)
+
+
+def _real(value: float) -> Any:
+    return np.asarray(value, float_dtype())
+
+
+def can_walk(state: State) -> Any:
+    """Whether Hamiltonian moves are allowed, and the gradient has not proved to be NaN."""
+    is_blind = np.False_ if state.survey is None else on_host(state.survey.by_differences)
+    return ~is_blind & (state.trail is not None)
+
+
+def is_covered(state: State) -> Any:
+    """On a rough target, only local moves can tell that no mass lies beyond the proposals. On an
+    improper one nothing would help."""
+    is_improper = on_host(state.report.status) & np.int32(Status.IMPROPER) != 0
+    return (on_host(state.cover).is_good & ~on_host(state.is_rough)) | is_improper
+
+
+def with_peaks(state: State, log_mass: Any, log_at_peaks: Array | None = None) -> State:
+    assert state.survey is not None
+    mixture, added = adopt.adopt(state.report.mixture, state.survey.peaks, log_mass, log_at_peaks)
+    increments = on_host(state.report.num_increments) + on_host(added)
+    return state.with_report(mixture=mixture, num_increments=increments)
+
+
+def _batch(method: Settings, target: Target, state: State) -> State:
+    """The stages that evaluate one point for each walker share the place where that is compiled."""
+    now, rounds = on_host((state.stage, state.num_rounds))
+    is_proposing, start = (now != Stage.SUPPORT) & (now != Stage.EDGES), target.start
+    size = len(state.walkers.position)
+    state = when((now == Stage.EDGES) & (rounds == 0), functools.partial(_lay, target), state)
+
+    def from_start(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return support.draw(carry[0], start, rounds, on_host(state.is_lost), Partitioned(size))
+
+    def from_mixture(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return draw_proposals(carry[0], start, state.report.mixture, np.ones(size, bool))
+
+    carry = when(now == Stage.SUPPORT, from_start, (state.key, state.walkers.position))
+    key, position = when(is_proposing, from_mixture, carry)
+    position = when(now == Stage.EDGES, lambda x: edges.reach(state.edges, x, rounds), position)
+    points, tally = evaluate_batch(target, position)
+    # A ray is a path of our own, on which +inf is no pole.
+    infinite = on_host(tally.num_infinite) * (now != Stage.EDGES).astype(np.int32)
+    state = replace(state, key=key).charged(replace(tally, num_infinite=infinite))
+    for is_due, step in (
+        (now == Stage.SUPPORT, _support),
+        (now == Stage.ADOPT, _adopt),
+        (is_proposing & (now != Stage.ADOPT), _grow),
+        (now == Stage.EDGES, _edges),
+    ):
+        state = when(is_due, functools.partial(step, method, target, points), state)
+    return state
+
+
+def _support(method: Settings, target: Target, drawn: Points, state: State) -> State:
+    walkers, has_ended, is_lost = support.keep(state.walkers, drawn, on_host(state.num_rounds))
+    state = replace(state, walkers=walkers, is_lost=is_lost)
+    return state.then(Stage.PEAKS if state.survey else Stage.ADOPT, has_ended)
+
+
+def _peaks(method: Settings, target: Target, state: State) -> State:
+    assert state.survey is not None
+    spares = state.walkers.position
+    survey, tally, progress = wave(state.survey, target, spares, method.search_effort)
+    state = replace(state, survey=survey).with_report(search=survey.search)
+    stage, is_over, may_wait = on_host((state.stage, progress.is_over, progress.may_wait))
+    is_waiting = (stage == Stage.PEAKS) & may_wait & ~is_over
+    state = replace(state, is_waiting=is_waiting).charged(tally)
+    return state.then(stage + 1, is_over | is_waiting)
+
+
+def _resume_search(state: State) -> State:
+    leads = on_host(adopt.read_peaks(state.survey, state.cover.log_evidence)[0])
+    return state.skip_to(Stage.MORE_PEAKS, on_host(state.is_waiting) & leads)
+
+
+def _adopt(method: Settings, target: Target, proposed: Points, state: State) -> State:
+    """Judge the peaks as they are, or the mixture that is the start, and choose the way on."""
+    cover, walkers = adopt.weigh_cover(target.start, state.report.mixture, proposed)
+    state, cover = replace(state, cover=cover), on_host(cover)
+    is_good, must_walk = cover.is_good, ~cover.is_credible | on_host(state.is_waiting)
+    if state.survey and target.start.mixture is not None:
+        log_at_peaks = state.report.mixture.log_prob(state.survey.peaks.shapes.means)
+        state = with_peaks(state, cover.log_evidence, log_at_peaks)
+        is_good &= on_host(state.report.num_increments) == 0
+
+    def temper(state: State) -> State:
+        first = adopt.first_mixture(target.start, state.report.mixture)
+        growth = Growth.first(len(walkers.position), 0)
+        return replace(state, growth=growth).with_report(mixture=first)
+
+    def set_out(state: State) -> State:
+        assert state.trail is not None
+        trail, metric = walk.set_out(target.start, state.walkers, state.trail, state.metric)
+        return replace(state, trail=trail, metric=metric)
+
+    state = replace(state, has_walked=must_walk, is_rough=must_walk | cover.is_rough)
+    state = when(~must_walk, lambda s: replace(s, walkers=walkers), state)
+    if state.trail:
+        state = when(must_walk & can_walk(state), set_out, state)
+    state = when(must_walk & ~can_walk(state), temper, state)
+    return state.then(Stage.GROW).skip_to(Stage.EDGES, is_good).skip_to(Stage.WALK, must_walk)
+
+
+def _walk(method: Settings, target: Target, state: State) -> State:
+    assert state.trail is not None
+    key, tally, trail, metric, has_arrived = walk.walk(
+        state.key, target, state.trail, state.metric, on_host(state.num_rounds)
+    )
+
+    def arrive(state: State) -> State:
+        given = state.report.mixture, state.walkers
+        mixture, walkers, log_mass = walk.arrive(target.start, trail, metric, *given)
+        cover = replace(state.cover, log_evidence=log_mass)
+        return replace(state, walkers=walkers, cover=cover).with_report(mixture=mixture)
+
+    state = replace(state, key=key, trail=trail, metric=metric).charged(tally)
+    return when(on_host(has_arrived), arrive, state).then(Stage.GROW, has_arrived)
+
+
+def _spread(method: Settings, target: Target, state: State) -> State:
+    given = state.report.mixture, state.walkers, state.growth
+    key, tally, walkers, growth = spread(state.key, target, *given)
+    return replace(state, key=key, walkers=walkers, growth=growth).charged(tally)
+
+
+def _grow(method: Settings, target: Target, proposed: Points, state: State) -> State:
+    """At a temperature below 1, this is the walk of a target without a gradient."""
+    report = state.report
+    if state.survey:
+        is_split = adopt.read_peaks(state.survey, state.cover.log_evidence)[1]
+        state = replace(state, is_split=is_split)
+    may_bend = ~on_host(state.is_split) & bool(method.warp and target.has_gradient)
+    given = report.mixture, state.walkers, proposed, state.growth
+    key, mixture, walkers, growth, added, has_ended = grow(
+        state.key, target.start, *given, may_bend & on_host(state.is_rough)
+    )
+    is_rough = on_host(state.is_rough) | on_host(growth.window).is_rough
+    state = replace(state, key=key, walkers=walkers, growth=growth, cover=growth.window)
+    increments = on_host(report.num_increments) + on_host(added)
+    state = replace(state, is_rough=is_rough).with_report(
+        mixture=mixture, num_increments=increments
+    )
+    has_cooled = (on_host(state.stage) == Stage.WALK) & (on_host(growth.temperature) == 1)
+    return state.then(Stage.EDGES, has_ended).skip_to(Stage.GROW, has_cooled)
+
+
+def _lay(target: Target, state: State) -> State:
+    state = replace(state, edges=edges.lay(state.walkers, state.survey and state.survey.peaks))
+    if target.host is not None:
+        return state
+    rounding, tally = rounding_error(target, state.edges.ways.centre)
+    return state.with_report(rounding=rounding).charged(tally)
+
+
+def _edges(method: Settings, target: Target, reached: Points, state: State) -> State:
+    rays, *found = edges.assess(state.edges, reached, on_host(state.num_rounds))
+    has_ended, is_heavy, status, culprit = on_host(found)
+    status = status | flag(Status.TAILS_UNREACHED, is_heavy & (not method.local_moves))
+    earlier = on_host(state.report.culprit)
+    state = replace(state, edges=rays, is_rough=on_host(state.is_rough) | is_heavy).with_report(
+        status=on_host(state.report.status) | status,
+        culprit=earlier + (culprit >= 0).astype(np.int32) * (culprit - earlier),
+    )
+    # One curve can stand in for many ellipsoids, but only on one mode.
+    is_done = is_covered(state) | on_host(state.is_split) | (not method.warp)
+    return state.then(Stage.BEND + is_done.astype(np.int32), has_ended)
+
+
+def _bend(method: Settings, target: Target, state: State) -> State:
+    def begin(state: State) -> State:
+        straight, tally = bend.begin(target, state.walkers.position)
+        return replace(state, training=replace(state.training, straight=straight)).charged(tally)
+
+    rounds = on_host(state.num_rounds)
+    state = when(rounds == 0, begin, state)
+    assert state.training is not None
+    key, tally, training, warp = bend.train(
+        state.key, target, state.walkers.position, state.training, rounds
+    )
+    has_ended = rounds + 1 >= bend.sizes(target)[0]
+    state = replace(state, key=key, training=training).charged(tally)
+    curved = Curved(warp, has_ended.astype(float_dtype()) / 2)
+    return state.with_report(curved=curved).then(Stage.DRAW, has_ended)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ._base.placement import place
+from ._base.programs import Jitted
 from ._base.random import fast_key
 from ._base.settings import allowing_nans
 from ._base.staging import Partitioned, excuse_changes, is_eager, replace
@@ -155,7 +156,7 @@ def _eager(
         excuse_changes(job)
 
 
-@jax.jit
+@Jitted
 def _traced(job: Job, key: PRNGKeyArray, labels: Labels) -> tuple[Result, PyTree]:
     watch = functools.partial(place, sharding=job.target.sharding)
     aside = Tally.empty(job.target.dimension)

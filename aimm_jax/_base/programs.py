@@ -6,8 +6,10 @@ little that kernel does. Only an outermost `jit` may carry options, so none appl
 
 import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -35,7 +37,12 @@ _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # ...which costs milliseconds while no array has more elements than this.
 _SMALL = 2**18
 
+# Programs are kept for so many densities. Each takes 30 to 100 MB.
+_MOST_DENSITIES = 16
+
 _rehearsal = threading.local()
+_every_jitted: "weakref.WeakSet[Jitted]" = weakref.WeakSet()
+_densities: set[Hashable] = set()
 
 
 @contextlib.contextmanager
@@ -64,6 +71,39 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
+class Jitted:
+    """`jax.jit`, whose programs `make_room` can drop."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._function, self._options = function, options
+        self.renew()
+        _every_jitted.add(self)
+
+    def renew(self) -> None:
+        """JAX keeps a function's programs for as long as that function lives."""
+
+        @functools.wraps(self._function)
+        def fresh(*args: Any, **kwargs: Any) -> Any:
+            return function(*args, **kwargs)
+
+        function = self._function
+        self.jitted = jax.jit(fresh, **self._options)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.jitted(*args, **kwargs)
+
+
+def make_room(density: Hashable) -> None:
+    """Call this before compiling for a `density`. A service that makes a new closure for every call
+    would otherwise fill its memory, and then crash at the system's limit on mapped code."""
+    if density not in _densities and len(_densities) >= _MOST_DENSITIES:
+        _densities.clear()
+        for each in list(_every_jitted):
+            each.renew()
+        gc.collect()
+    _densities.add(density)
+
+
 class Program(Generic[P, T]):
     """`jax.jit` of `function`. The options `if_small` apply only to small arguments."""
 
@@ -74,14 +114,14 @@ class Program(Generic[P, T]):
         if_small: dict[str, Any],
         donate: tuple[int, ...] = (),
     ) -> None:
-        self.function, self._nested, self._minds_size = function, jax.jit(function), bool(if_small)
+        self.function, self._nested, self._minds_size = function, Jitted(function), bool(if_small)
 
         @functools.cache
         def outermost(small: bool, for_cpu: bool) -> Any:
             wanted = options | if_small if small else options
             known = _known_options() if for_cpu else {}
             chosen = {name: wanted.get(name, value) for name, value in known.items()}
-            return jax.jit(function, compiler_options=chosen or None, donate_argnums=donate)
+            return Jitted(function, compiler_options=chosen or None, donate_argnums=donate)
 
         self._outermost = outermost
 
@@ -99,7 +139,7 @@ class Program(Generic[P, T]):
                 # while it waits for the host, where a function that uses JAX may need that one.
                 jax.block_until_ready(args)
             return jitted(*args, **kwargs)
-        take(lowered := jitted.lower(*args, **kwargs))
+        take(lowered := jitted.jitted.lower(*args, **kwargs))
         keys = [x for x in jax.tree.leaves(args) if is_key(x)]
         return jax.tree.map(
             lambda x: keys[0] if _holds_keys(x) else np.zeros(x.shape, x.dtype), lowered.out_info

@@ -27,6 +27,8 @@ from .._problem.target import AbstractHostDensity
 # A vectorised function's batch goes to a pool in this many pieces, enough for the workers of one
 # large machine: `map` is all that is known of a pool.
 _PIECES = 64
+# A pool's workers are checked for life this often.
+_POLL_SECONDS = 0.2
 
 
 def black_box(
@@ -151,9 +153,29 @@ def _has_local_processes(pool: Any) -> bool:
 
 def _spread(pool: Any, work: Callable[[PyTree], Any], items: list[PyTree]) -> Iterable[Any]:
     if isinstance(pool, multiprocessing.pool.Pool):
-        # By default it would group the items again, into four equal chunks for each worker.
-        return pool.map(work, items, chunksize=1)
+        return _map_while_alive(pool, work, items)
     return map(work, items) if pool is None else pool.map(work, items)
+
+
+def _map_while_alive(pool: Any, work: Callable[[PyTree], Any], items: list[PyTree]) -> list[Any]:
+    """A `multiprocessing.Pool` replaces a worker that dies, and waits for its task for ever.
+
+    It has no public list of its workers. One that retires after `maxtasksperchild` exits with 0.
+    """
+    may_retire = getattr(pool, "_maxtasksperchild", None) is not None
+    workers = {x for x in getattr(pool, "_pool", ()) if x.exitcode is None}
+    # By default it would group the items again, into four equal chunks for each worker.
+    pending = pool.map_async(work, items, chunksize=1)
+    while not pending.ready():
+        pending.wait(_POLL_SECONDS)
+        workers.update(getattr(pool, "_pool", ()))
+        for code in (worker.exitcode for worker in workers):
+            if code or (code == 0 and not may_retire and _has_local_processes(pool)):
+                raise RuntimeError(
+                    f"A worker of the `pool` died, with exit code {code}, during a call of the log "
+                    "density. It may have crashed, called `exit` or run out of memory."
+                )
+    return pending.get()
 
 
 def _to_words(array: Array) -> Array:

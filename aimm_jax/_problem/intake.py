@@ -10,6 +10,7 @@ import jax.extend.core
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._base.programs import make_room
 from .._base.staging import Partitioned, excuse_changes
 from .._base.trees import describe, float_dtype
 from .defensive import read_start
@@ -29,6 +30,7 @@ def read_target(
     if not callable(logdensity) and not isinstance(logdensity, AbstractHostDensity):
         raise TypeError(f"`logdensity` must be a function of the position; got {logdensity!r}.")
     function = Partitioned(logdensity)
+    make_room(jax.tree.structure((function, Partitioned(args, _is_number))))
     if isinstance(logdensity, AbstractHostDensity):
         held, width = None if args is None else Partitioned(args, _is_number), space.dimension
     else:
@@ -56,7 +58,7 @@ def _trace(
 
     def attempt(traced: Callable[[Any], bool]) -> tuple[Partitioned | None, int]:
         held = None if args is None else Partitioned(args, traced)
-        program = call_density.trace(function, position, held, has_aux).jaxpr.jaxpr
+        program = call_density.jitted.trace(function, position, held, has_aux).jaxpr.jaxpr
         first = len(program.invars) - len(space.shapes) - len(jax.tree.leaves(held))
         return held, max(_width(program, first, len(space.shapes)), space.dimension)
 
@@ -83,7 +85,7 @@ def _trace(
         ) from error
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=16)
 def _width(program: Any, first: int, number: int) -> int:
     """The largest array that depends on `number` inputs of a jaxpr, counted from `first`."""
     return _widest(program, set(program.invars[first : first + number]))

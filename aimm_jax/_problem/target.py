@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.numerics import count, finite
+from .._base.programs import Jitted
 from .._base.staging import AbstractCarried, Partitioned, on_cpu, replace
 from .._base.trees import float_dtype
 from .defensive import Defensive
@@ -43,7 +44,7 @@ class AbstractHostDensity(abc.ABC):
         """
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(Jitted, static_argnums=3)
 def call_density(
     function: Partitioned, position: PyTree, args: Partitioned | None, has_aux: bool
 ) -> tuple[Float[Array, ""], PyTree]:
@@ -55,7 +56,7 @@ def call_density(
     return jnp.asarray(read_value(value)).astype(float_dtype()), aux
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(Jitted, static_argnums=3)
 def _gradient(
     function: Partitioned, args: Partitioned | None, start: Defensive, has_aux: bool
 ) -> PyTree:
@@ -101,7 +102,7 @@ class Target(AbstractCarried):
         if self.host is not None:
             return False
         try:
-            _gradient.eval_shape(self.function, self.args, self.start, self.has_aux)
+            _gradient.jitted.eval_shape(self.function, self.args, self.start, self.has_aux)
         except (ValueError, TypeError, NotImplementedError):
             return False
         return True

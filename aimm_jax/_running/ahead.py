@@ -8,13 +8,13 @@ import jax
 from jax.stages import Lowered
 from jaxtyping import PyTree
 
-from .._base.programs import rehearsing
+from .._base.programs import Jitted, rehearsing
 from .._base.settings import adopting, thread_settings
 
 _local = threading.local()
 
 
-@jax.jit
+@Jitted
 def _notice(tree: PyTree) -> None:
     _local.noticed = True
 
@@ -22,7 +22,7 @@ def _notice(tree: PyTree) -> None:
 def is_new(tree: PyTree) -> bool:
     """Whether JAX has yet to see this structure and these shapes, or has since forgotten them."""
     _local.noticed = False
-    _notice.trace(tree)
+    _notice.jitted.trace(tree)
     return _local.noticed
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.programs import bookkeeping, compiled
+from .._base.programs import Jitted, bookkeeping, compiled
 from .._base.staging import Partitioned, is_eager, on_cpu, on_host, replace
 from .._base.trees import namespace
 from .._diagnostics import verdict
@@ -72,7 +72,7 @@ def _arrange(
     return collected, None if output.constrain is None else kept.position
 
 
-@jax.jit
+@Jitted
 def _one_draw(target: Target, constrain: Partitioned, point: Float[Array, " d"]) -> PyTree:
     args = () if target.args is None else (target.args.value,)
     return constrain.value(target.space.to_position(point)[0], *args)
@@ -118,7 +118,7 @@ def count_derived(target: Target, constrain: Partitioned | None) -> tuple[int, i
 
     if constrain is None:
         return 0, size(target.blank_aux(()))
-    draw = _one_draw.eval_shape(target, constrain, target.start.centre)
+    draw = _one_draw.jitted.eval_shape(target, constrain, target.start.centre)
     return size(draw), size(target.blank_aux(()))
 
 

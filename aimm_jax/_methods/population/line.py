@@ -118,7 +118,8 @@ def _batch(method: Settings, target: Target, state: State) -> State:
 
 
 def _support(method: Settings, target: Target, drawn: Points, state: State) -> State:
-    walkers, has_ended, is_lost = support.keep(state.walkers, drawn, on_host(state.num_rounds))
+    rounds = on_host(state.num_rounds), support.most_rounds(target)
+    walkers, has_ended, is_lost = support.keep(state.walkers, drawn, *rounds)
     state = replace(state, walkers=walkers, is_lost=is_lost)
     return state.then(Stage.PEAKS if state.survey else Stage.ADOPT, has_ended)
 

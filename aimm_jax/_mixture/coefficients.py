@@ -36,9 +36,9 @@ class Coefficients(eqx.Module):
         zeros: Any = [np.zeros(shape, float_dtype()) for shape in shapes]
         return cls(*zeros)
 
-    def bend(self, straight: TriangularMap) -> TriangularMap:
-        """The warp that these make of a linear one."""
-        parents, d = straight.tilt.shape
+    def bend(self, initial: TriangularMap) -> TriangularMap:
+        """The warp that these make of the one that training began from."""
+        parents, d = initial.tilt.shape
         # A ridge may bend by hundreds of its own widths, so the outer shifts grow exponentially.
         own = jnp.where(
             np.arange(4)[None, None, :, None] == 0, jnp.sinh(2 * self.weights) / 2, self.weights
@@ -52,11 +52,11 @@ class Coefficients(eqx.Module):
         rest = (x.reshape(-1, 4, d) for x in (plain[1:], products))
         weights = jnp.concatenate([constant[None], *rest])
         # The outer shifts and the mix are in whitened units.
-        shifts = matmul(weights[:, 0], straight.factor.T) + straight.weights[:, 0]
+        shifts = matmul(weights[:, 0], initial.factor.T) + initial.weights[:, 0]
         return replace(
-            straight,
+            initial,
             weights=jnp.concatenate([shifts[:, None], weights[:, 1:]], axis=1),
-            factor=matmul(straight.factor, jnp.eye(d) + jnp.tril(self.mix, -1) / d**0.5),
+            factor=matmul(initial.factor, jnp.eye(d) + jnp.tril(self.mix, -1) / d**0.5),
             tilt=_TILT_UNIT * jnp.triu(self.mix[:parents], 1),
             skew=jnp.tanh(self.skew)[None],
             tails=2 * jax.nn.sigmoid(2 * self.tails[:, None] - 5),

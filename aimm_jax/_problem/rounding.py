@@ -33,7 +33,7 @@ Traced = tuple[Any, Any]
 
 @seldom_run
 def rounding_error(target: Target, points: Float[Array, "n d"]) -> tuple[Float[Array, ""], Tally]:
-    """At the last of the points, for a density that JAX can trace."""
+    """At the first of the points, for a density that JAX can trace."""
 
     def analyse(point: Array) -> Array:
         program = jax.make_jaxpr(lambda x: target.at(x)[0])(point)
@@ -42,7 +42,7 @@ def rounding_error(target: Target, points: Float[Array, "n d"]) -> tuple[Float[A
         return finite(float(jnp.finfo(point.dtype).eps) * jnp.sqrt(variance))
 
     once = replace(Tally.empty(target.dimension), num_evaluations=jnp.int32(1))
-    return target.metered_map(analyse, points[-1:])[0], once
+    return target.metered_map(analyse, points[:1])[0], once
 
 
 def _is_real(value: Any) -> bool:

@@ -44,7 +44,7 @@ class Checkpoint:
         """Reads the file if there is one, and raises if its header is another call's."""
         self._path, self._ledger = as_path(location, "checkpoint"), ledger
         self._team, self._pace = Team(job.target.sharding), Pace(_LEAST_WAIT, _MOST_WAIT)
-        self._header: dict[str, Any] = {"call": identify(job, key, target_ess)}
+        self._header: dict[str, Any] = {"call": identify(job, key, target_ess), "df": None}
         self._saved: dict[str, Any] = {}
         self._arrays: dict[str, np.ndarray] = {}
         content = self._team.delegate(self._read)

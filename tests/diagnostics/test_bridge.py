@@ -22,9 +22,7 @@ def covered(correlation, bridged=True):
         top = proposed.max()
         sums = (np.exp(power * (proposed - top)).sum() for power in (1, 2))
         with np.errstate(all="ignore"):
-            value, error = estimate(
-                Evidence(np.int32(SIZE), top, *sums, np.int32(0)), proposed, held
-            )
+            value, error = estimate(Evidence(np.int32(SIZE), top, *sums), proposed, held)
         hits += abs(value - LOG_EVIDENCE) < 2 * error
     return hits
 

@@ -1,5 +1,6 @@
 import functools
 import multiprocessing
+import os
 import pickle
 import threading
 import traceback
@@ -13,7 +14,7 @@ from scipy import stats
 
 import aimm_jax as aimm
 from aimm_jax._base.staging import Partitioned
-from aimm_jax._interop.black_box import _Failure, _pieces
+from aimm_jax._interop.black_box import _Failure, _map_while_alive, _pieces
 from aimm_jax._problem.ledger import Ledger
 
 POSITIONS = {"a": np.arange(6.0), "b": np.arange(12.0).reshape(6, 2)}
@@ -73,6 +74,14 @@ def test_an_exception_crosses_from_another_process():
         sizes = [len(piece) for piece in _pieces(np.arange(200), pool)]
     assert sum(sizes) == 200 and sizes[-1] == 1 and len(sizes) < 50
     assert ", in inv" in "".join(traceback.format_exception(caught.value))
+
+
+def test_a_worker_that_dies_is_an_error_and_no_endless_wait():
+    with (
+        multiprocessing.get_context("spawn").Pool(1) as pool,
+        pytest.raises(RuntimeError, match="worker of the `pool` died, with exit code 3"),
+    ):
+        _map_while_alive(pool, os._exit, [3])
 
 
 class PickyError(Exception):

@@ -17,7 +17,7 @@ jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda w, z: w.forward(z[None])[0][0], 1
 
 def random_warp(d, seed):
     rng = np.random.default_rng(seed)
-    straight = replace(
+    initial = replace(
         TriangularMap.identity(d),
         centre=rng.normal(0, 3, d),
         unit=rng.lognormal(0, 1, d),
@@ -25,7 +25,7 @@ def random_warp(d, seed):
         factor=np.eye(d) + np.tril(rng.normal(0, 0.2, (d, d))),
     )
     trained = jax.tree.map(lambda x: rng.normal(0, 0.3, x.shape), Coefficients.zeros(d))
-    return jax.jit(Coefficients.bend)(replace(trained, weights=trained.weights / 10), straight)
+    return jax.jit(Coefficients.bend)(replace(trained, weights=trained.weights / 10), initial)
 
 
 @pytest.mark.parametrize("d", [1, 3, 10])
@@ -46,7 +46,7 @@ def test_a_mixture_with_a_curved_component_has_the_density_of_its_draws(has_jaco
     warp = random_warp(3, 0)
     plain = Mixture.empty(2, 3, df=16).insert(0, warp.centre, jnp.diag(warp.unit), 0.0)
     mixture = replace(plain, curved=Curved(warp, jnp.array(0.7)))
-    draws = np.asarray(jax.jit(mixture.sample, static_argnums=1)(KEY, 50_000))
+    draws = np.asarray(jax.jit(Mixture.sample, static_argnums=2)(mixture, KEY, 50_000))
     log_proposal = np.asarray(mixture.log_prob(draws))
     if not has_jacobian:
         log_proposal = log_proposal + inverse(warp, draws)[1]

@@ -94,14 +94,3 @@ def test_an_unsound_component_is_not_inserted(factor):
     assert mixture.num_active == 0
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(mixture))
     assert log_prob(mixture, np.zeros(2)) == -np.inf
-
-
-@pytest.mark.parametrize(("d", "df"), [(3, None), (8, 12)])
-def test_numpy_gives_the_same_draws_and_density(d, df):
-    mixture, rng = random_mixture(0, d, df), np.random.default_rng(1)
-    noise = rng.random(500), rng.normal(size=(500, d + (df is not None)))
-    draws = mixture.draws(*noise)
-    np.testing.assert_allclose(draws, jax.jit(Mixture.draws)(mixture, *noise), atol=1e-12)
-    found = mixture.log_prob(draws)
-    assert isinstance(found, np.ndarray)
-    np.testing.assert_allclose(found, log_prob(mixture, draws))

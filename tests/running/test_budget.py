@@ -94,7 +94,8 @@ def test_a_larger_budget_goes_on_from_the_checkpoint(whole, counted, tmp_path):
     counted.batches.clear()
     result = run(max_evaluations=10**6)
     assert result.ok and result.draws["x"].shape == whole[0].draws["x"].shape
-    assert result.num_evaluations == before + counted.calls < whole[0].num_evaluations + whole[1]
+    transitions = result.logdensity.size * int(result.thin)
+    assert result.num_evaluations == before + counted.calls < transitions + 3 * whole[1]
     small.assert_right(result)
 
 

@@ -34,12 +34,14 @@ _WIDENING, _MOST_POWER = 1.6, 0.5
 _SPARE_TAIL, _LEADING_PARENTS = 0.1, 2
 # One point's pull is at most this many times the typical one.
 _MOST_PULL = 100.0
+# This share of each variance is added to it, to give a covariance full rank.
+_RIDGE = 1e-6
 
 
 class Training(AbstractCarried):
-    """The `straight` map from which it began, and Adam's means of the gradient and its square."""
+    """The `initial` map from which it began, and Adam's means of the gradient and its square."""
 
-    straight: TriangularMap
+    initial: TriangularMap
     coefficients: Coefficients
     moments: tuple[Coefficients, Coefficients]
 
@@ -56,11 +58,11 @@ def sizes(target: Target) -> tuple[int, int]:
 
 
 def begin(target: Target, points: Float[Array, "n d"]) -> tuple[TriangularMap, Tally]:
-    """The linear map of the normal that fits the walkers, with the parents first."""
+    """The map of the normal that fits the walkers, once any plain parabola is taken out."""
     gradients, tally = None, Tally.empty(target.dimension)
     if target.has_gradient:
         gradients, tally = _gradients(target, points)
-    return _straight_map(points, gradients), tally
+    return _first_map(points, gradients), tally
 
 
 @compiled
@@ -69,37 +71,62 @@ def _gradients(target: Target, points: Float[Array, "n d"]) -> tuple[Array, Tall
 
 
 @bookkeeping
-def _straight_map(points: Float[Array, "n d"], gradients: Array | None) -> TriangularMap:
+def _first_map(points: Float[Array, "n d"], gradients: Array | None) -> TriangularMap:
     n, d = points.shape
     identity = TriangularMap.identity(d)
     number = len(identity.tilt)
     centre, sds = jnp.mean(points, axis=0), jnp.std(points, axis=0)
     u = (points - centre[None]) / sds[None]
-    whiten = invert(jnp.linalg.cholesky(matmul(u.T, u) / n + 1e-6 * jnp.eye(d)))
-    residuals = matmul(u, matmul(whiten.T, whiten))
+    residuals = -_normal_scores(u)
+    scores = jnp.zeros_like(u) if gradients is None else gradients * sds[None]
+    scores -= jnp.mean(scores, 0, keepdims=True)
     # Without a gradient, the score of the walkers' own normal stands in for it.
-    scores = -residuals if gradients is None else gradients * sds[None]
-    scores = jnp.where(
-        jnp.any(scores != 0), scores - jnp.mean(scores, 0, keepdims=True), -residuals
-    )
-    order = parents_first(u, residuals, scores, number)
+    is_blind = jnp.all(scores == 0)
+    order = parents_first(u, residuals, jnp.where(is_blind, residuals, scores), number)
+    u, scores, parents = u[:, order], scores[:, order], u[:, order[:number]]
 
-    root = fisher_fit(u / n**0.5, scores / n**0.5)[0][order]
-    unit = jnp.linalg.norm(root, axis=1)
-    root /= unit[:, None]
-    factor = jnp.linalg.cholesky(matmul(root, root.T))
-    # A parent's features are placed by its true sd, which the Fisher fit understates in a funnel.
+    bends = _parabolas(u, number)
+    u -= matmul((parents**2 - 1) / 2, bends)
+    scores = jax.lax.fori_loop(
+        0, number, lambda _, s: scores.at[:, :number].add(parents * matmul(s, bends.T)), scores
+    )
+    scores = jnp.where(is_blind, _normal_scores(u), scores - jnp.mean(scores, 0, keepdims=True))
+    root = fisher_fit(u / n**0.5, scores / n**0.5)[0]
+    # A parent takes its true sd, which the Fisher fit understates in a funnel.
     is_parent = np.arange(d) < number
-    widening = jnp.where(is_parent, 1 / unit, 1)
-    own = jnp.where(is_parent[None], jnp.diag(jnp.diagonal(factor)), factor)
+    widening = jnp.where(is_parent, jnp.std(u, axis=0) / jnp.linalg.norm(root, axis=1), 1)
     # The straight dependence on the parents goes into the outer shift, so that no scale touches it.
-    slopes = (jnp.eye(d) - matmul(own, invert(factor)))[:, :number].T
-    slopes *= widening[:number, None] / widening[None]
-    weights = jnp.asarray(identity.weights).at[1 : 1 + number, 0].set(slopes)
-    unit = sds * (unit * widening)[jnp.argsort(order)]
-    fitted = replace(identity, unit=unit, order=order, factor=own, weights=weights)
-    is_sound = jnp.all(jnp.isfinite(slopes)) & jnp.all(jnp.isfinite(own))
+    own = jnp.where(is_parent[None], jnp.diag(jnp.diagonal(root)), root)
+    slopes = (jnp.eye(d) - matmul(own, invert(root)))[:, :number].T
+    shifts = jnp.concatenate([slopes, bends - matmul(bends[:, :number], slopes)])
+    weights = jnp.asarray(identity.weights).at[1 : 1 + 2 * number, 0].set(shifts)
+    factor = widening[:, None] * own
+    fitted = replace(identity, unit=sds, order=order, factor=factor, weights=weights)
+    is_sound = jnp.all(jnp.isfinite(shifts)) & jnp.all(jnp.isfinite(factor))
     return replace(select(is_sound, fitted, identity), centre=centre)
+
+
+def _whitener(rows: Float[Array, "n k"]) -> Float[Array, "k k"]:
+    """The inverse Cholesky factor of the centred rows' covariance."""
+    covariance = matmul(rows.T, rows) / len(rows)
+    return invert(jnp.linalg.cholesky(covariance + _RIDGE * jnp.diag(jnp.diagonal(covariance))))
+
+
+def _normal_scores(u: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    whiten = _whitener(u)
+    return -matmul(u, matmul(whiten.T, whiten))
+
+
+def _parabolas(u: Float[Array, "n d"], number: int) -> Float[Array, "parents d"]:
+    """Each coordinate's regression on the earlier parents' (v² − 1) / 2, if one of those explains
+    more than is left. A ridge may bend by thousands of its widths, which no descent would find."""
+    (n, d), parents = u.shape, u[:, :number]
+    columns = jnp.stack([parents, (parents**2 - 1) / 2], axis=2).reshape(n, -1)
+    whiten = _whitener(columns)
+    parts = matmul(whiten, matmul(columns.T, u) / n)
+    parts = jnp.where(np.arange(2 * number)[:, None] // 2 < np.arange(d), parts, 0)
+    is_bent = jnp.max(parts[1::2] ** 2, axis=0) > 1 - jnp.sum(parts**2, axis=0)
+    return finite(jnp.where(is_bent[None], matmul(whiten.T, parts)[1::2], 0))
 
 
 @compiled
@@ -113,9 +140,9 @@ def train(
     """One round, after so many. The last is the warp so far."""
     import optax  # Only here, since it takes longer to import than all the rest.
 
-    straight, (parents, d), (num_rounds, batch) = (
-        training.straight,
-        training.straight.tilt.shape,
+    initial, (parents, d), (num_rounds, batch) = (
+        training.initial,
+        training.initial.tilt.shape,
         sizes(target),
     )
     total, (rows, columns) = _STEPS * num_rounds, np.ogrid[:batch, :d]
@@ -134,12 +161,12 @@ def train(
         z = widths * normal(key, (batch, d))
 
         def place(trained: Coefficients) -> tuple[Array, TriangularMap]:
-            return (warp := trained.bend(straight)).forward(z)[0], warp
+            return (warp := trained.bend(initial)).forward(z)[0], warp
 
         x, pull_back, warp = jax.vjp(place, trained, has_aux=True)
         log_target, gradient, _, tally = target.differentiate(x)
         score, log_own = jax.grad(log_curved, 1, has_aux=True)(warp, x)
-        size = jnp.linalg.norm((score - gradient) * straight.unit[None], axis=1)
+        size = jnp.linalg.norm((score - gradient) * initial.unit[None], axis=1)
         log_weights = finite(log_target - log_own + 0 * size, -jnp.inf)
         weights = jax.nn.softmax(_MOST_POWER * progress * log_weights)
         weights *= jnp.minimum(1, _MOST_PULL * jnp.exp(jnp.mean(finite(jnp.log(size)))) / size)
@@ -148,7 +175,7 @@ def train(
     def by_walkers(key: Array, trained: Coefficients, _: Array) -> tuple[Coefficients, Tally]:
         """Maximum likelihood, which costs no evaluation."""
         chosen = take(walkers, (uniform(key, (batch,)) * len(walkers)).astype(jnp.int32))
-        return jax.grad(lambda c: -log_curved(c.bend(straight), chosen)[0] / batch)(
+        return jax.grad(lambda c: -log_curved(c.bend(initial), chosen)[0] / batch)(
             trained
         ), Tally.empty(d)
 
@@ -169,6 +196,6 @@ def train(
     trained, state, tally = jax.lax.scan(
         step, (training.coefficients, state, Tally.empty(d)), keys
     )[0]
-    warp = trained.bend(straight)
+    warp = trained.bend(initial)
     warp = replace(warp, tails=warp.tails.at[..., :_LEADING_PARENTS].add(_SPARE_TAIL))
-    return key, tally, Training(straight, trained, (state.mu, state.nu)), warp
+    return key, tally, Training(initial, trained, (state.mu, state.nu)), warp

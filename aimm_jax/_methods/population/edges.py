@@ -22,6 +22,7 @@ from ..._diagnostics.status import Status, flag
 from ..._mixture.mixture import take
 from ..._moves.independence import Points
 from ..._moves.stretch import Stretches
+from ..peaks.launch import HUGE_NEGATIVE
 from ..peaks.table import Peaks
 
 # A coordinate has five rays: both ways along its axis, both ways along the others' regression on
@@ -30,6 +31,8 @@ _RAYS_A_COORDINATE, _RADIAL_RAYS = 5, 4
 # For a ray outward and one inward: the factor on its distance in each round, the rounds, and the
 # mass below which it ends.
 _FACTOR, _ROUNDS, _LEAST_MASS = (2.0, 1 / 32), (24, 3), (0.01, 0.3)
+# The centre is the median of about so many walkers.
+_MEDIAN_POINTS = 64
 # A tail is heavy if its ray outlasts so many rounds, as those of index 3 and less do.
 _HEAVY_ROUNDS = 2
 # A ray that keeps this much mass to the last shows no sign that the integral converges.
@@ -69,9 +72,9 @@ def _num_coordinates(dimension: int, walkers: int) -> int:
 
 @bookkeeping
 def lay(walkers: Points, peaks: Peaks | None) -> Edges:
-    """The centre is the highest walker. If not all coordinates have room, the most outlying do."""
+    """If not all coordinates have room, the most outlying do."""
     x, (n, d) = walkers.position, walkers.position.shape
-    centre = take(x, jnp.argmax(walkers.log_target))
+    centre = jnp.median(x[:: max(n // _MEDIAN_POINTS, 1)], axis=0)
     offsets, m = x - centre[None], _num_coordinates(d, n)
     scaled = finite(offsets / jnp.mean(jnp.abs(offsets), axis=0, keepdims=True))
     chosen = jnp.arange(d) if m == d else jax.lax.top_k(jnp.max(jnp.abs(scaled), axis=0), m)[1]
@@ -95,8 +98,11 @@ def lay(walkers: Points, peaks: Peaks | None) -> Edges:
         jnp.concatenate([x.astype(jnp.int32) for x in names]),
         jnp.asarray(index >= _RAYS_A_COORDINATE * m),
     )
-    height = take(walkers.log_target, rows)
-    return Edges(ways, take(x, rows), height, height > -jnp.inf, jnp.zeros(len(rows), bool))
+    anchor, height = take(x, rows), take(walkers.log_target, rows)
+    can_move = jnp.any(ways.apply(anchor, jnp.ones(len(rows)))[0] != anchor, axis=1)
+    return Edges(
+        ways, anchor, height, can_move & (height > HUGE_NEGATIVE), jnp.zeros_like(can_move)
+    )
 
 
 @bookkeeping
@@ -112,7 +118,7 @@ def assess(
 ) -> tuple[Edges, Bool[Array, ""], Bool[Array, ""], Int[Array, ""], Int[Array, ""]]:
     """Also whether the stage has ended, whether a tail has proved heavy, the status that it raises,
     and the coordinate to blame for either, or −1."""
-    log_masses = reached.log_target[: len(edges.height)] + edges._after(rounds)[1] - edges.height
+    log_masses = reached.log_target[: len(edges.height)] - edges.height + edges._after(rounds)[1]
     least = np.log(edges._by_kind(*_LEAST_MASS)).astype(float_dtype())
     is_alive = edges.is_alive & (log_masses > least)
     has_lasted = is_alive & (rounds + 1 >= edges._by_kind(*_ROUNDS).astype(np.int32))

@@ -176,7 +176,7 @@ def _walk(method: Settings, target: Target, state: State) -> State:
 
     def arrive(state: State) -> State:
         given = state.report.mixture, state.walkers
-        mixture, walkers, log_mass = walk.arrive(target.start, trail, metric, *given)
+        mixture, walkers, log_mass = walk.gather(target.start, trail, metric, *given)
         cover = replace(state.cover, log_evidence=log_mass)
         return replace(state, walkers=walkers, cover=cover).with_report(mixture=mixture)
 
@@ -192,11 +192,10 @@ def _spread(method: Settings, target: Target, state: State) -> State:
 
 def _grow(method: Settings, target: Target, proposed: Points, state: State) -> State:
     """At a temperature below 1, this is the walk of a target without a gradient."""
-    report = state.report
+    report, may_bend = state.report, np.bool_(method.warp and target.has_gradient)
     if state.survey:
-        is_split = adopt.read_peaks(state.survey, state.cover.log_evidence)[1]
-        state = replace(state, is_split=is_split)
-    may_bend = ~on_host(state.is_split) & bool(method.warp and target.has_gradient)
+        # One curve can stand in for many ellipsoids, but only on one mode.
+        may_bend &= ~on_host(adopt.read_peaks(state.survey, state.cover.log_evidence)[1])
     given = report.mixture, state.walkers, proposed, state.growth
     key, mixture, walkers, growth, added, has_ended = grow(
         state.key, target.start, *given, may_bend & on_host(state.is_rough)
@@ -215,7 +214,7 @@ def _lay(target: Target, state: State) -> State:
     state = replace(state, edges=edges.lay(state.walkers, state.survey and state.survey.peaks))
     if target.host is not None:
         return state
-    rounding, tally = rounding_error(target, state.edges.ways.centre)
+    rounding, tally = rounding_error(target, state.edges.anchor)
     return state.with_report(rounding=rounding).charged(tally)
 
 
@@ -228,15 +227,14 @@ def _edges(method: Settings, target: Target, reached: Points, state: State) -> S
         status=on_host(state.report.status) | status,
         culprit=earlier + (culprit >= 0).astype(np.int32) * (culprit - earlier),
     )
-    # One curve can stand in for many ellipsoids, but only on one mode.
-    is_done = is_covered(state) | on_host(state.is_split) | (not method.warp)
+    is_done = is_covered(state) | (not method.warp)
     return state.then(Stage.BEND + is_done.astype(np.int32), has_ended)
 
 
 def _bend(method: Settings, target: Target, state: State) -> State:
     def begin(state: State) -> State:
-        straight, tally = bend.begin(target, state.walkers.position)
-        return replace(state, training=replace(state.training, straight=straight)).charged(tally)
+        initial, tally = bend.begin(target, state.walkers.position)
+        return replace(state, training=replace(state.training, initial=initial)).charged(tally)
 
     rounds = on_host(state.num_rounds)
     state = when(rounds == 0, begin, state)

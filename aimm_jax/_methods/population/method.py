@@ -127,7 +127,6 @@ class PopulationAIMM(AbstractMethod[State]):
             is_waiting=np.False_,
             has_walked=np.False_,
             is_rough=np.False_,
-            is_split=np.False_,
             pole=np.full(d, np.nan, float_dtype()),
             walkers=Points.blank((n,), d),
             cover=Cover.unknown(),
@@ -260,20 +259,17 @@ class PopulationAIMM(AbstractMethod[State]):
             return None
         if stage < Stage.EDGES and not state.is_rough:
             return "grown"
-        assert state.report.search is not None
-        is_split = state.is_split if stage > Stage.GROW else state.report.search.num_peaks > 1
-        return "local" if is_split or not self.warp else "curved"
+        return "curved"
 
     def rehearse(self, target: Target, state: State, plan: Plan) -> Block | None:
         outlook, stage = self.outlook(state), int(state.stage)
         stages = {
             None: (Stage.SUPPORT, Stage.PEAKS, Stage.ADOPT, Stage.EDGES),
             "grown": (Stage.GROW,),
-            "local": (Stage.WALK, Stage.GROW),
             "curved": (Stage.WALK, Stage.GROW, Stage.BEND),
         }[outlook]
         for each in stages:
-            if each >= stage:
+            if each >= stage and (each != Stage.BEND or self.warp):
                 line.run_round(self, target, state.then(each))
         if outlook == "grown":
             return None
@@ -281,8 +277,8 @@ class PopulationAIMM(AbstractMethod[State]):
         if is_curved and stage <= Stage.BEND and state.report.curved is not None:
             share = np.ones((), float_dtype()) / 2
             state = state.with_report(curved=replace(state.report.curved, share=share))
-        moves = replace(state.moves, is_local=np.bool_(outlook is not None))
-        state = replace(state, moves=moves).with_report(pilot_left=np.int32(outlook is not None))
+        moves = replace(state.moves, is_local=np.bool_(is_curved))
+        state = replace(state, moves=moves).with_report(pilot_left=np.int32(is_curved))
         self.audit(target, state)
         self.freeze(target, state, plan)
         return self.advance(target, state, plan, np.int32(0))[1]

@@ -29,7 +29,8 @@ _SHARE_STEPS = 8
 # The widest sd that a trajectory must cross in the curved component's space, if it fits not at all.
 _WIDEST_BENT = 3.0
 # Independence steps for each Hamiltonian move: this many times the acceptance, up to so many. They
-# then cost about as much as it does.
+# then cost about as much as it does. A Crank–Nicolson step is cheap, and comes before every one
+# unless the cover is good.
 _STEPS_AN_ACCEPTANCE, _MOST_PERIOD = 12.0, 8
 # A kept draw is thinned to about this correlation with the last, by up to so many local moves: a
 # number for Crank–Nicolson steps, and one for Hamiltonian moves.
@@ -103,7 +104,7 @@ def review(
     is_bent = curved_share > 0.5
     misfit = (1 - new.acceptance) ** 2
     widest = 1 + (jnp.where(is_bent, _WIDEST_BENT, metric.widest) - 1) * misfit
-    period, thin = _pace(moves, block, new.acceptance, has_gradient.value)
+    period, thin = _pace(moves, block, cover, has_gradient.value)
     # A state that no proposal would displace has only local moves to leave by.
     period = jnp.where(cover.is_rough, jnp.minimum(period, thin), period)
     is_local = ~(is_last & cover.is_good) | jnp.any(is_heavy)
@@ -129,9 +130,10 @@ def _fit_share(first: Array, weights: Float[Array, " n"], log_odds: Float[Array,
     return jax.lax.fori_loop(0, _SHARE_STEPS, improve, jnp.full_like(first, 0.5))
 
 
-def _pace(moves: Moves, block: Block, acceptance: Array, has_gradient: bool) -> tuple[Array, Array]:
+def _pace(moves: Moves, block: Block, cover: Cover, has_gradient: bool) -> tuple[Array, Array]:
     """The independence steps for each local move, and for each kept draw."""
-    period = _power_of_two(_STEPS_AN_ACCEPTANCE * acceptance, _MOST_PERIOD if has_gradient else 1)
+    acceptance, most = cover.acceptance, jnp.where(cover.is_good | has_gradient, _MOST_PERIOD, 1)
+    period = _power_of_two(_STEPS_AN_ACCEPTANCE * acceptance, most)
     variances = jnp.var(block.position, axis=(0, 1))
     local = 1 - jnp.min(jnp.clip(finite(moves.jumps / moves.num_moves / variances / 2), 0, 0.9))
     # In the tails, which matter most, independent proposals do about half as well as on average.

@@ -32,8 +32,8 @@ class State(AbstractCarried):
     `num_rounds` counts those of the present `stage`. `is_lost` says that no walker has density,
     `is_waiting` that the search has broken off until the mass is found, and
     `has_walked` that the peaks did not lead to the mass. It `is_rough` then, or if any cover has
-    been, and `is_split` if no one mode dominates. `pole` is a point at which warm-up met +inf, or
-    NaN. `chains`, by chain and subchain, make the kept draws.
+    been. `pole` is a point at which warm-up met +inf, or NaN.
+    `chains`, by chain and subchain, make the kept draws.
     """
 
     key: PRNGKeyArray
@@ -43,7 +43,6 @@ class State(AbstractCarried):
     is_waiting: Bool[Array, ""]
     has_walked: Bool[Array, ""]
     is_rough: Bool[Array, ""]
-    is_split: Bool[Array, ""]
     pole: Float[Array, " d"]
     walkers: Points
     cover: Cover

@@ -152,7 +152,7 @@ def _learn(trail: Trail, metric: Metric, rounds: Array) -> tuple[Trail, Metric, 
 
 
 @bookkeeping
-def arrive(
+def gather(
     start: Defensive, trail: Trail, metric: Metric, mixture: Mixture, walkers: Points
 ) -> tuple[Mixture, Points, Float[Array, ""]]:
     """A mixture of one component with the metric's shape, `walkers` from along the trail, and about

@@ -9,8 +9,9 @@ from scipy import special, stats
 
 import aimm_jax as aimm
 from aimm_jax._base.random import fast_key
-from aimm_jax._methods.population.cover import pool, proposal, propose
+from aimm_jax._methods.population.cover import draw_proposals, pool, proposal
 from aimm_jax._mixture.mixture import Mixture
+from aimm_jax._moves.batches import evaluate_batch
 from benchmarks.corpus import numpyro_models
 from tests.checks import ERRORS, KEY, assert_evidence, assert_mean, target_of
 
@@ -31,7 +32,8 @@ def test_only_the_start_is_held_to_a_box_and_the_weights_stay_unbiased():
     """The start has heavy tails, and the mixture lies far outside its box."""
     target = target_of(lambda x: -((x - 9) ** 2) / 2, aimm.StudentT(1.0, 0.0, 1.0))
     mixture = Mixture.empty(1, 1, 12).insert(0, jnp.full(1, 9.0), jnp.eye(1), 0.0)
-    points = propose(fast_key(KEY), target, mixture, np.ones(50_000, bool))[1]
+    position = draw_proposals(fast_key(KEY), target.start, mixture, np.ones(50_000, bool))[1]
+    points = evaluate_batch(target, position)[0]
     alive = np.asarray(points.position[points.log_target > -np.inf])
     assert -4 < alive.min() < -3 and alive.max() > 12
     weights = np.exp(proposal(target.start, mixture).log_weights(points))

@@ -62,7 +62,7 @@ def banana(x, bend):
     return norm.logpdf(x[0], 0, 10) + norm.logpdf(x[1], bend * (100 - x[0] ** 2))
 
 
-@pytest.mark.parametrize("bend", [0.1, 0.5])
+@pytest.mark.parametrize("bend", [0.1, 0.5, 2.0])
 def test_a_thin_curved_ridge_that_runs_far_beyond_the_start(bend):
     result = aimm.sample(banana, aimm.Normal(np.zeros(2), 2), key=KEY, args=np.float64(bend))
     assert_evidence(result, 0)
@@ -101,7 +101,9 @@ def test_subchains_with_local_moves_sample_the_target(has_gradient):
         return jnp.sum(x / 8 - jnp.exp(x))
 
     method = aimm.PopulationAIMM(capacity=1, warp=False, search_effort=0)
-    result = aimm.sample(cliff if has_gradient else opaque, skewed.START, key=KEY, method=method)
+    result = aimm.sample(
+        cliff if has_gradient else opaque, skewed.START, key=KEY, method=method, thin=16
+    )
     assert_evidence(result, 2 * special.gammaln(1 / 8))
     assert_moments(result.draws, special.digamma(1 / 8), np.sqrt(special.polygamma(1, 1 / 8)))
     assert np.mean(np.diff(result.draws[..., 0]) != 0) > result.acceptance_rate

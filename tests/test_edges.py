@@ -1,6 +1,7 @@
 """Tails, bounds and rounding: each answer is right, or flagged with its cause first."""
 
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -118,7 +119,10 @@ def coin(prior, trials, successes):
 
 
 def run_coin(*data):
-    return aimm.sample(aimm.from_numpyro(coin, *map(np.asarray, data)), key=KEY)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The start is not the prior")
+        model = aimm.from_numpyro(coin, *map(np.asarray, data))
+    return aimm.sample(model, key=KEY)
 
 
 def coin_evidence(prior, trials, successes):

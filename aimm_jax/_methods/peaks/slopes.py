@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._base.numerics import finite, matmul
+from ..._base.numerics import finite, matmul, select
 from ..._base.staging import either
 from ..._problem.tally import Tally
 from ..._problem.target import Target
@@ -37,9 +37,10 @@ def slopes(
     n, d = points.shape
 
     def differentiate(points: Array) -> tuple[Array, Array, Tally]:
-        values, gradients, _, tally = target.differentiate(points)
+        # A scout that has stopped may stand where a solver is stiff, and hold up the whole batch.
+        values, gradients, _, tally = target.differentiate(select(wanted, points, points * jnp.nan))
         slope = along(axes if axes.ndim == 2 else jnp.swapaxes(axes, 1, 2), gradients)
-        return jnp.where(wanted, values, -jnp.inf), slope, Tally.empty(d).counting(tally)
+        return values, slope, Tally.empty(d).counting(tally)
 
     def take_differences(points: Array) -> tuple[Array, Array, Tally]:
         values, tally = target.evaluate(points, wanted)

@@ -12,6 +12,7 @@ from ._methods.paper.settings import Compact, Unlimited
 from ._methods.population import PopulationAIMM
 from ._problem.starts import Normal, StudentT, Uniform
 from ._results.compare import compare
+from ._results.merge import merge
 from ._results.result import Result
 from ._sample import sample
 
@@ -33,6 +34,7 @@ __all__ = [
     "from_numpyro",
     "from_pymc",
     "kernel",
+    "merge",
     "numpyro_kernel",
     "sample",
     "targets",

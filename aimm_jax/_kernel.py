@@ -1,5 +1,6 @@
-"""The paper's transition as one step, in BlackJAX's convention."""
+"""A transition as one step, in BlackJAX's convention."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -7,6 +8,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ._base.random import fast_key
 from ._base.settings import allowing_nans
+from ._fitted_kernel import fitted_kernel
 from ._methods.method import Plan
 from ._methods.paper.method import AbstractPaperMethod
 from ._methods.paper.transition import (
@@ -20,6 +22,7 @@ from ._methods.paper.transition import (
 from ._problem.defensive import read_space
 from ._problem.intake import read_target
 from ._problem.target import Target
+from ._results.result import Result
 from ._running.limits import check_size
 
 
@@ -40,6 +43,12 @@ class Kernel(NamedTuple):
     step: _Step
 
 
+class FittedKernel(Kernel):
+    """It unpacks as the same pair."""
+
+    adapt: Callable[..., Any]
+
+
 def kernel(
     logdensity: Any,
     start: Any,
@@ -50,17 +59,25 @@ def kernel(
 ) -> Kernel:
     """`init(position, rng_key=None)` and `step(rng_key, state, args=None) -> (state, info)`.
 
-    One `step` is one whole transition of the paper's chain, increment included, and is fit for
-    `jit`, `lax.scan` and `vmap`. `sample` runs the same chain much faster, and checks the result.
+    With a result for `start`, a step makes the default's moves with the result's mixture, names and
+    bounds, and `adapt(rng_key, state, args)` refits that mixture. Otherwise it is one transition of
+    the paper's chain, increment included. Either is fit for `jit`, `lax.scan` and `vmap`.
 
     Args:
         logdensity: As for `sample`. NaN and +inf count as zero density.
-        start: The paper's Q0, as for `sample`.
+        start: A result of `sample`; or the paper's Q0, as for `sample`.
         method: `AIMM(...)` or `FastAIMM(...)`; `AIMM()` by default.
         args: Data for `logdensity`, unless `step` is given its own.
         fixed_target: A promise that the density is the same at every step. By default each step
             evaluates it at the current position too, as one block of a Gibbs sweep must.
     """
+    if isinstance(start, Result):
+        if method is not None:
+            raise ValueError("A result brings its own moves: drop `method`.")
+        *pair, adapt = fitted_kernel(logdensity, start, args)
+        fitted = FittedKernel(*pair)
+        fitted.adapt = adapt
+        return fitted
     method = require_paper_method(method)
     space = read_space(start, None, None)
     check_size(method, Plan(1, 0, 0), space.dimension, 0)

@@ -1,5 +1,6 @@
 """The one verb."""
 
+import contextlib
 import functools
 import math
 import os
@@ -8,8 +9,9 @@ from numbers import Real
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ._base.placement import place
 from ._base.programs import Jitted
@@ -23,7 +25,7 @@ from ._problem.defensive import is_foreign, read_space
 from ._problem.intake import read_target
 from ._problem.ledger import Ledger
 from ._problem.model import Labels, Model
-from ._problem.seams import move_seams
+from ._problem.seams import move_seams, with_seam
 from ._problem.tally import Tally
 from ._problem.target import AbstractHostDensity
 from ._results.result import Result
@@ -31,10 +33,12 @@ from ._running.announce import announce
 from ._running.budget import read_limits
 from ._running.conclude import Output, conclude, count_derived
 from ._running.devices import hand_back, read_mesh, within
+from ._running.gradient import known_values, with_gradient
 from ._running.interrupt import interruptibly
 from ._running.limits import check_size
 from ._running.run import Job, Run, Steps, round_draws
 from ._running.supervise import Oversight, supervise
+from ._running.warm import read_earlier
 
 _DEFAULT_DRAWS = 5000
 
@@ -60,8 +64,11 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: jax.sharding.Mesh | None = None,
     throw: bool = True,
+    warm_start: Result | None = None,
 ) -> Result:
     """Draw from a density, and estimate its integral. Works under `jax.jit` and `jax.vmap`.
+
+    The result's `log_evidence` has a gradient with respect to `args`; nothing else in it has one.
 
     Args:
         logdensity: `position -> scalar`, or `(position, args) -> scalar` when `args` is given;
@@ -91,12 +98,18 @@ def sample(
         checkpoint: A file to save to as the run goes. The same call resumes from it.
         mesh: A `jax.sharding.Mesh` with one axis, over which walkers and chains are sharded.
         throw: Whether a run that cannot be done raises. If not, it only sets `status`.
+        warm_start: An earlier result to begin from, of this density or a like one. The search for
+            modes still runs, unless the method has `search_effort=0`.
     """
     began, method = time.monotonic(), PopulationAIMM() if method is None else method
     num_draws = _check_settings(method, num_chains, num_draws, num_warmup, target_ess, thin)
     limits = read_limits(max_evaluations, max_seconds)
     if not isinstance(has_aux, bool | np.bool_):
         raise TypeError(f"`has_aux` must be True or False; got {has_aux!r}.")
+    if isinstance(start, Result):
+        raise TypeError(
+            "`start` is a result. Give it as `warm_start=`, with the start that it had."
+        )
     constrain, labels, given = None, Labels(), start
     if isinstance(logdensity, Model):
         if periodic is not None and logdensity.with_periodic is not None:
@@ -125,6 +138,9 @@ def sample(
     with allowing_nans() as debug_nans:
         key = fast_key(key)
         space = read_space(start, bounds, periodic)
+        earlier = None
+        if warm_start is not None:
+            earlier, space = read_earlier(warm_start, space, "warm_start")
         if is_foreign(given):
             check_start(given)
         plan = Plan(int(num_chains), num_warmup, num_draws * thin, thin)
@@ -134,21 +150,37 @@ def sample(
         derived = count_derived(target, constrain)
         check_size(method, plan, space.dimension, num_draws, sharding, derived)
         output = Output(constrain, num_draws, sum(derived))
-        moves_seams = periodic is not None and target.start.mixture is None
-        job = Job(method, replace(target, sharding=sharding), plan, output, moves_seams)
+        moves_seams = periodic is not None and target.start.mixture is None and earlier is None
+        job = Job(method, replace(target, sharding=sharding), plan, output, moves_seams, earlier)
         oversight = Oversight(target_ess, progress, checkpoint, *limits, began, debug_nans)
         with within(sharding):
             if is_eager():
-                result, infinite_at = _eager(job, key, labels, oversight)
+                result = announce(*_eager(job, key, labels, oversight)[:2], throw)
             else:
-                result, infinite_at = _traced(*place((job, key), sharding), labels)
-            result = announce(result, infinite_at, throw)
+                result = _transformed(job, key, labels, oversight, throw)
         return hand_back(result, mesh)
+
+
+def _transformed(
+    job: Job, key: PRNGKeyArray, labels: Labels, oversight: Oversight, throw: bool
+) -> Result:
+    """A run under `jit`, `vmap` or `grad`. Under `grad` alone it need not be traced."""
+    job, key = place((job, key), job.target.sharding)
+    known = known_values((job, key), job.target)
+    with jax.core.eval_context() if known else contextlib.nullcontext():
+        if known:
+            result, infinite_at, points = _eager(*known, labels, oversight)
+        else:
+            result, infinite_at, points = _traced(*jax.lax.stop_gradient((job, key)), labels)
+        result = announce(result, infinite_at, throw)
+    box = result.mixture.space.box
+    target = job.target if box is None else with_seam(job.target, box.seam, box.is_unrolled)
+    return with_gradient(target, points, result)
 
 
 def _eager(
     job: Job, key: PRNGKeyArray, labels: Labels, oversight: Oversight
-) -> tuple[Result, PyTree]:
+) -> tuple[Result, PyTree, Array]:
     ledger = Ledger(job.target.has_aux and job.target.host is not None)
     try:
         return interruptibly(lambda: _conclude(*supervise(job, key, oversight, ledger), labels))
@@ -157,7 +189,7 @@ def _eager(
 
 
 @Jitted
-def _traced(job: Job, key: PRNGKeyArray, labels: Labels) -> tuple[Result, PyTree]:
+def _traced(job: Job, key: PRNGKeyArray, labels: Labels) -> tuple[Result, PyTree, Array]:
     watch = functools.partial(place, sharding=job.target.sharding)
     aside = Tally.empty(job.target.dimension)
     if job.moves_seams:
@@ -173,8 +205,8 @@ def _refuse_traced(**settings: Any) -> None:
             raise ValueError(f"`{name}` works{case} only outside `jax.jit` and `jax.vmap`.")
 
 
-def _conclude(job: Job, run: Run, labels: Labels) -> tuple[Result, PyTree]:
-    """The result, and a position of infinite density if one was met."""
+def _conclude(job: Job, run: Run, labels: Labels) -> tuple[Result, PyTree, Array]:
+    """The result, a position of infinite density if one was met, and the flat draws."""
     assert run.record is not None
     report, output = replace(run.report, tally=run.report.tally + run.aside), job.output
     infinite_at = None
@@ -185,7 +217,9 @@ def _conclude(job: Job, run: Run, labels: Labels) -> tuple[Result, PyTree]:
         if output.chart is not None:
             infinite_at = output.chart(infinite_at)
     subchains = job.method.most_subchains(run.state)
-    return conclude(job.target, report, run.record, output, labels, subchains), infinite_at
+    is_local = job.method.makes_local_moves(run.state)
+    result = conclude(job.target, report, run.record, output, labels, subchains, is_local)
+    return result, infinite_at, run.record.kept.position
 
 
 def _check_settings(

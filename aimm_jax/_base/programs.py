@@ -134,9 +134,9 @@ class Program(Generic[P, T]):
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         jitted, take = self._jitted((args, kwargs)), getattr(_rehearsal, "take", None)
         if take is None or not is_eager():
-            if any(getattr(x, "calls_host", False) for x in args):
-                # With its inputs ready it runs on this thread. Otherwise it would hold one of XLA's
-                # while it waits for the host, where a function that uses JAX may need that one.
+            if is_eager() and on_cpu():
+                # A program that calls the host runs on this thread if its inputs are ready. Or it
+                # would hold one of XLA's, and on one core leave none for what the host asks of JAX.
                 jax.block_until_ready(args)
             return jitted(*args, **kwargs)
         take(lowered := jitted.jitted.lower(*args, **kwargs))

@@ -83,7 +83,8 @@ _FINDINGS = {
     ),
     Status.EVIDENCE_MISMATCH: (
         "Two estimates of the evidence disagree, so some mass may be missing",
-        "Try more walkers: `method=aimm.PopulationAIMM(num_walkers=8192)`.",
+        "Check that merged runs are of one target; if so, the lower has missed mass, so widen "
+        "`start` or raise `search_effort`.",
     ),
     Status.TAILS_UNREACHED: (
         "The target is heavy-tailed{where}, or has a neck, and the chains reach that mass too "

@@ -1,4 +1,4 @@
-"""The paper's chain as a kernel for `numpyro.infer.MCMC`."""
+"""The paper's chain, or a fitted result, as a kernel for `numpyro.infer.MCMC`."""
 
 import functools
 from collections.abc import Callable
@@ -13,23 +13,30 @@ from .._base.random import fast_key
 from .._base.staging import replace
 from .._methods.paper.method import AbstractPaperMethod
 from .._methods.paper.transition import KernelState, first_state, require_paper_method, transition
+from .._methods.population.transition import FittedState, fitted_state, fitted_step
 from .._problem.defensive import read_space
 from .._problem.intake import read_target
 from .._problem.model import Model
 from .._problem.target import Target
+from .._results.result import Result
+from .._running.warm import fitted_mixture, read_earlier
 
 
-def numpyro_kernel(model: Callable[..., Any], method: AbstractPaperMethod | None = None) -> Any:
+def numpyro_kernel(
+    model: Callable[..., Any], method: AbstractPaperMethod | Result | None = None
+) -> Any:
     """An `MCMCKernel` that runs `kernel` on a NumPyro model, with the prior as its start.
 
     `method` is `AIMM(...)` or `FastAIMM(...)`; `AIMM()` by default. Each chain grows its own
-    mixture, from its 1000 √d-th step on, so it needs a far longer warm-up than NUTS does. The
-    extra fields are `accept_prob` and `potential_energy`.
+    mixture, from its 1000 √d-th step on, so it needs a far longer warm-up than NUTS does. Or it
+    is a result of `sample` on this model, whose moves need no warm-up. The extra fields are
+    `accept_prob` and `potential_energy`.
     """
     infer = require("numpyro.infer.mcmc", "numpyro", "`numpyro_kernel`")
     if not callable(model):
         raise TypeError(f"`model` must be a NumPyro model, which is a function; got {model!r}.")
-    return _registered(infer.MCMCKernel)(model, require_paper_method(method))
+    method = method if isinstance(method, Result) else require_paper_method(method)
+    return _registered(infer.MCMCKernel)(model, method)
 
 
 @functools.cache
@@ -40,7 +47,7 @@ def _registered(base: type) -> type:
 class State(NamedTuple):
     """A named tuple, since `MCMC` calls `_replace` on it."""
 
-    chain: KernelState
+    chain: KernelState | FittedState
     accept_prob: Float[Array, ""]
     rng_key: PRNGKeyArray
 
@@ -58,18 +65,20 @@ class _Kernel:
 
     sample_field = "z"
 
-    def __init__(self, model: Callable[..., Any], method: AbstractPaperMethod) -> None:
+    def __init__(self, model: Callable[..., Any], method: AbstractPaperMethod | Result) -> None:
         self.model, self._method = model, method
 
     def _wrap(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Model:
         from .numpyro import read_model
 
         # `MCMC` may bring new masks to a state that it already has.
-        return read_model(self.model, args, kwargs or {}, whole=True)
+        return read_model(self.model, args, kwargs or {}, not isinstance(self._method, Result))
 
     def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Target:
         model = self._wrap(args, kwargs)
         space, key = read_space(model.start, None, None), fast_key(jax.random.key(0))
+        if isinstance(self._method, Result):
+            read_earlier(self._method, space, "result")
         return read_target(model.logdensity, model.start, space, model.args, key)
 
     def init(
@@ -85,6 +94,12 @@ class _Kernel:
 
         def one(key: PRNGKeyArray, position: dict[str, Array] | None) -> State:
             key, start_key = jax.random.split(key)
+            if isinstance(self._method, Result):
+                mixture = fitted_mixture(self._method)
+                point = mixture.sample(fast_key(start_key), 1)[0]
+                position = target.space.to_position(point)[0] if position is None else position
+                chain = fitted_state(target, target.space.read(position), mixture)
+                return State(chain, jnp.zeros(()), key)
             if position is None:
                 point = target.start.sample(fast_key(start_key), 1)[0]
                 position = target.space.to_position(point)[0]
@@ -101,7 +116,10 @@ class _Kernel:
 
         def one(state: State) -> State:
             key, step_key = jax.random.split(state.rng_key)
-            chain, info = transition(self._method, target, step_key, state.chain)
+            move: Any = fitted_step
+            if not isinstance(self._method, Result):
+                move = functools.partial(transition, self._method)
+            chain, info = move(target, step_key, state.chain)
             return State(chain, info.acceptance_rate, key)
 
         return (jax.vmap(one) if state.accept_prob.ndim else one)(state)

@@ -121,6 +121,23 @@ class Report(AbstractCarried):
         return status & FATAL | flag(Status.INFINITE_DENSITY, num_infinite > 0)
 
 
+class Earlier(AbstractCarried):
+    """A fit to begin from, the acceptance that it had, and whether it needed local moves."""
+
+    mixture: Mixture
+    acceptance: Float[Array, ""]
+    is_rough: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, mixture: Mixture, acceptance: Any = 1.0, is_rough: Any = None) -> "Earlier":
+        """Where that is not known, a mixture with a curve is taken to have needed them."""
+        if is_rough is None:
+            share = 0 if mixture.curved is None else on_host(mixture.curved.share)
+            is_rough = np.bool_(mixture.warped is not None) | (share > 0)
+        acceptance = acceptance if is_traced(acceptance) else np.asarray(acceptance, float_dtype())
+        return cls(replace(mixture, space=None), acceptance, is_rough)
+
+
 class Reporting(Protocol):
     @property
     def report(self) -> Report: ...
@@ -139,6 +156,16 @@ class AbstractMethod(eqx.Module, Generic[S]):
 
     @abc.abstractmethod
     def init(self, target: Target, key: PRNGKeyArray, plan: Plan) -> S: ...
+
+    def reuse(self, state: S, earlier: Earlier) -> S:
+        """The state from `init`, set to begin from an earlier fit."""
+        raise ValueError(
+            "`warm_start` needs the default method. To give the paper's methods an earlier fit, "
+            "pass `start=result.mixture`."
+        )
+
+    def makes_local_moves(self, state: S) -> Bool[Array, ""] | np.bool_:
+        return np.False_
 
     @abc.abstractmethod
     def warm_up(self, target: Target, state: S, plan: Plan) -> S:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.numerics import finite, select
+from .._base.numerics import finite, matmul, select
 from .._base.random import to_normal, uniforms
 from .._base.staging import replace
 from .._problem.target import Tally, Target
@@ -43,6 +43,15 @@ class Trajectories(eqx.Module):
     def tuned(self, step_size: Float[Array, ""]) -> Float[Array, ""]:
         acceptance = jnp.mean(jnp.exp(jnp.minimum(self.gain, 0)))
         return jnp.minimum(step_size * jnp.exp(acceptance - _ACCEPTANCE), _MOST_STEP)
+
+
+def linear_chart(position: Float[Array, "n d"], factor: Float[Array, "d d"]) -> tuple[Chart, Array]:
+    """Under one metric, with each walker at its own z = 0, which is returned too."""
+
+    def chart(z: Array) -> tuple[Array, Array]:
+        return position + matmul(z, factor.T), jnp.zeros(len(z))
+
+    return chart, jnp.zeros_like(position)
 
 
 def hamiltonian(

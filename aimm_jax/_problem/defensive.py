@@ -139,6 +139,13 @@ class Defensive(eqx.Module):
         """The earlier run's mixture, if that is the start."""
         return self.start.mixture if isinstance(self.start, _Fitted) else None
 
+    def at_origin(self) -> "Defensive":
+        """Where to look for modes. A fitted mixture knows only its own, so it gives way to a normal
+        as wide as the start from which it was fitted."""
+        if self.mixture is None or self.space.origin is None:
+            return self
+        return _normal(self.space, *self.space.origin)
+
     def _radii(self) -> Float[Array, "1 d"]:
         return self.spread[None] * math.sqrt(self.space.dimension + 2)
 
@@ -205,15 +212,15 @@ def _inherit_space(mixture: Mixture, bounds: Any, periodic: PyTree) -> Space:
     if bounds is not None or periodic is not None:
         like = space.unflatten(np.zeros(space.dimension))
         asked = Space.of(like, bounds, periodic)
-        if space.box is None or not (is_traced((asked, space)) or _same_bounds(asked, space)):
+        if space.box is None or not (is_traced((asked, space)) or same_bounds(asked, space)):
             raise ValueError(
                 "`bounds` and `periodic` must be those of the run that fitted the mixture given "
                 "as `start`. Leave them out to keep them."
             )
-    return _in_working_precision(space)
+    return in_working_precision(space)
 
 
-def _same_bounds(asked: Space, had: Space) -> bool:
+def same_bounds(asked: Space, had: Space) -> bool:
     """A coordinate that the earlier run's start fixed need not be fixed by `bounds` too."""
 
     def walls(space: Space) -> np.ndarray:
@@ -226,14 +233,14 @@ def _same_bounds(asked: Space, had: Space) -> bool:
     return np.allclose(walls(asked), walls(had))
 
 
-def _in_working_precision(tree: PyTree) -> PyTree:
+def in_working_precision(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x.astype(float_dtype()) if eqx.is_inexact_array(x) else x, tree)
 
 
 def read_start(start: Any, space: Space, key: PRNGKeyArray) -> Defensive:
     """Q0 for any kind of start that `read_space` accepts."""
     if isinstance(start, Mixture):
-        return _measure(_Fitted(_in_working_precision(replace(start, space=None))), space, key)
+        return _measure(_Fitted(in_working_precision(replace(start, space=None))), space, key)
     if not _is_distribution(start):
         return _around(as_arrays(start, "start"), space)
     if not isinstance(start, AbstractStart):
@@ -270,7 +277,11 @@ def _around(position: PyTree, space: Space) -> Defensive:
         flat = jnp.nan_to_num(space.to_point(position), nan=0.0, posinf=0.0, neginf=0.0)
     xp = namespace(flat)
     scale = xp.maximum(xp.abs(flat) / 4, _BARE_SCALE)
-    return Defensive(_Unbounded(_Coordinates(Normal, (flat, scale))), space, flat, scale)
+    return _normal(space, flat, scale)
+
+
+def _normal(space: Space, centre: Array, spread: Array) -> Defensive:
+    return Defensive(_Unbounded(_Coordinates(Normal, (centre, spread))), space, centre, spread)
 
 
 @bookkeeping

@@ -11,7 +11,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.staging import replace
-from .._base.trees import broadcast_like, is_traced, meeting_points, namespace, require
+from .._base.trees import (
+    as_arrays,
+    broadcast_like,
+    describe,
+    is_traced,
+    meeting_points,
+    namespace,
+    require,
+)
 
 # The flat length of one turn, at which a uniform angle has the sd that a logit would give it.
 _TURN = 2 * math.pi
@@ -109,6 +117,7 @@ class Space(eqx.Module):
     """The structure and shapes of a position, and its bounds if it has any.
 
     The coordinates `fixed` are held at `values`. They are no part of a flat point, or of the box.
+    In a result, `origin` has the centre and the spread of the user's start on flat points.
     """
 
     structure: Any = eqx.field(static=True)
@@ -116,6 +125,7 @@ class Space(eqx.Module):
     box: Box | None = None
     fixed: tuple[int, ...] = eqx.field(static=True, default=())
     values: Float[Array, " fixed"] | None = None
+    origin: Float[Array, "2 d"] | None = None
 
     @classmethod
     def of(
@@ -188,6 +198,17 @@ class Space(eqx.Module):
         """A label for each flat coordinate."""
         names = coordinate_names(self.unflatten(np.zeros(self.dimension)))
         return [names[i] for i in self.free]
+
+    def read(self, position: PyTree) -> PyTree:
+        """A position that the user gave, as arrays."""
+        position = as_arrays(position, "position")
+        leaves, structure = jax.tree.flatten(position)
+        if structure != self.structure or tuple(x.shape for x in leaves) != self.shapes:
+            like = self.structure.unflatten(map(np.zeros, self.shapes))
+            raise ValueError(
+                f"`position` has {describe(position)}, but `start` has {describe(like)}."
+            )
+        return position
 
     def flatten(self, position: PyTree) -> Float[Array, " d"]:
         leaves = self.structure.flatten_up_to(position)

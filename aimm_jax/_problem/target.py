@@ -94,10 +94,6 @@ class Target(AbstractCarried):
         return function if isinstance(function, AbstractHostDensity) else None
 
     @property
-    def calls_host(self) -> bool:
-        return self.ticket is not None
-
-    @property
     def has_gradient(self) -> bool:
         if self.host is not None:
             return False

@@ -40,6 +40,7 @@ class AbstractResult(eqx.Module):
     num_nan_gradients: Int[Array, ""] | None = None
     thin: Int[Array, ""] | None = None
     culprit: Int[Array, ""] | None = None
+    has_local_moves: Bool[Array, ""] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:

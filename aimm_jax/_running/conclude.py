@@ -252,6 +252,16 @@ def _look_up(target: Target, aux: PyTree) -> PyTree:
     )
 
 
+def _with_origin(target: Target) -> Space:
+    start = target.start.at_origin()
+    return replace(target.space, origin=_stack(start.centre, start.spread))
+
+
+@bookkeeping
+def _stack(*rows: Array) -> Array:
+    return jnp.stack(rows)
+
+
 def conclude(
     target: Target,
     report: Report,
@@ -259,6 +269,7 @@ def conclude(
     output: Output,
     labels: Labels,
     most_subchains: int,
+    has_local_moves: Any,
 ) -> Result:
     collected = collect(target, record, report.num_subchains, output)
     totals = _Totals(
@@ -283,11 +294,12 @@ def conclude(
         num_nan=report.tally.num_nan,
         num_increments=report.num_increments,
         out_of_slots=report.out_of_slots,
-        mixture=replace(report.whole_mixture, space=target.space),
+        mixture=replace(report.mixture, curved=report.curved, space=_with_origin(target)),
         warmup=report.course,
         labels=labels,
         search=report.search,
         thin=jnp.asarray(record.thin) if target.sharding is None else record.thin,
+        has_local_moves=jnp.asarray(has_local_moves),
         num_nan_gradients=report.tally.num_nan_gradients,
         aux=_look_up(target, collected.aux),
         **_where_cheapest(_diagnose, target, replace(collected, aux=None), totals),

@@ -34,7 +34,7 @@ _START_SLACK = 1e-5
 # Far out in the tails a density may lose all its digits, so this share of the points may differ.
 _STRAYS = 0.02
 # What a call had, if its file is from before `identify` recorded it.
-UNRECORDED = {"the fixed coordinates": "None", "`has_aux`": "False"}
+UNRECORDED = {"the fixed coordinates": "None", "`has_aux`": "False", "`warm_start`": "None"}
 
 
 def identify(job: Job, key: PRNGKeyArray, target_ess: float | None) -> dict[str, str]:
@@ -60,6 +60,7 @@ def identify(job: Job, key: PRNGKeyArray, target_ess: float | None) -> dict[str,
         "`args`": _digest(target.args and target.args.value),
         "the fixed coordinates": _digest((space.fixed, space.values) if space.fixed else None),
         "`has_aux`": str(target.has_aux),
+        "`warm_start`": _digest(job.earlier),
     }
 
 

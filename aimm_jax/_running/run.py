@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from .._base.staging import AbstractCarried, on_host, repeat, replace, when
 from .._base.trees import namespace
 from .._diagnostics.status import Status
-from .._methods.method import AbstractMethod, Plan, Report
+from .._methods.method import AbstractMethod, Earlier, Plan, Report
 from .._moves.independence import Block, furnished
 from .._problem.tally import Tally
 from .._problem.target import Target
@@ -104,10 +104,13 @@ class Job(AbstractCarried):
     plan: Plan
     output: Output
     moves_seams: bool = eqx.field(static=True, default=False)
+    earlier: Earlier | None = None
 
     def begin(self, key: PRNGKeyArray, aside: Tally) -> Run:
-        state = furnished(self.method.init(self.target, key, self.plan), self.target)
-        return Run(state, None, aside, np.False_)
+        state = self.method.init(self.target, key, self.plan)
+        if self.earlier is not None:
+            state = self.method.reuse(state, self.earlier)
+        return Run(furnished(state, self.target), None, aside, np.False_)
 
     def new_record(self, state: Any, num_draws: int) -> Record:
         chains, subchains = self.plan.num_chains, self.method.most_subchains(state)

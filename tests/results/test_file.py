@@ -1,4 +1,5 @@
 import collections
+import dataclasses
 import datetime
 from typing import NamedTuple
 
@@ -148,12 +149,15 @@ def test_a_wrong_file_is_refused(path, unbroken):
         aimm.Result.load(path)
 
 
-def test_a_loaded_mixture_starts_a_run_on_similar_data_cheaply(path):
+def test_a_loaded_result_starts_a_run_on_similar_data_cheaply(path):
     def warm_up_cost(result):
         return np.nanmax(result.warmup.num_evaluations)
 
     vague = aimm.Normal({"x": np.full(2, 3000.0)}, 1000.0)
     small.run(start=vague, args=small.CENTRE + 0.2 * small.SCALE).save(path)
-    cold, warm = small.run(start=vague), small.run(start=aimm.Result.load(path).mixture)
-    small.assert_right(warm)
-    assert warm_up_cost(warm) < warm_up_cost(cold) / 2
+    cold, loaded = small.run(start=vague), aimm.Result.load(path)
+    method = dataclasses.replace(small.DEFAULT, search_effort=0)
+    for given in {"start": loaded.mixture}, {"start": vague, "warm_start": loaded}:
+        warm = small.run(method=method, **given)
+        small.assert_right(warm)
+        assert warm_up_cost(warm) < warm_up_cost(cold) / 2

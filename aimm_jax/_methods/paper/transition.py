@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from ..._base.numerics import select
 from ..._base.programs import compiled
 from ..._base.random import fast_key, log_uniform, split
-from ..._base.trees import as_arrays, describe
 from ..._mixture.mixture import Mixture
 from ..._moves.confined import Placed, log_odds
 from ..._moves.independence import Points, evaluate
@@ -54,19 +53,15 @@ def require_paper_method(method: Any) -> AbstractPaperMethod:
     if method is not None and not isinstance(method, AbstractPaperMethod):
         raise TypeError(
             "`method` must be aimm.AIMM() or aimm.FastAIMM(), which move one chain a step at a "
-            f"time; got {type(method).__name__}. PopulationAIMM runs only through `aimm.sample`."
+            f"time; got {type(method).__name__}. For the default's moves, pass a result of "
+            "`aimm.sample`."
         )
     return AIMM() if method is None else method
 
 
 def first_state(method: AbstractSettings, target: Target, position: PyTree) -> KernelState:
-    space, position = target.space, as_arrays(position, "position")
-    method.check_dimension(space.dimension)
-    leaves, structure = jax.tree.flatten(position)
-    if structure != space.structure or tuple(x.shape for x in leaves) != space.shapes:
-        like = space.unflatten(target.start.centre)
-        raise ValueError(f"`position` has {describe(position)}, but `start` has {describe(like)}.")
-    return _at(target, position, Adaptation.empty(method, space.dimension, 1))
+    method.check_dimension(target.dimension)
+    return _at(target, target.space.read(position), Adaptation.empty(method, target.dimension, 1))
 
 
 @compiled

@@ -37,15 +37,21 @@ def log_masses(mixture: Mixture) -> Float[Array, " slots"]:
 @bookkeeping
 def first_mixture(start: Defensive, like: Mixture) -> Mixture:
     """An earlier run's heaviest ellipsoids, or one that matches the start."""
-    if start.mixture is None:
-        factor, inverse = jnp.diag(start.spread), jnp.diag(1 / start.spread)
-        arrays = [x[None] for x in (start.centre, factor, jnp.zeros(()), jnp.array(True), inverse)]
-    else:
-        heaviest = jnp.argsort(-start.mixture.weights)[: like.capacity]
-        ellipsoids = replace(start.mixture, warped=None, curved=None)
-        arrays = [x[heaviest] for x in jax.tree.leaves(ellipsoids)]
+    if start.mixture is not None:
+        return heaviest(start.mixture, like)
+    factor, inverse = jnp.diag(start.spread), jnp.diag(1 / start.spread)
+    arrays = [x[None] for x in (start.centre, factor, jnp.zeros(()), jnp.array(True), inverse)]
+    return heaviest(Mixture(*arrays), like)
+
+
+@bookkeeping
+def heaviest(mixture: Mixture, like: Mixture) -> Mixture:
+    """As many of the ellipsoids as fit, with the capacity and the degrees of freedom of `like`."""
+    first = replace(mixture, df=like.df, space=None, warped=None, curved=None)
+    if mixture.capacity > like.capacity:
+        slots = jax.lax.top_k(mixture.weights, like.capacity)[1]
+        first = jax.tree.map(lambda x: take(x, slots), first)
     rest = replace(like, active=jnp.zeros_like(like.active), warped=None)
-    first = Mixture(*arrays, df=like.df)
     return jax.tree.map(lambda x, rest: jnp.concatenate([x, rest[len(x) :]]), first, rest)
 
 

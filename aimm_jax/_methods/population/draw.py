@@ -20,7 +20,7 @@ from ..._base.trees import float_dtype
 from ..._mixture.curved import TriangularMap
 from ..._mixture.mixture import Mixture
 from ..._moves.crank_nicolson import crank_nicolson, tuned
-from ..._moves.hamiltonian import hamiltonian
+from ..._moves.hamiltonian import hamiltonian, linear_chart
 from ..._moves.independence import Block, Points, accept_in_turn, follow, log_ratio
 from ..._moves.stretch import stretch
 from ..._moves.turn import turn
@@ -117,7 +117,7 @@ def with_local_moves(
     """Step i of a chain belongs to its subchain i mod their number. A pilot tunes the step size."""
     (num_chains, subchains), steps = chains.log_target.shape, offer.proposed.log_target.shape[1]
     turns, length = steps // subchains, jnp.minimum(limit, steps)
-    local_move = _local_move(target, mixture, moves)
+    move_locally = local_move(target, mixture, moves)
 
     def by_turn(x: Array) -> Array:
         x = jnp.swapaxes(x.reshape(num_chains, -1, subchains, *x.shape[2:]), 0, 1)
@@ -132,7 +132,7 @@ def with_local_moves(
 
         def move(carry: tuple[Points, Array, Moves, Tally]) -> tuple[Points, Array, Moves, Tally]:
             before, _, moves, tally = carry
-            walkers, step_size, spent = local_move(key, before, moves.step_size)
+            walkers, step_size, spent = move_locally(key, before, moves.step_size)
 
             def far(carry: tuple[Points, Tally]) -> tuple[Points, Tally]:
                 moved, more = stretch(branch(key)[1], target, carry[0], edges.ways, edges.is_heavy)
@@ -168,7 +168,7 @@ def with_local_moves(
     return key, chains, block, moves, tally
 
 
-def _local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
+def local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
     """From a key, walkers and a step size: the walkers, a better step size, and the cost."""
 
     def by_crank_nicolson(key: Array, walkers: Points, step_size: Array) -> tuple:
@@ -178,16 +178,18 @@ def _local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
 
     if not target.has_gradient:
         return by_crank_nicolson
-    warp = replace(TriangularMap.identity(target.dimension), factor=moves.factor)
+    warp = None
     if mixture.curved is not None:
+        warp = replace(TriangularMap.identity(target.dimension), factor=moves.factor)
         warp = select(moves.is_bent, mixture.curved.warp, warp)
 
     def by_gradient(key: Array, walkers: Points, step_size: Array) -> tuple:
         walkers = turn(branch(key)[0], target, walkers)
-        z = warp.inverse(walkers.position)[0]
-        made = hamiltonian(
-            key, target, warp.forward, z, walkers, step_size, moves.widest, _MOST_STEPS
-        )
+        if warp is None:
+            chart, z = linear_chart(walkers.position, moves.factor)
+        else:
+            chart, z = warp.forward, warp.inverse(walkers.position)[0]
+        made = hamiltonian(key, target, chart, z, walkers, step_size, moves.widest, _MOST_STEPS)
         walkers = replace(made.walkers, log_start=target.start.log_prob(made.walkers.position))
         return walkers, made.tuned(step_size), made.tally
 

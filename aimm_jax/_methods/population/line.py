@@ -16,6 +16,7 @@ from ..._base.staging import Partitioned, on_host, replace, when
 from ..._base.trees import float_dtype
 from ..._diagnostics.status import Status, flag
 from ..._mixture.curved import Curved
+from ..._mixture.mixture import Mixture
 from ..._moves.batches import evaluate_batch
 from ..._moves.independence import Points
 from ..._problem.rounding import rounding_error
@@ -25,6 +26,9 @@ from . import adopt, bend, edges, support, walk
 from .cover import draw_proposals
 from .grow import Growth, grow, spread
 from .state import Stage, State, close_round
+
+# An earlier fit is not refitted while it keeps this share of the acceptance that it had.
+_KEPT_ACCEPTANCE = 0.9
 
 
 class Settings(Protocol):
@@ -43,7 +47,7 @@ def run_round(method: Settings, target: Target, state: State) -> State:
     is_growing = ((now == Stage.WALK) & ~is_walking) | (now == Stage.GROW)
     if state.survey:
         # The peaks replace the start, or join walkers that have found the mass on their own.
-        is_first = (now == Stage.ADOPT) & (target.start.mixture is None)
+        is_first = (now == Stage.ADOPT) & (state.earlier_acceptance is None)
         joins = is_first | ((now == Stage.GROW) & (rounds == 0) & has_walked)
         log_mass = when(is_first, lambda _: _real(-np.inf), _real(np.nan))
         state = when(joins, lambda s: with_peaks(s, log_mass), state)
@@ -91,14 +95,14 @@ def _batch(method: Settings, target: Target, state: State) -> State:
     """The stages that evaluate one point for each walker share the place where that is compiled."""
     now, rounds = on_host((state.stage, state.num_rounds))
     is_proposing, start = (now != Stage.SUPPORT) & (now != Stage.EDGES), target.start
-    size = len(state.walkers.position)
+    is_adopting, size = (now == Stage.REUSE) | (now == Stage.ADOPT), len(state.walkers.position)
     state = when((now == Stage.EDGES) & (rounds == 0), functools.partial(_lay, target), state)
 
     def from_start(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return support.draw(carry[0], start, rounds, on_host(state.is_lost), Partitioned(size))
 
     def from_mixture(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return draw_proposals(carry[0], start, state.report.mixture, np.ones(size, bool))
+        return draw_proposals(carry[0], start, _proposing(state), np.ones(size, bool))
 
     carry = when(now == Stage.SUPPORT, from_start, (state.key, state.walkers.position))
     key, position = when(is_proposing, from_mixture, carry)
@@ -109,12 +113,17 @@ def _batch(method: Settings, target: Target, state: State) -> State:
     state = replace(state, key=key).charged(replace(tally, num_infinite=infinite))
     for is_due, step in (
         (now == Stage.SUPPORT, _support),
-        (now == Stage.ADOPT, _adopt),
-        (is_proposing & (now != Stage.ADOPT), _grow),
+        (is_adopting, _adopt),
+        (is_proposing & ~is_adopting, _grow),
         (now == Stage.EDGES, _edges),
     ):
         state = when(is_due, functools.partial(step, method, target, points), state)
     return state
+
+
+def _proposing(state: State) -> Mixture:
+    """In warm-up, only an earlier fit can have a curved component."""
+    return state.report.mixture if state.earlier_acceptance is None else state.report.whole_mixture
 
 
 def _support(method: Settings, target: Target, drawn: Points, state: State) -> State:
@@ -126,7 +135,7 @@ def _support(method: Settings, target: Target, drawn: Points, state: State) -> S
 
 def _peaks(method: Settings, target: Target, state: State) -> State:
     assert state.survey is not None
-    spares = state.walkers.position
+    target, spares = replace(target, start=target.start.at_origin()), state.walkers.position
     survey, tally, progress = wave(state.survey, target, spares, method.search_effort)
     state = replace(state, survey=survey).with_report(search=survey.search)
     stage, is_over, may_wait = on_host((state.stage, progress.is_over, progress.may_wait))
@@ -141,14 +150,16 @@ def _resume_search(state: State) -> State:
 
 
 def _adopt(method: Settings, target: Target, proposed: Points, state: State) -> State:
-    """Judge the peaks as they are, or the mixture that is the start, and choose the way on."""
-    cover, walkers = adopt.weigh_cover(target.start, state.report.mixture, proposed)
+    """Judge the peaks as they are, or an earlier fit, and choose the way on."""
+    cover, walkers = adopt.weigh_cover(target.start, _proposing(state), proposed)
     state, cover = replace(state, cover=cover), on_host(cover)
     is_good, must_walk = cover.is_good, ~cover.is_credible | on_host(state.is_waiting)
-    if state.survey and target.start.mixture is not None:
-        log_at_peaks = state.report.mixture.log_prob(state.survey.peaks.shapes.means)
-        state = with_peaks(state, cover.log_evidence, log_at_peaks)
-        is_good &= on_host(state.report.num_increments) == 0
+    if state.earlier_acceptance is not None:
+        state, is_good = _reuse(state)
+        must_walk = must_walk & ~is_good
+    # An earlier fit that is tried before the support is known passes, or leaves all to be done.
+    is_premature = (on_host(state.stage) == Stage.REUSE) & must_walk
+    must_walk = must_walk & ~is_premature
 
     def temper(state: State) -> State:
         first = adopt.first_mixture(target.start, state.report.mixture)
@@ -160,12 +171,33 @@ def _adopt(method: Settings, target: Target, proposed: Points, state: State) -> 
         trail, metric = walk.set_out(target.start, state.walkers, state.trail, state.metric)
         return replace(state, trail=trail, metric=metric)
 
-    state = replace(state, has_walked=must_walk, is_rough=must_walk | cover.is_rough)
-    state = when(~must_walk, lambda s: replace(s, walkers=walkers), state)
+    is_rough = on_host(state.is_rough) | must_walk | cover.is_rough
+    state = replace(state, has_walked=must_walk, is_rough=is_rough, is_lost=is_premature)
+    state = when(~must_walk & ~is_premature, lambda s: replace(s, walkers=walkers), state)
     if state.trail:
         state = when(must_walk & can_walk(state), set_out, state)
     state = when(must_walk & ~can_walk(state), temper, state)
-    return state.then(Stage.GROW).skip_to(Stage.EDGES, is_good).skip_to(Stage.WALK, must_walk)
+    state = state.then(Stage.GROW).skip_to(Stage.EDGES, is_good).skip_to(Stage.WALK, must_walk)
+    return state.skip_to(Stage.SUPPORT, is_premature)
+
+
+def _reuse(state: State) -> tuple[State, Any]:
+    """Add the peaks that an earlier fit lacks, and say whether it can stay as it is."""
+    cover, earlier = on_host((state.cover, state.earlier_acceptance))
+    is_as_before = (cover.acceptance > _KEPT_ACCEPTANCE * earlier) & ~cover.is_rough
+    stays = cover.is_good | is_as_before
+    if state.survey:
+        log_at_peaks = _proposing(state).log_prob(state.survey.peaks.shapes.means)
+        state = with_peaks(state, cover.log_evidence, log_at_peaks)
+        leads = on_host(adopt.read_peaks(state.survey, cover.log_evidence)[0])
+        is_whole = on_host(state.report.num_increments) == 0
+        stays = stays & is_whole & ~(on_host(state.is_waiting) & leads)
+
+    def forget(state: State) -> State:
+        curved = state.report.curved and replace(state.report.curved, share=_real(0))
+        return replace(state, earlier_acceptance=_real(np.nan)).with_report(curved=curved)
+
+    return when(~stays, forget, state), stays
 
 
 def _walk(method: Settings, target: Target, state: State) -> State:
@@ -228,6 +260,8 @@ def _edges(method: Settings, target: Target, reached: Points, state: State) -> S
         culprit=earlier + (culprit >= 0).astype(np.int32) * (culprit - earlier),
     )
     is_done = is_covered(state) | (not method.warp)
+    if state.earlier_acceptance is not None:
+        is_done = is_done | (on_host(state.earlier_acceptance) >= 0)
     return state.then(Stage.BEND + is_done.astype(np.int32), has_ended)
 
 

@@ -23,11 +23,11 @@ from ..._moves.independence import Block, Points
 from ..._problem.defensive import Defensive
 from ..._problem.poles import excuse_overflow
 from ..._problem.target import Tally, Target
-from ..method import AbstractMethod, Plan, Report, require_integer
+from ..method import AbstractMethod, Earlier, Plan, Report, require_integer
 from ..peaks.constants import num_peaks
 from ..peaks.survey import Survey
 from . import bend, line, pilot, walk
-from .adopt import first_mixture, judge_modes
+from .adopt import first_mixture, heaviest, judge_modes
 from .cover import Cover, degrees_of_freedom, draw_proposals
 from .draw import Moves, by_independence, make_offer, with_local_moves
 from .edges import Edges
@@ -121,13 +121,14 @@ class PopulationAIMM(AbstractMethod[State]):
         curved = Curved(TriangularMap.identity(d), no_share) if self.warp else None
         state = State(
             key=key,
-            stage=zero,
+            stage=np.asarray(Stage.SUPPORT),
             num_rounds=zero,
             is_lost=np.True_,
             is_waiting=np.False_,
             has_walked=np.False_,
             is_rough=np.False_,
             pole=np.full(d, np.nan, float_dtype()),
+            earlier_acceptance=None,
             walkers=Points.blank((n,), d),
             cover=Cover.unknown(),
             survey=survey if self.search_effort else None,
@@ -140,7 +141,20 @@ class PopulationAIMM(AbstractMethod[State]):
             moves=Moves.none(d),
             report=Report.empty(mixture),
         )
-        return state.with_report(search=survey.search, curved=curved, pilot_left=zero)
+        state = state.with_report(search=survey.search, curved=curved, pilot_left=zero)
+        fitted = target.start.mixture
+        return state if fitted is None else self.reuse(state, Earlier.of(fitted))
+
+    def reuse(self, state: State, earlier: Earlier) -> State:
+        mixture, curved = heaviest(earlier.mixture, state.report.mixture), state.report.curved
+        state = replace(state, earlier_acceptance=earlier.acceptance, is_rough=earlier.is_rough)
+        state = state.with_report(
+            mixture=mixture, curved=curved and (earlier.mixture.curved or curved)
+        )
+        return state.skip_to(Stage.REUSE, np.bool_(not self.search_effort))
+
+    def makes_local_moves(self, state: State) -> Any:
+        return state.moves.is_local
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         state = line.run_round(self, target, state)

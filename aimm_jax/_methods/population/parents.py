@@ -10,6 +10,8 @@ from ..._base.numerics import finite, matmul
 _NOISE = 0.01
 # A coordinate bends the others if its influence is this many times the median, or this much.
 _CLEAR_RATIO, _CLEAR = 3.0, 0.3
+# A square that explains this much of a residual, for what it leaves, counts half.
+_SLIGHT = 0.3
 # So many parents may be chosen for that alone. The rest are left for means.
 _MOST_BENDING = 6
 
@@ -39,7 +41,8 @@ def parents_first(u: Rows, residuals: Rows, scores: Rows, number: int) -> Int[Ar
     slopes = matmul(residuals.T, squares) / n
     unexplained = jnp.var(squares - matmul(u, slopes), axis=0) + 1e-3
     gains = slopes.T**2 / jnp.var(residuals, axis=0)[None] / unexplained[:, None]
-    shifts = 2 * jnp.log1p(gains)
+    # Many slight shifts would outweigh a scale, which matters more.
+    shifts = 2 * jnp.log1p(gains) * gains / (gains + _SLIGHT)
     ties = jnp.sum(correlations(scores, scores) ** 2 * others, axis=1)
 
     def choose(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -32,6 +32,8 @@ _WIDEST_BENT = 3.0
 # then cost about as much as it does. A Crank–Nicolson step is cheap, and comes before every one
 # unless the cover is good.
 _STEPS_AN_ACCEPTANCE, _MOST_PERIOD = 12.0, 8
+# Under a rough cover there are at most so many.
+_ROUGH_PERIOD = 2
 # A kept draw is thinned to about this correlation with the last, by up to so many local moves: a
 # number for Crank–Nicolson steps, and one for Hamiltonian moves.
 _CORRELATION, _MOST_MOVES = 0.25, (16, 4)
@@ -105,8 +107,6 @@ def review(
     misfit = (1 - new.acceptance) ** 2
     widest = 1 + (jnp.where(is_bent, _WIDEST_BENT, metric.widest) - 1) * misfit
     period, thin = _pace(moves, block, cover, has_gradient.value)
-    # A state that no proposal would displace has only local moves to leave by.
-    period = jnp.where(cover.is_rough, jnp.minimum(period, thin), period)
     is_local = ~(is_last & cover.is_good) | jnp.any(is_heavy)
     moves = replace(
         moves,
@@ -134,12 +134,17 @@ def _pace(moves: Moves, block: Block, cover: Cover, has_gradient: bool) -> tuple
     """The independence steps for each local move, and for each kept draw."""
     acceptance, most = cover.acceptance, jnp.where(cover.is_good | has_gradient, _MOST_PERIOD, 1)
     period = _power_of_two(_STEPS_AN_ACCEPTANCE * acceptance, most)
+    period = jnp.where(cover.is_rough, jnp.minimum(period, _ROUGH_PERIOD), period)
     variances = jnp.var(block.position, axis=(0, 1))
     local = 1 - jnp.min(jnp.clip(finite(moves.jumps / moves.num_moves / variances / 2), 0, 0.9))
     # In the tails, which matter most, independent proposals do about half as well as on average.
-    log_correlation = jnp.log(local) / period + jnp.log1p(-acceptance / 2)
+    # Where the cover is rough they do nothing there, and a state has only local moves to leave by.
+    helps = jnp.where(cover.is_rough, 0, acceptance / 2)
+    log_correlation = jnp.log(local) / period + jnp.log1p(-helps)
     thin = math.log(_CORRELATION) / jnp.minimum(log_correlation, -1e-6)
-    thin = jnp.round(jnp.clip(thin, 1, _MOST_MOVES[has_gradient] * period))
+    thin = jnp.round(
+        jnp.clip(thin, jnp.where(cover.is_rough, period, 1), _MOST_MOVES[has_gradient] * period)
+    )
     return period.astype(jnp.int32), thin.astype(jnp.int32)
 
 

@@ -23,7 +23,9 @@ from .walk import Metric, Trail
 class Stage:
     """The stages of warm-up, in their order. A run may skip one, and never returns to one."""
 
-    SUPPORT, PEAKS, ADOPT, WALK, MORE_PEAKS, GROW, EDGES, BEND, DRAW = np.arange(9, dtype=np.int32)
+    REUSE, SUPPORT, PEAKS, ADOPT, WALK, MORE_PEAKS, GROW, EDGES, BEND, DRAW = np.arange(
+        10, dtype=np.int32
+    )
 
 
 class State(AbstractCarried):
@@ -34,6 +36,8 @@ class State(AbstractCarried):
     `has_walked` that the peaks did not lead to the mass. It `is_rough` then, or if any cover has
     been. `pole` is a point at which warm-up met +inf, or NaN.
     `chains`, by chain and subchain, make the kept draws.
+
+    A run that began from a fit has its `earlier_acceptance`, which turns NaN if it is refitted.
     """
 
     key: PRNGKeyArray
@@ -44,6 +48,7 @@ class State(AbstractCarried):
     has_walked: Bool[Array, ""]
     is_rough: Bool[Array, ""]
     pole: Float[Array, " d"]
+    earlier_acceptance: Float[Array, ""] | None
     walkers: Points
     cover: Cover
     survey: Survey | None

@@ -15,7 +15,7 @@ from ..._base.staging import AbstractBatch, AbstractCarried, replace
 from ..._base.trees import float_dtype
 from ..._mixture.fisher import fisher_fit
 from ..._mixture.mixture import Mixture, take
-from ..._moves.hamiltonian import hamiltonian
+from ..._moves.hamiltonian import hamiltonian, linear_chart
 from ..._moves.independence import Points
 from ..._problem.defensive import Defensive
 from ..._problem.target import Tally, Target
@@ -88,11 +88,7 @@ def _move(
 ) -> tuple[PRNGKeyArray, Tally, Trail, Metric]:
     def move(carry: tuple[Points, Array, Tally], key: Array) -> tuple[tuple, tuple]:
         walkers, step_size, tally = carry
-
-        def chart(z: Array) -> tuple[Array, Array]:
-            return walkers.position + matmul(z, metric.factor.T), jnp.zeros(len(z))
-
-        here = jnp.zeros_like(walkers.position)
+        chart, here = linear_chart(walkers.position, metric.factor)
         made = hamiltonian(key, target, chart, here, walkers, step_size, metric.widest, _MOST_STEPS)
         carry = made.walkers, made.tuned(step_size), tally.counting(made.tally)
         return carry, (walkers, made.gradient)

@@ -1,0 +1,70 @@
+"""The default's moves for one chain, a step at a time, with a mixture that is already fitted."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from ..._base.numerics import share
+from ..._base.programs import compiled
+from ..._base.random import branch, fast_key, split
+from ..._mixture.mixture import Mixture
+from ..._moves.independence import accept_in_turn, evaluate
+from ..._problem.target import Target
+from .cover import proposal
+from .draw import Moves, local_move
+from .pilot import first_moves
+from .walk import Metric
+
+# Independence steps in one step. They are evaluated at once, and cost about as much as its
+# Hamiltonian move.
+_TRIES = 8
+
+
+class FittedState(eqx.Module):
+    """What the next step needs. It is large: keep only `position` from each step."""
+
+    position: PyTree
+    logdensity: Float[Array, ""]
+    mixture: Mixture
+
+
+class FittedInfo(eqx.Module):
+    """Of a step's independence proposals: the share accepted, and the log of their mean π / Q,
+    whose exponential has mean Z. `is_accepted` says whether the step moved at all."""
+
+    acceptance_rate: Float[Array, ""]
+    is_accepted: Bool[Array, ""]
+    log_weight: Float[Array, ""]
+
+
+@compiled
+def fitted_state(target: Target, position: PyTree, mixture: Mixture) -> FittedState:
+    point = jnp.asarray(target.space.to_point(position))
+    log_target = target.evaluate(point[None])[0][0]
+    return FittedState(position, log_target - target.space.to_position(point)[1], mixture)
+
+
+@compiled
+def fitted_step(
+    target: Target, key: PRNGKeyArray, state: FittedState
+) -> tuple[FittedState, FittedInfo]:
+    """The current position is evaluated afresh, since the target may have changed."""
+    turn_key, draw_key, accept_key, move_key = branch(split(fast_key(key), 1)[0], 4)
+    space, mixture = target.space, state.mixture
+    here = jnp.asarray(space.to_point(state.position))[None]
+    here = here if space.box is None else space.box.scatter(turn_key, here)
+    offer = proposal(target.start, mixture)
+    tries = offer.sample(draw_key, target.start, _TRIES)
+    points = evaluate(target, jnp.concatenate([here, tries]))[0]
+    log_weights = offer.log_weights(points)
+    held, accepted = accept_in_turn(accept_key, log_weights[:1], log_weights[None, 1:])
+    walker = jax.tree.map(lambda x: x[held[:, -1] + 1], points)
+
+    d = target.dimension
+    moves = first_moves(Moves.none(d), Metric.unit(d), False, mixture)
+    walker = local_move(target, mixture, moves)(move_key, walker, moves.step_size)[0]
+    position, log_jacobian = space.to_position(walker.position[0])
+    log_weight = jax.nn.logsumexp(log_weights[1:], b=1 / _TRIES)
+    info = FittedInfo(share(accepted), jnp.any(walker.position != here), log_weight)
+    return FittedState(position, walker.log_target[0] - log_jacobian, mixture), info

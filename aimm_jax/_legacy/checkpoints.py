@@ -126,5 +126,5 @@ def like_saved(fresh: Any, saved: Arrays, df: int | None) -> Any:
     warp = _read_warp(saved, f"{prefix}.warp")
     warped = warp and Warped(warp, _read_mixture(saved, f"{prefix}.mixture", df))
     chains = jax.tree.map(lambda x: np.repeat(x[:, :1], subchains, axis=1), fresh.chains)
-    mixture = replace(fresh.report.mixture, df=df, warped=warped)
+    mixture = replace(_read_mixture(saved, "state.report.mixture", df), warped=warped)
     return replace(fresh, chains=chains).with_report(mixture=mixture)

@@ -85,7 +85,7 @@ def check_size(
         if working > draws:
             advice = (
                 "The mixture's memory grows as the dimension squared; this library is meant for up "
-                "to about 100 dimensions. Beyond that, use NUTS."
+                "to a few hundred dimensions. Beyond that, use NUTS."
             )
         elif sum(derived) > 2 * dimension:
             advice = (

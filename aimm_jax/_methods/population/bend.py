@@ -31,7 +31,7 @@ _RATE, _RAMP = 0.03, 0.05
 _WIDENING, _MOST_POWER = 1.6, 0.5
 # The fit still shuns a tail in which it follows the other coordinates less well. So this is added
 # to the reciprocal tail index of the first so many parents.
-_SPARE_TAIL, _LEADING_PARENTS = 0.1, 2
+_SPARE_TAIL, _LEADING_PARENTS = 0.15, 2
 # One point's pull is at most this many times the typical one.
 _MOST_PULL = 100.0
 # This share of each variance is added to it, to give a covariance full rank.

@@ -24,7 +24,7 @@ from ..._problem.defensive import Defensive
 from ..._problem.poles import excuse_overflow
 from ..._problem.target import Tally, Target
 from ..method import AbstractMethod, Earlier, Plan, Report, require_integer
-from ..peaks.constants import num_peaks
+from ..peaks.constants import num_peaks, num_scouts
 from ..peaks.survey import Survey
 from . import bend, line, pilot, walk
 from .adopt import first_mixture, heaviest, judge_modes
@@ -36,6 +36,9 @@ from .state import Stage, State
 
 # The walkers; and for a black box so many a dimension, and at least so many: enough for a refit.
 _WALKERS, _BLACK_BOX_WALKERS = 2048, (32, 256)
+# The mixture's factors hold at most this many elements, in at least this many slots. In so many
+# dimensions the walkers could fit no more components.
+_MIXTURE_ELEMENTS, _LEAST_SLOTS = 2**22, 4
 # Rounds of warm-up, unless `num_warmup` says otherwise.
 _MOST_ROUNDS = 1000
 # The most proposals in a block, and subchains over all chains, on a CPU and on an accelerator.
@@ -53,7 +56,7 @@ class PopulationAIMM(AbstractMethod[State]):
     Args:
         num_walkers: The points from which the mixture is fitted in each round. By default 2,048;
             for a black box, 32 for each dimension and at least 256.
-        capacity: The most ellipsoids in the mixture.
+        capacity: The most ellipsoids in the mixture. Beyond 256 dimensions fewer fit.
         search_effort: How long scouts look for modes, as a multiple of the usual. 0 sends none.
         warp: Whether the mixture may gain a curved component.
         local_moves: Whether Hamiltonian or Crank–Nicolson moves may help the independent ones.
@@ -82,6 +85,9 @@ class PopulationAIMM(AbstractMethod[State]):
         few = max(_BLACK_BOX_WALKERS[0] * dimension, _BLACK_BOX_WALKERS[1])
         return self.num_walkers or (min(few, _WALKERS) if is_black_box else _WALKERS)
 
+    def _slots(self, dimension: int) -> int:
+        return min(self.capacity, max(_MIXTURE_ELEMENTS // dimension**2, _LEAST_SLOTS))
+
     def most_subchains(self, state: State) -> int:
         return state.chains.log_target.shape[1]
 
@@ -92,7 +98,8 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def num_floats(self, dimension: int, plan: Plan) -> int:
         states = 8 * self._walkers(dimension) + plan.num_chains
-        return 8 * ((self.capacity + num_peaks(dimension)) * dimension**2 + states * dimension)
+        matrices = self._slots(dimension) + num_peaks(dimension) + num_scouts(dimension, False)
+        return 8 * (matrices * dimension**2 + states * dimension)
 
     def _block_steps(self, target: Target, plan: Plan, subchains: int) -> int:
         """Steps of each chain in a block: whole turns of the subchains.
@@ -114,7 +121,7 @@ class PopulationAIMM(AbstractMethod[State]):
             raise ValueError("`num_warmup` must be at least 1 for PopulationAIMM; None is best.")
         d = target.dimension
         n, zero = self._walkers(d, target.host is not None), np.zeros((), np.int32)
-        empty = Mixture.empty(self.capacity, d, degrees_of_freedom(d))
+        empty = Mixture.empty(self._slots(d), d, degrees_of_freedom(d))
         key, survey_key, mixture = _begin(key, target.start, empty)
         survey = Survey.empty(survey_key, d)
         no_share: Any = np.zeros((), float_dtype())

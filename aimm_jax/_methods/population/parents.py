@@ -8,8 +8,10 @@ from ..._base.numerics import finite, matmul
 
 # Squared correlations below this are taken for noise.
 _NOISE = 0.01
-# A coordinate bends the others if its influence is this many times the median, or this much.
-_CLEAR_RATIO, _CLEAR = 3.0, 0.3
+# A coordinate bends the others if its influence is this many times the median, within these.
+_CLEAR_RATIO, _CLEAR = 3.0, (0.1, 0.3)
+# One link counts for at most this, so that the scale of many comes before the partner of one.
+_MOST_LINK = 0.12
 # A square that explains this much of a residual, for what it leaves, counts half.
 _SLIGHT = 0.3
 # So many parents may be chosen for that alone. The rest are left for means.
@@ -47,9 +49,10 @@ def parents_first(u: Rows, residuals: Rows, scores: Rows, number: int) -> Int[Ar
 
     def choose(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         places, links = carry
-        bends = jnp.maximum(jnp.sum(links[1:] ** 2, axis=0) + shifts - _NOISE, 0)
+        spreads = jnp.minimum(jnp.sum(links[1:] ** 2, axis=0), _MOST_LINK)
+        bends = jnp.maximum(spreads + shifts - _NOISE, 0)
         influence = finite(jnp.sum(bends * others, axis=1))
-        is_clear = influence > jnp.minimum(_CLEAR_RATIO * jnp.median(influence), _CLEAR)
+        is_clear = influence > jnp.clip(_CLEAR_RATIO * jnp.median(influence), *_CLEAR)
         merit = influence + jnp.where(is_clear & (i < _MOST_BENDING), 2 * d, ties)
         best = jnp.argmax(jnp.where(places == number, merit, -1))
         share = links[0, :, best] / jnp.maximum(links[0, best, best], _NOISE)

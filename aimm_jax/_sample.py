@@ -169,7 +169,7 @@ def _transformed(
     known = known_values((job, key), job.target)
     with jax.core.eval_context() if known else contextlib.nullcontext():
         if known:
-            result, infinite_at, points = _eager(*known, labels, oversight)
+            result, infinite_at, points = _eager(known[0], known[1], labels, oversight)
         else:
             result, infinite_at, points = _traced(*jax.lax.stop_gradient((job, key)), labels)
         result = announce(result, infinite_at, throw)

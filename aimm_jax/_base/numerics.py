@@ -26,7 +26,7 @@ def share(flags: Bool[Array, "..."]) -> Float[Array, ""]:
     return flags.astype(float).mean()
 
 
-def select(flags: Bool[Array, "..."], chosen: T, otherwise: T) -> T:
+def select(flags: Bool[Array | np.ndarray, "..."] | bool, chosen: T, otherwise: T) -> T:
     """`where` over two pytrees, with `flags` matched to the leading axes of each leaf."""
 
     def one(a: Array, b: Array) -> Array:
@@ -35,7 +35,7 @@ def select(flags: Bool[Array, "..."], chosen: T, otherwise: T) -> T:
     return jax.tree.map(one, chosen, otherwise)
 
 
-def finite(values: Array, otherwise: float = 0.0) -> Array:
+def finite(values: Array, otherwise: Array | float = 0.0) -> Array:
     return jnp.where(jnp.isfinite(values), values, otherwise)
 
 

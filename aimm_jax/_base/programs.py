@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
 
@@ -56,7 +57,7 @@ def rehearsing(take: Callable[[Lowered], None]) -> Iterator[None]:
 
 
 def _holds_keys(like: Any) -> bool:
-    return jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)
+    return jnp.issubdtype(like.dtype, jax.dtypes.prng_key)
 
 
 @functools.cache

@@ -120,7 +120,7 @@ _FINDINGS = {
 }
 
 
-def flag(status: Status, raised: Bool[Array, ""] | bool) -> Int[Array, ""]:
+def flag(status: Status, raised: Bool[Array | np.ndarray, ""] | bool) -> Int[Array, ""]:
     """`status` if `raised`, else 0."""
     return namespace(raised).where(raised, np.int32(status), np.int32(0))
 

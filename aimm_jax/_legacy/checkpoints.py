@@ -18,7 +18,7 @@ from .._problem.target import Target
 from .carry import Warped, unwarped
 from .warp import Coupling, Margins, Warp
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, Any]
 
 # The steps of a path that version 2 renamed.
 _RENAMED = {"assisted": "needs_local_moves", "num_lanes": "num_subchains"}
@@ -40,7 +40,7 @@ def upgrade(saved: Arrays, target: Target, fresh: Any) -> tuple[Arrays, int | No
         # The table of peaks is now smaller in many dimensions, and its search is made again.
         if (
             fresh.survey
-            and np.shape(saved.get("state.survey.peaks.hits")) != fresh.survey.peaks.hits.shape
+            and np.shape(saved.get("state.survey.peaks.hits", ())) != fresh.survey.peaks.hits.shape
         ):
             saved = {name: x for name, x in saved.items() if not name.startswith("state.survey.")}
         return saved, None

@@ -1,5 +1,6 @@
 """Draws of the start and evaluations of the target, as programs that the stages share."""
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.programs import compiled
@@ -13,7 +14,7 @@ from .independence import Points, evaluate
 
 @compiled
 def draw_start(
-    key: PRNGKeyArray, start: Defensive, with_tail: Bool[Array, ""], size: Partitioned
+    key: PRNGKeyArray, start: Defensive, with_tail: Bool[Array, ""] | np.bool_, size: Partitioned
 ) -> tuple[PRNGKeyArray, Float[Array, "size d"]]:
     """The next key, and draws of Q0 or of the user's start alone."""
     key, draw_key = onward(key)

@@ -114,7 +114,7 @@ class Checkpoint:
             "Repeat the call that wrote it, or give `checkpoint` another path."
         )
 
-    def _rebuild(self, job: Job, fresh: Run, arrays: dict[str, np.ndarray], version: int) -> Run:
+    def _rebuild(self, job: Job, fresh: Run, arrays: dict[str, Any], version: int) -> Run:
         if version < FORMAT.version:
             arrays, self._header["df"] = upgrade(arrays, job.target, fresh.state)
         else:

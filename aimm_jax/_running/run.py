@@ -120,7 +120,10 @@ class Job(AbstractCarried):
     def rehearse(self, run: Run) -> None:
         block = self.method.rehearse(self.target, run.state, self.plan)
         if block is not None:
-            record, subchains = self.new_record(run.state, self.output.num_draws), np.int32(1)
+            record, subchains = (
+                self.new_record(run.state, self.output.num_draws),
+                run.report.num_subchains,
+            )
             collect(self.target, write(record, block, subchains), subchains, self.output)
 
     def finish(self, run: Run, watch: Watch, steps: Steps, if_unthinned: int | None = None) -> Run:

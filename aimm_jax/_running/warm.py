@@ -42,7 +42,7 @@ def read_earlier(result: Any, space: Space, name: str) -> tuple[Earlier, Space]:
         had.box is None or is_traced((had, space)) or same_bounds(space, had)
     ):
         raise ValueError(f"`{name}` was fitted under other `bounds` or `periodic` than these.")
-    if space.box is not None:
+    if space.box is not None and had.box is not None:
         seam = in_working_precision(had.box.seam)
         space = replace(space, box=replace(space.box, seam=seam, is_unrolled=had.box.is_unrolled))
     earlier = Earlier.of(result.mixture, result.acceptance_rate, result.has_local_moves)

@@ -124,8 +124,9 @@ class _Rules(AbstractCarried):
 def _rules(target: Target, effort: float) -> _Rules:
     is_black_box, d = target.host is not None, target.dimension
     inside = INSIDE_EVALUATIONS[is_black_box] * min(d**2, INSIDE_DIMENSION**3 / d)
-    amounts: Any = np.array([1, inside, inside + LEAST_EVALUATIONS[is_black_box]]) * effort
-    return _Rules(*amounts.astype(float_dtype()), is_black_box)
+    amounts = np.array([1, inside, inside + LEAST_EVALUATIONS[is_black_box]]) * effort
+    fields: Any = *amounts.astype(float_dtype()), is_black_box
+    return _Rules(*fields)
 
 
 @bookkeeping

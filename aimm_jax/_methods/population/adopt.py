@@ -40,7 +40,7 @@ def first_mixture(start: Defensive, like: Mixture) -> Mixture:
     if start.mixture is not None:
         return heaviest(start.mixture, like)
     factor, inverse = jnp.diag(start.spread), jnp.diag(1 / start.spread)
-    arrays = [x[None] for x in (start.centre, factor, jnp.zeros(()), jnp.array(True), inverse)]
+    arrays: Any = [x[None] for x in (start.centre, factor, jnp.zeros(()), jnp.array(True), inverse)]
     return heaviest(Mixture(*arrays), like)
 
 

@@ -67,7 +67,8 @@ def begin(target: Target, points: Float[Array, "n d"]) -> tuple[TriangularMap, T
 
 @compiled
 def _gradients(target: Target, points: Float[Array, "n d"]) -> tuple[Array, Tally]:
-    return target.differentiate(points)[1::2]
+    _, gradients, _, tally = target.differentiate(points)
+    return gradients, tally
 
 
 @bookkeeping
@@ -179,20 +180,21 @@ def train(
             trained
         ), Tally.empty(d)
 
-    def step(carry: tuple[Coefficients, Any, Tally], key: Array) -> tuple[tuple, None]:
+    def step(carry: tuple[Any, Any, Tally], key: Array) -> tuple[tuple, None]:
         trained, state, tally = carry
         progress = (state.count + 1).astype(float) / total
         descent, spent = (by_draws if target.has_gradient else by_walkers)(key, trained, progress)
         # optax mixes its integer types, which a caller may have forbidden.
         with jax.numpy_dtype_promotion("standard"):
             descent = clip.update(jax.tree.map(finite, descent), optax.EmptyState())[0]
-            size = rate(state.count)
+            size = jnp.asarray(rate(state.count))
             update, state = adam.update(descent, state)
             trained = optax.apply_updates(trained, optax.tree.scale(-size, update))
-        return (trained, state, tally.counting(spent)), None  # pyright: ignore[reportReturnType]
+        return (trained, state, tally.counting(spent)), None
 
     key, keys = onward(key, _STEPS)
-    state = optax.ScaleByAdamState(_STEPS * rounds, *training.moments)
+    moments: Any = training.moments
+    state: Any = optax.ScaleByAdamState(_STEPS * rounds, *moments)
     trained, state, tally = jax.lax.scan(
         step, (training.coefficients, state, Tally.empty(d)), keys
     )[0]

@@ -56,7 +56,7 @@ def run_round(method: Settings, target: Target, state: State) -> State:
     for is_due, step in (
         (is_searching, state.survey and _peaks),
         (is_walking, state.trail and _walk),
-        (is_crowded, method.local_moves and _spread),
+        (is_crowded, _spread if method.local_moves else None),
         (is_batch, _batch),
         (now == Stage.BEND, state.training and _bend),
     ):
@@ -183,6 +183,7 @@ def _adopt(method: Settings, target: Target, proposed: Points, state: State) -> 
 
 def _reuse(state: State) -> tuple[State, Any]:
     """Add the peaks that an earlier fit lacks, and say whether it can stay as it is."""
+    assert state.earlier_acceptance is not None
     cover, earlier = on_host((state.cover, state.earlier_acceptance))
     is_as_before = (cover.acceptance > _KEPT_ACCEPTANCE * earlier) & ~cover.is_rough
     stays = cover.is_good | is_as_before

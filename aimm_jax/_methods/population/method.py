@@ -120,21 +120,23 @@ class PopulationAIMM(AbstractMethod[State]):
         if plan.num_warmup == 0:
             raise ValueError("`num_warmup` must be at least 1 for PopulationAIMM; None is best.")
         d = target.dimension
-        n, zero = self._walkers(d, target.host is not None), np.zeros((), np.int32)
+        n = self._walkers(d, target.host is not None)
         empty = Mixture.empty(self._slots(d), d, degrees_of_freedom(d))
         key, survey_key, mixture = _begin(key, target.start, empty)
         survey = Survey.empty(survey_key, d)
         no_share: Any = np.zeros((), float_dtype())
         curved = Curved(TriangularMap.identity(d), no_share) if self.warp else None
+        blanks: Any = Stage.SUPPORT, np.int32(0), np.False_, np.full(d, np.nan, float_dtype())
+        first, zero, no, nowhere = blanks
         state = State(
             key=key,
-            stage=np.asarray(Stage.SUPPORT),
+            stage=first,
             num_rounds=zero,
-            is_lost=np.True_,
-            is_waiting=np.False_,
-            has_walked=np.False_,
-            is_rough=np.False_,
-            pole=np.full(d, np.nan, float_dtype()),
+            is_lost=~no,
+            is_waiting=no,
+            has_walked=no,
+            is_rough=no,
+            pole=nowhere,
             earlier_acceptance=None,
             walkers=Points.blank((n,), d),
             cover=Cover.unknown(),
@@ -238,8 +240,16 @@ class PopulationAIMM(AbstractMethod[State]):
 
         def review(state: State) -> State:
             curved, none = state.report.curved, np.zeros((), float_dtype())
-            progress = report.pilot_left, np.int32(self._pilot_blocks(target, plan, subchains)[1])
-            given = state.moves, state.metric, none if curved is None else curved.share, state.cover
+            progress: Any = (
+                report.pilot_left,
+                np.int32(self._pilot_blocks(target, plan, subchains)[1]),
+            )
+            given: Any = (
+                state.moves,
+                state.metric,
+                none if curved is None else curved.share,
+                state.cover,
+            )
             moves, share, cover, thin = pilot.review(
                 offer,
                 block,
@@ -302,7 +312,8 @@ class PopulationAIMM(AbstractMethod[State]):
         state = replace(state, moves=moves).with_report(pilot_left=np.int32(is_curved))
         self.audit(target, state)
         self.freeze(target, state, plan)
-        return self.advance(target, state, plan, np.int32(0))[1]
+        none: Any = np.int32(0)
+        return self.advance(target, state, plan, none)[1]
 
 
 _thin = bookkeeping(Cover.thin)

@@ -32,7 +32,7 @@ _WIDEST_BENT = 3.0
 # then cost about as much as it does. A Crank–Nicolson step is cheap, and comes before every one
 # unless the cover is good.
 _STEPS_AN_ACCEPTANCE, _MOST_PERIOD = 12.0, 8
-# Under a rough cover there are at most so many.
+# Where the curved component covers roughly, there are at most so many.
 _ROUGH_PERIOD = 2
 # A kept draw is thinned to about this correlation with the last, by up to so many local moves: a
 # number for Crank–Nicolson steps, and one for Hamiltonian moves.
@@ -55,9 +55,10 @@ def seat(chains: Points, walkers: Points, starts: Partitioned) -> Points:
 
 
 @bookkeeping
-def first_moves(moves: Moves, metric: Metric, has_walked: Array, mixture: Mixture) -> Moves:
+def first_moves(moves: Moves, metric: Metric, has_walked: Array | bool, mixture: Mixture) -> Moves:
     """The metric is the walk's or, if there was none, the heaviest component's."""
-    heaviest = Metric(mixture.cholesky_factors[jnp.argmax(mixture.weights)], 1.0, metric.step_size)
+    factor = mixture.cholesky_factors[jnp.argmax(mixture.weights)]
+    heaviest = Metric(factor, jnp.ones(()), metric.step_size)
     metric = select(has_walked, metric, heaviest)
     is_bent = np.False_ if mixture.curved is None else mixture.curved.share > 0
     return replace(
@@ -90,6 +91,7 @@ def review(
     held, proposed = jnp.split(offer.log_weights, [subchains], axis=1)
     log_shares, log_evidence = pool(held.ravel(), proposed.ravel())
     log_odds = jnp.concatenate([x.ravel() for x in jnp.split(offer.log_odds, [subchains], axis=1)])
+    assert block.held_log_weights is not None
     heaviest = jnp.maximum(jnp.max(proposed), jnp.max(block.held_log_weights)) - log_evidence
     new = Cover(share(block.accepted), heaviest, log_evidence)
 
@@ -132,18 +134,19 @@ def _fit_share(first: Array, weights: Float[Array, " n"], log_odds: Float[Array,
 
 def _pace(moves: Moves, block: Block, cover: Cover, has_gradient: bool) -> tuple[Array, Array]:
     """The independence steps for each local move, and for each kept draw."""
+    # A rough cover by the curved component means a tail that only local moves can leave.
+    in_neck = cover.is_rough & moves.is_bent
     acceptance, most = cover.acceptance, jnp.where(cover.is_good | has_gradient, _MOST_PERIOD, 1)
     period = _power_of_two(_STEPS_AN_ACCEPTANCE * acceptance, most)
-    period = jnp.where(cover.is_rough, jnp.minimum(period, _ROUGH_PERIOD), period)
+    period = jnp.where(in_neck, jnp.minimum(period, _ROUGH_PERIOD), period)
     variances = jnp.var(block.position, axis=(0, 1))
     local = 1 - jnp.min(jnp.clip(finite(moves.jumps / moves.num_moves / variances / 2), 0, 0.9))
     # In the tails, which matter most, independent proposals do about half as well as on average.
-    # Where the cover is rough they do nothing there, and a state has only local moves to leave by.
-    helps = jnp.where(cover.is_rough, 0, acceptance / 2)
+    helps = jnp.where(in_neck, 0, acceptance / 2)
     log_correlation = jnp.log(local) / period + jnp.log1p(-helps)
     thin = math.log(_CORRELATION) / jnp.minimum(log_correlation, -1e-6)
     thin = jnp.round(
-        jnp.clip(thin, jnp.where(cover.is_rough, period, 1), _MOST_MOVES[has_gradient] * period)
+        jnp.clip(thin, jnp.where(in_neck, period, 1), _MOST_MOVES[has_gradient] * period)
     )
     return period.astype(jnp.int32), thin.astype(jnp.int32)
 

@@ -59,8 +59,8 @@ _FINDINGS = {
         "Raise the budget; with a `checkpoint`, the run goes on from here.",
     ),
     Status.ROUNDING: (
-        "The run is short of precision{where}: rounding swamps the log density, the positions or "
-        "the mass next to a bound",
+        "Rounding error swamps the log density, the positions or the mass next to a bound, so the "
+        "run is short of precision{where}",
         'Turn on float64 with `jax.config.update("jax_enable_x64", True)`; if it is on, subtract a '
         "constant from the log density, centre the parameters, or sample a log or a logit.",
     ),

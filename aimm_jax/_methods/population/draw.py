@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._base.numerics import select
+from ..._base.numerics import select, share
 from ..._base.programs import compiled, numerical
 from ..._base.random import branch, log_uniform, onward
 from ..._base.staging import AbstractCarried, replace, when
@@ -31,6 +31,9 @@ from .edges import Edges
 
 # The most leapfrog steps in a move.
 _MOST_STEPS = 64
+# A trajectory that ends outside the support is refused however small its steps. If over this share
+# do, the pilot takes fewer steps, by this gain on the excess.
+_MOST_EXITS, _EXIT_GAIN = 0.1, 5.0
 
 
 class Moves(AbstractCarried):
@@ -46,6 +49,7 @@ class Moves(AbstractCarried):
     period: Int[Array, ""]
     num_turns: Int[Array, ""]
     step_size: Float[Array, ""]
+    most_steps: Float[Array, ""]
     widest: Float[Array, ""]
     num_moves: Float[Array, ""]
     jumps: Float[Array, " d"]
@@ -57,7 +61,7 @@ class Moves(AbstractCarried):
         fields: Any = (
             *np.zeros(2, bool),
             *np.array([1, 0], np.int32),
-            *np.array([0.5, 1, 0], dtype),
+            *np.array([0.5, _MOST_STEPS, 1, 0], dtype),
             np.zeros(dimension, dtype),
             np.eye(dimension, dtype=dtype),
         )
@@ -132,7 +136,7 @@ def with_local_moves(
 
         def move(carry: tuple[Points, Array, Moves, Tally]) -> tuple[Points, Array, Moves, Tally]:
             before, _, moves, tally = carry
-            walkers, step_size, spent = move_locally(key, before, moves.step_size)
+            walkers, better, spent = move_locally(key, before, moves)
 
             def far(carry: tuple[Points, Tally]) -> tuple[Points, Tally]:
                 moved, more = stretch(branch(key)[1], target, carry[0], edges.ways, edges.is_heavy)
@@ -140,8 +144,7 @@ def with_local_moves(
 
             walkers, spent = when(jnp.any(edges.is_heavy), far, (walkers, spent))
             moves = replace(
-                moves,
-                step_size=jnp.where(is_pilot, step_size, moves.step_size),
+                select(is_pilot, better, moves),
                 num_moves=moves.num_moves + 1,
                 jumps=moves.jumps + jnp.mean((walkers.position - before.position) ** 2, axis=0),
             )
@@ -169,12 +172,12 @@ def with_local_moves(
 
 
 def local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
-    """From a key, walkers and a step size: the walkers, a better step size, and the cost."""
+    """From a key, walkers and the moves as now tuned: the walkers, a better tuning, and the cost."""
 
-    def by_crank_nicolson(key: Array, walkers: Points, step_size: Array) -> tuple:
+    def by_crank_nicolson(key: Array, walkers: Points, now: Moves) -> tuple:
         walkers = turn(branch(key)[0], target, walkers)
-        walkers, accepted, tally = crank_nicolson(key, target, mixture, walkers, step_size)
-        return walkers, tuned(step_size, accepted), tally
+        walkers, accepted, tally = crank_nicolson(key, target, mixture, walkers, now.step_size)
+        return walkers, replace(now, step_size=tuned(now.step_size, accepted)), tally
 
     if not target.has_gradient:
         return by_crank_nicolson
@@ -183,14 +186,25 @@ def local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
         warp = replace(TriangularMap.identity(target.dimension), factor=moves.factor)
         warp = select(moves.is_bent, mixture.curved.warp, warp)
 
-    def by_gradient(key: Array, walkers: Points, step_size: Array) -> tuple:
+    def by_gradient(key: Array, walkers: Points, now: Moves) -> tuple:
         walkers = turn(branch(key)[0], target, walkers)
         if warp is None:
             chart, z = linear_chart(walkers.position, moves.factor)
         else:
             chart, z = warp.forward, warp.inverse(walkers.position)[0]
-        made = hamiltonian(key, target, chart, z, walkers, step_size, moves.widest, _MOST_STEPS)
+        made = hamiltonian(
+            key,
+            target,
+            chart,
+            z,
+            walkers,
+            now.step_size,
+            now.widest,
+            now.most_steps.astype(jnp.int32),
+        )
         walkers = replace(made.walkers, log_start=target.start.log_prob(made.walkers.position))
-        return walkers, made.tuned(step_size), made.tally
+        most = now.most_steps * jnp.exp(_EXIT_GAIN * (_MOST_EXITS - share(made.gain == -jnp.inf)))
+        step_size, most = made.tuned(now.step_size), jnp.clip(most, 1, _MOST_STEPS)
+        return walkers, replace(now, step_size=step_size, most_steps=most), made.tally
 
     return by_gradient

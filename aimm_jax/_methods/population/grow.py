@@ -37,6 +37,8 @@ _LEAST_MASS = 1e-4
 # The paper's threshold, in units of Z. Components are added if the mean log excess over it is the
 # first of these, or any one point's is the second.
 _THRESHOLD, _MEAN_EXCESS, _LONE_EXCESS = 2.5, 0.01, math.log(2)
+# The edge of the support matters if this share of the proposals falls beyond it.
+_MOST_OUTSIDE = 0.1
 # Below this acceptance, independent proposals need local moves to spread the walkers.
 _LOCAL_BELOW = 0.5
 # t rises once the walkers have forgotten this much of where resampling put them, or after so many
@@ -47,7 +49,8 @@ _MIXED, _PATIENCE = 0.5, 8
 class Growth(AbstractCarried):
     """`moved` marks the walkers that are new since the last refit, and `mixing` how much they have
     forgotten since t last rose. `num_rounds` counts those at t = 1. `cover` is the last whole
-    window's, and `window` sums the present one's."""
+    window's, and `window` sums the present one's. The target `is_walled` if the edge of its support
+    matters: no gradient sees that, so neither Hamiltonian moves nor a curve can follow it."""
 
     temperature: Float[Array, ""]
     mixing: Float[Array, ""]
@@ -55,6 +58,7 @@ class Growth(AbstractCarried):
     acceptance: Float[Array, ""]
     num_rounds: Int[Array, ""]
     moved: Bool[Array, " walkers"]
+    is_walled: Bool[Array, ""]
     window: Cover
     cover: Cover
 
@@ -64,6 +68,7 @@ class Growth(AbstractCarried):
             *np.array([temperature, 0, 0.5, 1], float_dtype()),
             np.int32(0),
             np.ones(walkers, bool),
+            np.False_,
         )
         return cls(*fields, window=Cover.unknown(), cover=Cover.unknown())
 
@@ -125,15 +130,17 @@ def grow(
     mixture = _refit(mixture, cloud, log_mixture, jnp.where(now < 1, 1, _GAIN))
     grown = _add(mixture, cloud, excess, log_proposal + excess)
 
+    is_walled = share(proposed.log_target == -jnp.inf) > _MOST_OUTSIDE
     measured = Cover(share(accepted), jnp.max(excess), log_evidence)
     growth, has_ended = _take_stock(
-        growth, measured, grown.num_active > mixture.num_active, will_bend
+        growth, measured, grown.num_active > mixture.num_active, will_bend & ~is_walled
     )
     growth = replace(
         growth,
         temperature=jnp.where(rise >= 1 - now, 1, now + rise),
         mixing=jnp.where(heats, 0, mixing),
         moved=accepted,
+        is_walled=is_walled,
     )
     walkers = jax.tree.map(lambda x: take(x, sources), walkers)
     return key, grown, walkers, growth, grown.num_active - mixture.num_active, has_ended

@@ -51,7 +51,8 @@ def run_round(method: Settings, target: Target, state: State) -> State:
         joins = is_first | ((now == Stage.GROW) & (rounds == 0) & has_walked)
         log_mass = when(is_first, lambda _: _real(-np.inf), _real(np.nan))
         state = when(joins, lambda s: with_peaks(s, log_mass), state)
-    is_crowded = is_growing & on_host(state.growth).needs_local_moves & ~can_walk(state)
+    growth = on_host(state.growth)
+    is_crowded = is_growing & growth.needs_local_moves & (growth.is_walled | ~can_walk(state))
     is_batch = ~is_searching & ~is_walking & (now != Stage.BEND)
     for is_due, step in (
         (is_searching, state.survey and _peaks),

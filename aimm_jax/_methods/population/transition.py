@@ -63,7 +63,7 @@ def fitted_step(
 
     d = target.dimension
     moves = first_moves(Moves.none(d), Metric.unit(d), False, mixture)
-    walker = local_move(target, mixture, moves)(move_key, walker, moves.step_size)[0]
+    walker = local_move(target, mixture, moves)(move_key, walker, moves)[0]
     position, log_jacobian = space.to_position(walker.position[0])
     log_weight = jax.nn.logsumexp(log_weights[1:], b=1 / _TRIES)
     info = FittedInfo(share(accepted), jnp.any(walker.position != here), log_weight)

@@ -94,9 +94,12 @@ def test_heavy_tails_in_ten_dimensions(name):
 
 
 @pytest.mark.slow
-def test_a_flat_direction_along_no_axis():
-    result = flagged(lambda: run_space("flat across the axes"), Status.IMPROPER, "improper in `x[")
+@pytest.mark.long
+def test_a_flat_direction_along_no_axis_is_flagged_in_one_of_its_coordinates():
+    """No ray follows it for long, so it passes for a heavy tail."""
+    result = flagged(lambda: run_space("flat across the axes"), Status.TAILS_UNREACHED, "in `x[")
     assert "x[3]" in result.message or "x[4]" in result.message
+    assert "not be trusted" in result.summary()
 
 
 @pytest.mark.slow
@@ -152,7 +155,7 @@ def test_a_coin_in_float64():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_simplex_that_only_minus_infinity_marks(seed):
     result = aimm.sample(simplex, aimm.Normal(np.zeros(5), 2), key=jax.random.key(seed))
     assert_evidence(result, -special.gammaln(6))

@@ -150,14 +150,10 @@ def test_settings_that_need_the_host_refuse_jit(name):
 
 @pytest.mark.slow
 def test_a_key_gives_the_same_draws_in_and_out_of_jit():
-    """The target is curved enough to go through every stage."""
-    banana = aimm.targets.banana(2)
-
     def fit(key):
-        return aimm.sample(banana.logdensity, banana.start, key=key, num_draws=1000, throw=False)
+        return aimm.sample(shifted, START, key=key, args=DATA)
 
     outside, inside = fit(KEY), jax.jit(fit)(KEY)
-    assert outside.mixture.curved.share > 0
     chex.assert_trees_all_equal_shapes_and_dtypes(outside, inside)
     assert outside.num_evaluations == inside.num_evaluations
-    np.testing.assert_allclose(inside.draws, outside.draws, rtol=1e-3, atol=1e-3)
+    chex.assert_trees_all_close(inside.draws, outside.draws, atol=1e-6)

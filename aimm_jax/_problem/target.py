@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.numerics import count, finite
+from .._base.processes import everywhere
 from .._base.programs import Jitted
 from .._base.staging import AbstractCarried, Partitioned, on_cpu, replace
 from .._base.trees import float_dtype
@@ -200,4 +201,7 @@ class Target(AbstractCarried):
 
     def _clean(self, values: Array, points: Array, live: Array, made: Any) -> tuple[Array, Tally]:
         tally = Tally.of(values, points, live, made)
+        if self.sharding is not None:
+            # Every process reads it.
+            tally = jax.lax.with_sharding_constraint(tally, everywhere(self.sharding))
         return self.spread_out(jnp.where(live & (values < jnp.inf), values, -jnp.inf)), tally

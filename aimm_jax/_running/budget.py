@@ -117,7 +117,9 @@ class Budget(Steps):
             return self._stop(self._charge(run, used) if used else run)
         if int(block.length) < limit:
             self._block_cost = max(self._block_cost, used)
-        return self._charge(self.enter(run, state, block), 0)
+        run = self._charge(self.enter(run, state, block), 0)
+        # The paper's methods count their warm-up in steps, and would take it up again.
+        return _hurry(run) if run.is_hurried else run
 
     def audit(self, job: Job, run: Run) -> Run:
         step = functools.partial(super().audit, job, run)

@@ -87,7 +87,9 @@ class Steps:
 
     def enter(self, run: Run, state: Any, block: Block) -> Run:
         assert run.record is not None
-        return replace(run, state=state, record=write(run.record, block, run.report.num_subchains))
+        subchains = run.report.num_subchains
+        record = when(~run.report.is_piloting, lambda x: write(x, block, subchains), run.record)
+        return replace(run, state=state, record=record)
 
     def audit(self, job: "Job", run: Run) -> Run:
         return replace(run, state=job.method.audit(job.target, run.state))

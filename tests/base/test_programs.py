@@ -1,6 +1,6 @@
 import gc
-import weakref
 
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,19 +11,18 @@ from tests.checks import KEY
 
 
 @pytest.mark.slow
-def test_the_programs_of_old_closures_are_dropped_with_their_data(monkeypatch):
+def test_the_programs_of_ever_new_closures_level_off(monkeypatch):
     monkeypatch.setattr(programs, "_MOST_DENSITIES", 2)
     monkeypatch.setattr(programs, "_densities", set())
-    method, alive = aimm.PopulationAIMM(search_effort=0, warp=False, local_moves=False), []
+    method = aimm.PopulationAIMM(search_effort=0, warp=False, local_moves=False)
 
     def serve(mean):
         def logdensity(x):
             return -jnp.sum((x - mean) ** 2) / 2
 
-        alive.append(weakref.ref(logdensity))
         assert aimm.sample(logdensity, aimm.Normal(0.0, 1.0), key=KEY, method=method).ok
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
 
-    for mean in np.linspace(0, 0.1, 3):
-        serve(mean)
-    gc.collect()
-    assert [ref() is not None for ref in alive] == [False, False, True]
+    live = [serve(mean) for mean in np.linspace(0, 0.1, 5)]
+    assert live[3] > live[2] >= live[4]

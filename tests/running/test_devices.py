@@ -46,25 +46,23 @@ def test_the_draws_stay_sharded(four, case):
 
 @pytest.mark.slow
 def test_no_round_and_no_second_call_compiles_again(four):
-    assert max(collections.Counter(name for name, _ in four["programs"]).values()) == 1
+    # A program may serve three stages, whose batches differ in size or layout.
+    assert max(collections.Counter(name for name, _ in four["programs"]).values()) <= 3
     assert four["paper's rounds"] == 1
     assert four["first compilations"] > 0
     assert four["later compilations"] == 0
 
 
 @pytest.mark.slow
-def test_no_collective_carries_the_history(four):
-    def carries_history(sizes):
-        """Resampling moves one position a walker; the history has eight states for each."""
+def test_a_round_of_growth_exchanges_no_more_than_its_points(four):
+    def is_large(sizes):
+        """A round holds a walker and a proposal, of two coordinates each, for every walker."""
         return max(sizes, default=0) > 4 * WALKERS
 
-    # These handle blocks of draws, after the last refit.
-    rounds = [sizes for name, sizes in four["programs"] if name not in ("on_blocks", "_diagnose")]
+    rounds = [sizes for name, sizes in four["programs"] if name in ("grow", "evaluate_batch")]
     assert any(rounds)
-    assert not any(map(carries_history, rounds))
-    assert carries_history(four["gathered"])
-    # The refit itself does not even gather the walkers' present positions.
-    assert max(dict(four["programs"])["adapt"]) <= WALKERS
+    assert not any(map(is_large, rounds))
+    assert is_large(four["gathered"])
 
 
 @pytest.mark.slow

@@ -156,7 +156,7 @@ def hierarchy_on_four():
     checks.assert_evidence(result, problem.log_evidence)
     checks.assert_moments(result.draws, problem.mean, problem.sd)
     found = {
-        "curved": result.mixture.curved is not None,
+        "curved": bool(result.mixture.curved.share > 0.5),
         "shards": len(result.draws.addressable_shards),
     }
     print(json.dumps(found))

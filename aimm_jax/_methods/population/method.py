@@ -272,7 +272,6 @@ class PopulationAIMM(AbstractMethod[State]):
         if self.local_moves:
             state = when(is_pilot & is_local, review, state)
         state = state.with_report(pilot_left=on_host(report.pilot_left) - is_pilot.astype(np.int32))
-        block = replace(block, length=on_host(block.length) * (~is_pilot).astype(np.int32))
         return _judge_poles(target, state), block
 
     def audit(self, target: Target, state: State) -> State:

@@ -122,7 +122,7 @@ class _Slice(NamedTuple):
 
 def _crest(side: Float[np.ndarray, " n"]) -> _Slice:
     """The highest slice of a side, lowered by the error by which the best of several overshoots."""
-    slices = np.array_split(side, min(_NUM_SLICES, math.isqrt(len(side)) // 3))
+    slices = np.array_split(side, min(_NUM_SLICES, max(math.isqrt(len(side)) // 3, 1)))
     best = max(map(_Slice.of, slices))
     return best._replace(level=best.level - best.spread / math.sqrt(len(slices[0])), top=side.max())
 

@@ -334,8 +334,9 @@ def squared_norms(whitened: Float[Array, "group d n"]) -> Float[Array, "group n"
 
 
 def invert(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """It solves X L = I. From L X = I, X would not undo a factor whose scales lie far apart."""
     identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
-    return jax.lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
+    return jax.lax.linalg.triangular_solve(factors, identity, left_side=False, lower=True)
 
 
 def is_sound(mean: Array, factor: Array, inverse: Array) -> Bool[Array, "*batch"]:

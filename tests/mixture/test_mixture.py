@@ -94,3 +94,15 @@ def test_an_unsound_component_is_not_inserted(factor):
     assert mixture.num_active == 0
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(mixture))
     assert log_prob(mixture, np.zeros(2)) == -np.inf
+
+
+def test_a_needle_has_the_density_of_its_own_draws():
+    """Effects deep in a neck: two groups, each with a wide mean, and all else at 1e-10."""
+    rng, d = np.random.default_rng(0), 30
+    axes = 1e-10 * rng.normal(size=(d, d)) + np.repeat(rng.normal(0, 5, (2, d)), d // 2, axis=0)
+    upper = np.linalg.qr(axes.T, mode="r")
+    factor = upper.T * np.sign(np.diag(upper))
+    mixture = Mixture.empty(1, d).insert(0, jnp.zeros(d), jnp.asarray(factor), 0.0)
+    z = rng.normal(size=(100, d))
+    depths = np.asarray(mixture.log_summits() - mixture.log_prob(z @ factor.T))
+    np.testing.assert_allclose(depths, np.sum(z**2, axis=1) / 2, rtol=0.01, atol=0.1)

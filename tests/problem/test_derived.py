@@ -98,7 +98,7 @@ def test_aux_follows_a_warp_and_a_budget():
         funnel, start, args=None, has_aux=True, max_evaluations=150_000, num_draws=40_000
     )
     assert result.num_evaluations <= 150_000 and result.status & aimm.Status.BUDGET_REACHED
-    assert result.mixture.warped is not None
+    assert result.mixture.curved.share > 0
     assert_derived(result)
 
 

@@ -29,6 +29,8 @@ from ..._problem.target import Tally, Target
 from .cover import proposal
 from .edges import Edges
 
+# The step size with which the pilot begins, in sds.
+FIRST_STEP = 0.5
 # The most leapfrog steps in a move.
 _MOST_STEPS = 64
 # A trajectory that ends outside the support is refused however small its steps. If over this share
@@ -61,7 +63,7 @@ class Moves(AbstractCarried):
         fields: Any = (
             *np.zeros(2, bool),
             *np.array([1, 0], np.int32),
-            *np.array([0.5, _MOST_STEPS, 1, 0], dtype),
+            *np.array([FIRST_STEP, _MOST_STEPS, 1, 0], dtype),
             np.zeros(dimension, dtype),
             np.eye(dimension, dtype=dtype),
         )

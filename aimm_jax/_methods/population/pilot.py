@@ -14,7 +14,7 @@ from ..._base.staging import Partitioned, replace
 from ..._mixture.mixture import Mixture, take
 from ..._moves.independence import Block, Points
 from .cover import Cover, pool
-from .draw import Moves, Offer
+from .draw import FIRST_STEP, Moves, Offer
 from .walk import Metric
 
 # A pilot with local moves has at least so many blocks, and each subchain makes so many steps in it.
@@ -114,6 +114,8 @@ def review(
         moves,
         is_local=is_local,
         is_bent=is_bent,
+        # A step that was tuned in a useless warp's space would take long to grow back.
+        step_size=jnp.where(moves.is_bent & ~is_bent, FIRST_STEP, moves.step_size),
         period=jnp.where(is_last, period, moves.period),
         num_turns=jnp.where(is_last, 0, moves.num_turns),
         widest=jnp.where(is_late, moves.widest, widest),

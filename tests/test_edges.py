@@ -82,9 +82,14 @@ def test_a_tail_that_hardly_falls_off_is_named():
     flagged(lambda: run_line("t", 0.2), Status.TAILS_UNREACHED, "heavy-tailed in `x`")
 
 
-@pytest.mark.parametrize(("name", "at"), [("tail", 0), ("pole", 0), ("pole", 0.7)])
-def test_an_improper_tail_or_pole_is_named(name, at):
-    flagged(lambda: run_line(name, at), Status.IMPROPER, "improper in `x`")
+@pytest.mark.parametrize("name", ["tail", "pole"])
+def test_an_improper_tail_or_pole_is_named(name):
+    flagged(lambda: run_line(name), Status.IMPROPER, "improper in `x`")
+
+
+def test_a_pole_that_a_float_can_hit_may_be_refused_as_infinite():
+    with pytest.warns(aimm.SamplingWarning, match=r"improper in `x`|position: 0\.7"):
+        assert not run_line("pole", 0.7, throw=False).ok
 
 
 @pytest.mark.slow

@@ -33,6 +33,8 @@ _RAYS_A_COORDINATE, _RADIAL_RAYS = 5, 4
 _FACTOR, _ROUNDS, _LEAST_MASS = (2.0, 1 / 32), (24, 3), (0.01, 0.3)
 # The centre is the median of about so many walkers.
 _MEDIAN_POINTS = 64
+# An inward ray sets out from the upper quartile, by distance, of so many walkers.
+_INWARD_CHOICES = 8
 # A tail is heavy if its ray outlasts so many rounds, as those of index 3 and less do.
 _HEAVY_ROUNDS = 2
 # A ray that keeps this much mass to the last shows no sign that the integral converges.
@@ -89,7 +91,11 @@ def lay(walkers: Points, peaks: Peaks | None) -> Edges:
         heights = jnp.where(peaks.shapes.active, peaks.heights, -jnp.inf)
         summit = take(peaks.shapes.means, jnp.argmax(heights))
 
-    rows = jnp.concatenate([jnp.zeros(m, sides.dtype), sides, sides, farthest])
+    # Most walkers may lie nearer to a pole than the scouts have placed it.
+    some = np.arange(_INWARD_CHOICES) * (n // _INWARD_CHOICES)
+    distances = jnp.abs(x[some][:, chosen] - summit[chosen][None])
+    inward = jnp.argsort(distances, axis=0)[3 * _INWARD_CHOICES // 4 - 1] * (n // _INWARD_CHOICES)
+    rows = jnp.concatenate([inward, sides, sides, farthest])
     index = np.arange(len(rows))
     names = [chosen] * _RAYS_A_COORDINATE + [jnp.argmax(jnp.abs(take(scaled, farthest)), axis=1)]
     ways = Stretches(

@@ -84,7 +84,7 @@ def test_ctrl_c_ends_a_call_of_a_black_box_that_needs_the_main_thread(launch):
 def test_a_job_survives_being_ended_at_any_point_of_a_save(launch, tmp_path, unbroken):
     path, spent = tmp_path.resolve() / "run.npz", [0]
     for where, call, number in [
-        ("write", 150, signal.SIGKILL),
+        ("write", 250, signal.SIGKILL),
         ("step", 3, signal.SIGINT),
         ("rename", 3, signal.SIGKILL),
     ]:

@@ -29,7 +29,7 @@ _RATE, _RAMP = 0.03, 0.05
 # A fit to its own draws would cut the tails. So each parent is drawn this much wider half the time,
 # and a point weighs W to a power that rises to this.
 _WIDENING, _MOST_POWER = 1.6, 0.5
-# The fit still shuns a tail in which it follows the other coordinates less well. So this is added
+# That fit still shuns a tail in which it follows the other coordinates less well. So this is added
 # to the reciprocal tail index of the first so many parents.
 _SPARE_TAIL, _LEADING_PARENTS = 0.15, 2
 # One point's pull is at most this many times the typical one.
@@ -199,5 +199,6 @@ def train(
         step, (training.coefficients, state, Tally.empty(d)), keys
     )[0]
     warp = trained.bend(initial)
-    warp = replace(warp, tails=warp.tails.at[..., :_LEADING_PARENTS].add(_SPARE_TAIL))
+    if target.has_gradient:
+        warp = replace(warp, tails=warp.tails.at[..., :_LEADING_PARENTS].add(_SPARE_TAIL))
     return key, tally, Training(initial, trained, (state.mu, state.nu)), warp

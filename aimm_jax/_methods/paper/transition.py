@@ -53,8 +53,8 @@ def require_paper_method(method: Any) -> AbstractPaperMethod:
     if method is not None and not isinstance(method, AbstractPaperMethod):
         raise TypeError(
             "`method` must be aimm.AIMM() or aimm.FastAIMM(), which move one chain a step at a "
-            f"time; got {type(method).__name__}. PopulationAIMM runs only through `aimm.sample`, whose "
-            "result gives a kernel of its moves."
+            f"time; got {type(method).__name__}. PopulationAIMM runs only through `aimm.sample`, "
+            "whose result gives a kernel of its moves."
         )
     return AIMM() if method is None else method
 

@@ -174,7 +174,7 @@ def with_local_moves(
 
 
 def local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
-    """From a key, walkers and the moves as now tuned: the walkers, a better tuning, and the cost."""
+    """From a key, walkers and the present tuning: the walkers, a better tuning, and the cost."""
 
     def by_crank_nicolson(key: Array, walkers: Points, now: Moves) -> tuple:
         walkers = turn(branch(key)[0], target, walkers)

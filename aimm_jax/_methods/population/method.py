@@ -239,21 +239,19 @@ class PopulationAIMM(AbstractMethod[State]):
             )
 
         def review(state: State) -> State:
-            curved, none = state.report.curved, np.zeros((), float_dtype())
+            curved = state.report.curved
+            none: Any = np.zeros((), float_dtype())
             progress: Any = (
                 report.pilot_left,
                 np.int32(self._pilot_blocks(target, plan, subchains)[1]),
             )
-            given: Any = (
+            moves, share, cover, thin = pilot.review(
+                offer,
+                block,
                 state.moves,
                 state.metric,
                 none if curved is None else curved.share,
                 state.cover,
-            )
-            moves, share, cover, thin = pilot.review(
-                offer,
-                block,
-                *given,
                 state.edges.is_heavy,
                 on_host(progress),
                 Partitioned(target.has_gradient),

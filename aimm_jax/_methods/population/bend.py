@@ -174,11 +174,11 @@ def train(
         return pull_back(finite(weights[:, None] * (score - gradient)))[0], tally
 
     def by_walkers(key: Array, trained: Coefficients, _: Array) -> tuple[Coefficients, Tally]:
-        """Maximum likelihood, which costs no evaluation."""
+        """Maximum likelihood, which costs no evaluation. The walkers are too few to show a tail's
+        index, and a wrong one would send the density far from any mass."""
         chosen = take(walkers, (uniform(key, (batch,)) * len(walkers)).astype(jnp.int32))
-        return jax.grad(lambda c: -log_curved(c.bend(initial), chosen)[0] / batch)(
-            trained
-        ), Tally.empty(d)
+        descent = jax.grad(lambda c: -log_curved(c.bend(initial), chosen)[0] / batch)(trained)
+        return replace(descent, tails=jnp.zeros_like(descent.tails)), Tally.empty(d)
 
     def step(carry: tuple[Any, Any, Tally], key: Array) -> tuple[tuple, None]:
         trained, state, tally = carry

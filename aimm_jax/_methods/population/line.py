@@ -261,7 +261,9 @@ def _edges(method: Settings, target: Target, reached: Points, state: State) -> S
         status=on_host(state.report.status) | status,
         culprit=earlier + (culprit >= 0).astype(np.int32) * (culprit - earlier),
     )
-    is_done = is_covered(state) | (not method.warp)
+    # Without a gradient a curve can learn no more than the walkers have shown the ellipsoids.
+    is_futile = on_host(state.cover).is_good & (not target.has_gradient)
+    is_done = is_covered(state) | is_futile | (not method.warp)
     if state.earlier_acceptance is not None:
         is_done = is_done | (on_host(state.earlier_acceptance) >= 0)
     return state.then(Stage.BEND + is_done.astype(np.int32), has_ended)

@@ -39,7 +39,7 @@ class RealModel:
 
     def misfit(self, draws: dict[str, Any]) -> float:
         """The worst error, in units of its tolerance."""
-        pooled = {name: np.reshape(x, (-1, *x.shape[2:])) for name, x in draws.items()}
+        pooled = {name: np.asarray(x).reshape(-1, *x.shape[2:]) for name, x in draws.items()}
         errors = [
             np.abs(pooled[name].mean(0) - known["mean"]) / known["sd"] / MEAN_TOLERANCE
             for name, known in self.reference.get("published", {}).items()

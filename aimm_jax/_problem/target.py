@@ -144,6 +144,11 @@ class Target(AbstractCarried):
         values, _, tally = self.evaluate_with_aux(points, wanted)
         return values, tally
 
+    def evaluate_position(self, position: PyTree) -> Float[Array, ""]:
+        """log π at one position, in the caller's coordinates and so with no Jacobian."""
+        point = jnp.asarray(self.space.to_point(position))
+        return self.evaluate(point[None])[0][0] - self.space.to_position(point)[1]
+
     def evaluate_with_aux(
         self, points: Float[Array, "n d"], wanted: Bool[Array, " n"] | bool = True
     ) -> tuple[Float[Array, " n"], PyTree, Tally]:

@@ -66,9 +66,7 @@ def first_state(method: AbstractSettings, target: Target, position: PyTree) -> K
 
 @compiled
 def _at(target: Target, position: PyTree, adaptation: Adaptation) -> KernelState:
-    point = jnp.asarray(target.space.to_point(position))
-    log_target = target.evaluate(point[None])[0][0]
-    return KernelState(position, log_target - target.space.to_position(point)[1], adaptation)
+    return KernelState(position, target.evaluate_position(position), adaptation)
 
 
 @compiled

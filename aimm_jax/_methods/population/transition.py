@@ -40,9 +40,7 @@ class FittedInfo(eqx.Module):
 
 @compiled
 def fitted_state(target: Target, position: PyTree, mixture: Mixture) -> FittedState:
-    point = jnp.asarray(target.space.to_point(position))
-    log_target = target.evaluate(point[None])[0][0]
-    return FittedState(position, log_target - target.space.to_position(point)[1], mixture)
+    return FittedState(position, target.evaluate_position(position), mixture)
 
 
 @compiled

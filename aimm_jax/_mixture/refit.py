@@ -17,10 +17,6 @@ class Cloud(eqx.Module):
     weights: Float[Array, " n"]
     fresh: Bool[Array, " n"]
 
-    def effective_size(self) -> Float[Array, ""]:
-        """Kish's effective size, less the repeats."""
-        return jnp.sum(jnp.where(self.fresh, self.weights, 0)) / jnp.sum(self.weights**2)
-
 
 def refit(
     mixture: Mixture, cloud: Cloud, log_density: Float[Array, " n"], gain: Float[Array, ""]

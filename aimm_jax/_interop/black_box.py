@@ -20,6 +20,7 @@ from .._base.contents import Opaque
 from .._base.staging import Partitioned, Static
 from .._base.trees import describe, float_dtype
 from .._problem.derived import BLANK, require_alike
+from .._problem.host_args import HostArgs
 from .._problem.ledger import Ledger
 from .._problem.returns import read_aux, read_value, split_return
 from .._problem.target import AbstractHostDensity
@@ -42,7 +43,8 @@ def black_box(
         vectorized: Whether it takes a batch of positions along a leading axis, of any length,
             and returns a vector.
         pool: Anything with a `map(function, items)` method, over which a batch is spread. A pool
-            of processes needs a function that can be pickled.
+            of processes needs a function that can be pickled, and one of threads a function that
+            keeps no state between its steps.
     """
     if not callable(function):
         raise TypeError(f"`function` must be a function of the position; got {function!r}.")
@@ -100,7 +102,8 @@ class BlackBox(AbstractHostDensity, Opaque):
         if ledger is None or ledger.error is not None or not len(rows):
             return values, serials
         derived = ledger.derived
-        call = _Call(self.function, () if args is None else (args.value,), derived is not None)
+        data = () if args is None else (args.exact if isinstance(args, HostArgs) else args.value,)
+        call = _Call(self.function, data, derived is not None)
         try:
             found, aux = ledger.call(lambda: self._map(call, _take(positions, rows)), len(rows))
             if derived is not None and (positive := rows[found > -np.inf]).size:

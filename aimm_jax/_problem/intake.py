@@ -14,6 +14,8 @@ from .._base.programs import make_room
 from .._base.staging import Partitioned, excuse_changes
 from .._base.trees import describe, float_dtype
 from .defensive import read_start
+from .host_args import HostArgs
+from .integers import ADVICE, check_integers
 from .space import Space
 from .target import AbstractHostDensity, Target, call_density
 
@@ -32,7 +34,7 @@ def read_target(
     function = Partitioned(logdensity)
     make_room(jax.tree.structure((function, Partitioned(args, _is_number))))
     if isinstance(logdensity, AbstractHostDensity):
-        held, width = None if args is None else Partitioned(args, _is_number), space.dimension
+        held, width = None if args is None else HostArgs(args), space.dimension
     else:
         held, width = _trace(function, space, args, has_aux)
     target = Target(function, held, read_start(start, space, key), width, has_aux=has_aux)
@@ -53,19 +55,26 @@ def _trace(
     function: Partitioned, space: Space, args: PyTree, has_aux: bool
 ) -> tuple[Partitioned | None, int]:
     """`args` as the density can take it, and the size of its largest position-dependent array."""
+    if any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(args)):
+        raise ValueError(
+            "`args` holds a masked array, and JAX has none. Pass its `compressed()` values, or its "
+            "`filled()` ones and its `mask`; or wrap the function: `aimm.black_box(logdensity)`."
+        )
     shapes = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in space.shapes)
     position = space.structure.unflatten(shapes)
 
     def attempt(traced: Callable[[Any], bool]) -> tuple[Partitioned | None, int]:
         held = None if args is None else Partitioned(args, traced)
-        program = call_density.jitted.trace(function, position, held, has_aux).jaxpr.jaxpr
+        closed = call_density.jitted.trace(function, position, held, has_aux).jaxpr
+        check_integers(closed, jax.tree.leaves((function, position, held)), (function.rest, args))
+        program = closed.jaxpr
         first = len(program.invars) - len(space.shapes) - len(jax.tree.leaves(held))
         return held, max(_width(program, first, len(space.shapes)), space.dimension)
 
     try:
         try:
             return attempt(_is_number)
-        except (TypeError, IndexError):
+        except (TypeError, IndexError, OverflowError):
             # Python integers in `args` may be sizes or switches, which cannot be traced.
             if not any(isinstance(leaf, int) for leaf in jax.tree.leaves(args)):
                 raise
@@ -75,8 +84,10 @@ def _trace(
             "JAX cannot trace `logdensity`. Write it with `jax.numpy` and without Python branches "
             "on the position, or wrap it: `aimm.black_box(logdensity)`."
         ) from error
+    except OverflowError as error:
+        raise ValueError(f"The density has a number too large for JAX. {ADVICE}") from error
     except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
-        if "`logdensity` must return" in str(error):
+        if "`logdensity` must return" in str(error) or ADVICE in str(error):
             raise
         call = "logdensity(position)" if args is None else "logdensity(position, args)"
         raise (ValueError if isinstance(error, ValueError) else TypeError)(

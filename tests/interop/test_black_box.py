@@ -4,7 +4,7 @@ import os
 import pickle
 import threading
 import traceback
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from unittest import mock
 
 import jax
@@ -16,6 +16,7 @@ import aimm_jax as aimm
 from aimm_jax._base.staging import Partitioned
 from aimm_jax._interop.black_box import _Failure, _map_while_alive, _pieces
 from aimm_jax._problem.ledger import Ledger
+from tests.checks import KEY, assert_evidence, assert_moments, target_of
 
 POSITIONS = {"a": np.arange(6.0), "b": np.arange(12.0).reshape(6, 2)}
 LIVE = np.array([True, False, True, True, False, True])
@@ -84,6 +85,14 @@ def test_a_worker_that_dies_is_an_error_and_no_endless_wait():
         _map_while_alive(pool, os._exit, [3])
 
 
+@pytest.mark.slow
+def test_a_run_ends_with_an_error_when_a_worker_of_the_manuals_pool_dies():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        box = aimm.black_box(functools.partial(eval, "__import__('os')._exit(3)"), pool=pool)
+        with pytest.raises(RuntimeError, match="terminated abruptly"):
+            aimm.sample(box, {"x": 0.0}, key=KEY)
+
+
 class PickyError(Exception):
     def __init__(self, code, reason):
         super().__init__(f"{code}: {reason}")
@@ -142,6 +151,38 @@ def test_aux_comes_back_from_a_pool_for_each_position_of_positive_density(vector
         serials = np.asarray(odd.evaluate(POSITIONS, None, LIVE, ledger.ticket)[1])
     expected = np.where((LIVE & (POSITIONS["a"] % 2 == 1))[:, None], POSITIONS["b"], np.nan)
     np.testing.assert_array_equal(ledger.derived.look_up(serials)["b"], expected)
+
+
+def test_args_arrive_as_they_were_given(float32):
+    args = {
+        "bytes": np.array([[3_100_000_000, 2**62 + 1], [1, 2]]).T,
+        "unsigned": np.array([2**63 + 1], np.uint64),
+        "python": 3_000_000_000,
+        "huge": 10**30,
+        "dates": np.array([2458000.123456]),
+        "phases": np.array([1e-60 + 1j]),
+        "big-endian": np.arange(3, dtype=">f8"),
+        "none": np.zeros((0, 2)),
+        "masked": np.ma.masked_equal([1.0, -99.0], -99.0),
+    }
+    seen = []
+    target = target_of(aimm.black_box(lambda x, args: seen.append(args) or x), 0.0, args)
+    jax.block_until_ready(jax.jit(lambda t: t.evaluate(np.ones((1, 1), np.float32)))(target))
+    for name, given in args.items():
+        np.testing.assert_array_equal(seen[0][name], given, strict=True)
+    assert seen[0]["masked"] is args["masked"]
+
+
+@pytest.mark.slow
+def test_a_run_on_masked_counts_past_32_bits_is_right(float32, tmp_path):
+    def logdensity(x, args):
+        return -np.sum(((args["counts"] + args["shifts"]) / 1e9 - x) ** 2) / 2
+
+    args = {"counts": np.array([3, 4, 9]) * 10**9, "shifts": np.ma.masked_equal([0, 0, 1], 1)}
+    box, path = aimm.black_box(logdensity), tmp_path / "run.npz"
+    result = aimm.sample(box, 0.0, key=KEY, args=args, num_draws=500, checkpoint=path)
+    assert_moments(result.draws, 3.5, np.sqrt(0.5))
+    assert_evidence(result, np.log(np.pi) / 2 - 0.25)
 
 
 def test_bad_arguments_are_named():

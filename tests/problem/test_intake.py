@@ -69,6 +69,11 @@ def test_a_return_of_one_element_is_a_scalar(shape):
     assert at_zero(lambda x: stats.norm.logpdf(x.reshape(shape))) == stats.norm.logpdf(0.0)
 
 
+def test_a_masked_array_for_jax_is_refused_with_the_ways_round():
+    with pytest.raises(ValueError, match=r"masked array.*compressed.*black_box"):
+        read(lambda x, y: jnp.sum(x - y), args=np.ma.masked_equal([1.0, 9.0], 9.0))
+
+
 def test_a_return_with_extras_is_told_of_has_aux():
     with pytest.raises(TypeError, match="pass `has_aux=True`"):
         aimm.sample(lambda x: (-(x**2), {"twice": 2 * x}), 0.0, key=KEY)

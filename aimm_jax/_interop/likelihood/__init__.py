@@ -13,7 +13,7 @@ from ..._problem.starts import Normal
 from ..black_box import BlackBox
 from .cube import Cube
 from .joint import AbstractJoint, Independent
-from .posterior import Chart, posterior
+from .posterior import posterior
 
 # A start so much wider than its bounds is uniform between them.
 _WIDE = 1e3
@@ -70,9 +70,9 @@ def _model(loglik: Any, joint: AbstractJoint, args: PyTree, flags: PyTree, perio
     def choose(if_periodic: float, otherwise: float) -> PyTree:
         return jax.tree.map(lambda flag: np.where(flag, if_periodic, otherwise), flags)
 
-    chart = Chart(joint, flags)
+    logdensity, chart = posterior(loglik, joint, flags)
     return Model(
-        logdensity=posterior(loglik, chart),
+        logdensity=logdensity,
         start=Normal(joint.zeros(), 1.0 if flags is None else choose(_WIDE, 1.0)),
         args=args,
         constrain=chart,

@@ -12,7 +12,8 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._base.staging import Partitioned
+from ..._base.staging import Partitioned, replace
+from ..._problem.integers import wide_values
 from ..._problem.model import AbstractChart, Located
 from ..._problem.target import AbstractHostDensity
 from ..black_box import BlackBox
@@ -46,17 +47,25 @@ class Chart(AbstractChart):
         return Located(draw, log_base - log_prior, *self.joint.rounding(z, value))
 
 
-def posterior(loglik: Any, chart: Chart) -> Any:
-    names, fixed = chart.joint.names, chart.joint.fixed
+def posterior(loglik: Any, joint: AbstractJoint, periodic: PyTree) -> tuple[Any, Chart]:
+    """The density, and its chart. A fixed integer that JAX would wrap is a float there."""
+    names, fixed = joint.names, joint.fixed
+    in_jax = jax.tree.map(_without_wrapping, fixed)
+    chart = Chart(replace(joint, fixed=in_jax), periodic)
     if not isinstance(loglik, BlackBox):
-        return _InJax(loglik if names is None else _OfDict(loglik, names, fixed), chart)
+        return _InJax(loglik if names is None else _OfDict(loglik, names, in_jax), chart), chart
     if names is not None:
         # The fixed values join on the host, where float32 cannot round them.
         fixed = jax.tree.map(lambda x: np.array(x) if eqx.is_array(x) else x, fixed)
         function = _OfDict(loglik.function, names, fixed, loglik.vectorized)
         identity = loglik.identity, names, pickle.dumps(fixed)
         loglik = dataclasses.replace(loglik, function=function, identity=identity)
-    return _OnHost(loglik, chart)
+    return _OnHost(loglik, chart), chart
+
+
+def _without_wrapping(value: Any) -> Any:
+    is_wide = wide_values(np.asarray(value) if isinstance(value, int) else value).size
+    return np.asarray(value, float) if is_wide else value
 
 
 class _OfDict(eqx.Module):

@@ -26,8 +26,10 @@ from .priors import Placed, inside, log_normal
 
 # Points at which a transform is tried, and their spread in z: wide, to meet any branch in a tail.
 _PROBES, _PROBE_SPREAD = 64, 2.0
-# At this many of them, NumPy and JAX must agree to this share of a parameter's range.
-_COMPARED, _ALIKE = 4, 1e-4
+# At each, NumPy and JAX must agree to this share of a parameter's range.
+_ALIKE = 1e-4
+# Two calls at one point must agree to this. An iteration may start from where the last one ended.
+_REPEATED = 1e-6
 
 Transform = Callable[[Any], Any]
 # The transform to use, its values at the probes, and their names if they are a dict.
@@ -99,6 +101,15 @@ class Cube(AbstractJoint):
         return jnp.concatenate([z, values]), jnp.concatenate([steps, spacings])
 
 
+def require_repeatable(first: np.ndarray, again: np.ndarray, name: str) -> None:
+    """A random transform would give the likelihood one value of a point, and the draws another."""
+    if not np.allclose(first, again, _REPEATED, 0, equal_nan=True):
+        raise ValueError(
+            f"{name} gave two values for one point of the unit cube. It must not be random: make "
+            "any choice in it, such as that of a mode, by one more coordinate of the cube."
+        )
+
+
 def _is_continuous(probes: Any) -> Any:
     return (probes != probes[:1]).any(0) & (probes != probes.round()).any(0)
 
@@ -133,9 +144,10 @@ def _probe_in_jax(transform: Transform, z: np.ndarray) -> Probed | None:
         probes = on_host(jax.jit(jax.vmap(one))(cube))
     except Exception:
         return None
-    # Traced, `part = u[1:]; part *= 2` raises nothing, and leaves u as it was.
+    # Traced, `part = u[1:]; part *= 2` raises nothing, and leaves u as it was; and a random
+    # number of NumPy's becomes a constant.
     with contextlib.suppress(Exception), np.errstate(all="ignore"), jax.core.eval_context():
-        for i in range(_COMPARED):
+        for i in range(len(cube)):
             direct = _as_parameters(_call(transform, cube[i].astype(float)), np.float64)
             for x, traced in zip(*map(jax.tree.leaves, (direct, probes)), strict=True):
                 if np.any(np.abs(x - np.asarray(traced[i])) > _ALIKE * np.ptp(traced, axis=0)):
@@ -183,6 +195,7 @@ class _OnHost:
         host = cls(single, Space.of(_as_parameters(first, np.float64)))
         with np.errstate(all="ignore"):
             probes = host(z)
+            require_repeatable(probes, host(z), "`prior_transform`")
         faster = (cls(transform, host.space, axis) for axis in (1, 0) if in_batches)
         chosen = next((other for other in faster if other._gives(z, probes)), host)
         return chosen, host.space.unflatten(probes), _names(first)

@@ -4,44 +4,85 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 from numpyro import distributions
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import biject_to, constraints, transforms
 
 from ..._base.programs import bookkeeping
-from ..._base.trees import float_dtype
+from ..._base.staging import is_eager
+from ..._base.trees import float_dtype, is_traced
+from ..._problem.agreement import NUM_DRAWS, compare_with_draws
 from .priors import AbstractPrior, Flat, Placed, inside, like
 
 _PILOT_DRAWS = 1024
 # The outer of these quantiles lie two sds from a normal's median. Scaled by them, a standard normal
 # covers most of a prior even if that is skewed or has heavy tails.
 _LEVELS = (0.023, 0.5, 0.977)
+# Draws cannot test a density if over this share of them have been rounded to one extreme value.
+_MOST_PILED = 0.005
 
 
 def read_numpyro(distribution: Any) -> AbstractPrior | None:
     """None if the distribution is discrete, or has no map to its support."""
-    core = distribution
-    while isinstance(core, distributions.Independent | distributions.ExpandedDistribution):
-        core = core.base_dist
+    core = _core(distribution)
     improper = distributions.ImproperUniform | distributions.MaskedDistribution | distributions.Unit
-    if isinstance(core, improper):
+    if isinstance(_unwrapped(distribution)[0], improper):
         raise ValueError("it is not normalised, so there would be no evidence")
     if distribution.is_discrete or isinstance(core, distributions.Delta):
         return None
     if isinstance(core, distributions.Uniform):
         return _interval(distribution)
     try:
-        return _Standardised(distribution, *_measure(distribution))
+        prior = _Standardised(distribution, *_measure(distribution))
     except NotImplementedError:
         return None
+    if is_eager() and not is_traced(prior) and _differs_from_its_draws(prior):
+        raise ValueError(
+            "its `log_prob`, on its `support`, is not the normalised density of its `sample`. "
+            "Mend one of the three, or write it as a `prior_transform`"
+        )
+    return prior
+
+
+def _core(distribution: Any) -> Any:
+    while isinstance(distribution, distributions.Independent | distributions.ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _unwrapped(distribution: Any) -> tuple[Any, list[Any]]:
+    """A distribution whose `support` can be trusted, and the transforms that lead on from it.
+
+    That of a `TransformedDistribution` is all that its last transform could reach from anywhere.
+    """
+    core = _core(distribution)
+    if type(core).support is not distributions.TransformedDistribution.support:
+        return core, []
+    base, earlier = _unwrapped(core.base_dist)
+    return base, [*earlier, *core.transforms]
+
+
+def _bijection(distribution: Any) -> Any:
+    base, steps = _unwrapped(distribution)
+    onto = biject_to(base.support)
+    return transforms.ComposeTransform([onto, *steps]) if steps else onto
 
 
 def _walls(distribution: Any) -> tuple[Array, Array]:
-    support = distribution.support
+    base, steps = _unwrapped(distribution)
+    if any(step.domain.event_dim or step.codomain.event_dim for step in steps):
+        base, steps = distribution, []
+    support = base.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     walls = getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
     low, high = (jnp.broadcast_to(jnp.asarray(x, float), distribution.shape()) for x in walls)
+    for step in steps:
+        # A bijection of the line is monotone.
+        ends = jnp.stack([step(low), step(high)])
+        low = jnp.where(jnp.isnan(ends), -jnp.inf, ends).min(axis=0)
+        high = jnp.where(jnp.isnan(ends), jnp.inf, ends).max(axis=0)
     return low, high
 
 
@@ -54,7 +95,7 @@ def _measure(distribution: Any) -> tuple[Array, Array, Array]:
     """The centre and scale of the unbounded draws, and which elements of a draw vary."""
     draws = distribution.sample(jax.random.key(0, impl="threefry2x32"), (_PILOT_DRAWS,))
     draws = draws.astype(float_dtype())
-    free = jax.vmap(biject_to(distribution.support).inv)(draws)
+    free = jax.vmap(_bijection(distribution).inv)(draws)
     free = jnp.where(jnp.isfinite(free), free, jnp.nan)
     low, centre, high = jnp.nanquantile(free, jnp.array(_LEVELS), axis=0)
     scale = jnp.maximum(high - centre, centre - low) / 2
@@ -87,7 +128,7 @@ class _Standardised(AbstractPrior):
 
     def place(self, z: Array) -> Placed:
         centre, scale = like(z, self.centre, self.scale)
-        free, transform = centre + scale * z, biject_to(self.distribution.support)
+        free, transform = centre + scale * z, _bijection(self.distribution)
         x = transform(free)
         log_slope = jnp.sum(transform.log_abs_det_jacobian(free, x)) + jnp.sum(jnp.log(scale))
         x = inside(x, *_walls(self.distribution))
@@ -96,6 +137,26 @@ class _Standardised(AbstractPrior):
         is_valid = jnp.isfinite(log_prior + log_slope)
         x = jnp.where(is_valid, x, transform(centre))
         return Placed(x, jnp.where(is_valid, log_prior + log_slope, -jnp.inf), log_prior)
+
+
+def _differs_from_its_draws(prior: _Standardised) -> bool:
+    z = np.asarray(_draw(prior))
+    is_piled = ~np.isfinite(z) | (z == z.min(axis=0)) | (z == z.max(axis=0))
+    if is_piled.mean(axis=0).max(initial=0) > _MOST_PILED:
+        return False
+    return compare_with_draws(z, lambda z: _log_bases(prior, z)).differs
+
+
+@bookkeeping
+def _draw(prior: _Standardised) -> Array:
+    draws = prior.distribution.sample(jax.random.key(1, impl="threefry2x32"), (NUM_DRAWS,))
+    inverse = _bijection(prior.distribution).inv
+    return jax.vmap(lambda x: (inverse(x) - prior.centre) / prior.scale)(draws.astype(float))
+
+
+@bookkeeping
+def _log_bases(prior: _Standardised, z: Any) -> Array:
+    return jax.vmap(prior.place)(z).log_base
 
 
 class _Reweighted(AbstractPrior):

@@ -1,6 +1,7 @@
 """SciPy's distributions as priors: in closed form where there is one, else by their quantiles."""
 
 import dataclasses
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import special, stats
+from scipy import integrate, special, stats
 from scipy.stats import sampling
 
 from .host import call_on_host
@@ -31,6 +32,8 @@ from .priors import (
 _EDGE = 5.0
 # The error in probability that an interpolated quantile aims for, and the most that it may show.
 _AIMED_ERROR, _MOST_ERROR = 1e-12, 1e-8
+# A user's density is integrated between these quantiles, and each part may be off by this much.
+_CHECKED_LEVELS, _MOST_MISMATCH = (0.001, 0.1, 0.5, 0.9, 0.999), 0.003
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -78,11 +81,29 @@ def _read_frozen(frozen: Any) -> AbstractPrior:
     is_shifted = len(frozen.args) > 2 or "loc" in frozen.kwds
     if family is type(stats.loguniform) and not is_shifted:
         return Exponentiated(Flat(np.asarray(np.log(low)), np.asarray(np.log(high))), low, high)
-    # Without a `_ppf` of its own, a family finds each quantile by a search of milliseconds.
-    is_slow = family._ppf is stats.rv_continuous._ppf and not low.shape
-    if is_slow and (ppf := _interpolated(frozen)):
+    if not family.__module__.startswith("scipy.") and not low.shape:
+        _require_agreement(frozen, float(low), float(high))
+    if searches_for_quantiles(family) and not low.shape and (ppf := _interpolated(frozen)):
         return _ByQuantiles(_Quantiles(ppf, lambda q: ppf(1 - q), frozen.logpdf, low, high))
     return _ByQuantiles(_Quantiles(frozen.ppf, frozen.isf, frozen.logpdf, low, high))
+
+
+def searches_for_quantiles(family: Any) -> bool:
+    """Such a search takes milliseconds. `_ppf` is the hook that SciPy documents for subclasses."""
+    return family._ppf is stats.rv_continuous._ppf
+
+
+def _require_agreement(frozen: Any, low: float, high: float) -> None:
+    """The quantiles make the prior, and SciPy does not see that they suit a user's density."""
+    with warnings.catch_warnings(action="ignore"):
+        ends = [low, *frozen.ppf(_CHECKED_LEVELS), high]
+        parts = [integrate.quad(frozen.pdf, a, b)[:2] for a, b in itertools.pairwise(ends)]
+    masses, errors = np.transpose(parts)
+    if np.any(np.abs(masses - np.diff([0, *_CHECKED_LEVELS, 1])) > _MOST_MISMATCH + errors):
+        raise ValueError(
+            f"its `pdf`, whose integral is {masses.sum():.3g}, is not the normalised density of "
+            "its quantiles"
+        )
 
 
 def _interpolated(frozen: Any) -> Function | None:
@@ -129,8 +150,9 @@ class _Quantiles:
         with np.errstate(all="ignore"):
             self.edges = self.ppf(level), self.isf(level)
             self.slopes = [stats.norm.pdf(_EDGE) / np.exp(self.logpdf(x)) for x in self.edges]
-        if not np.all(np.isfinite(self.edges)):
-            raise ValueError("its quantiles are not finite")
+        # A vague prior may reach past the last float, and its values then stop there.
+        if np.any(np.isnan(self.edges)):
+            raise ValueError("its quantiles are not numbers")
 
     def __call__(self, rows: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n 3 k"]:
         """Each element's value, the log density of its z, and that of its value."""

@@ -67,6 +67,13 @@ def test_a_write_through_a_view_is_not_lost():
     np.testing.assert_allclose(draws, special.ndtr(Z) * [1, 10])
 
 
+@pytest.mark.parametrize("rare", [0.5, 0.1])
+def test_a_random_transform_is_refused(rare):
+    rng = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="two values for one point"):
+        model(lambda u: u + 10 * (rng.random() < rare))
+
+
 def test_a_model_may_be_made_from_traced_values(lenient):
     def draws(scale):
         cube = model(lambda u: scale * u).constrain(jnp.zeros(2))

@@ -121,6 +121,20 @@ def _near(x, datum):
     return jax.scipy.stats.norm.logpdf(x[0], datum, 0.1)
 
 
+@pytest.mark.slow
+def test_a_prior_with_half_its_mass_past_the_last_float_gives_the_posterior():
+    y, vague = np.array([0.3, 1.1, -0.4, 2.0, -1.5, 0.7]), 0.001
+
+    def loglik(p):
+        return jnp.sum(jax.scipy.stats.norm.logpdf(y, 0, jnp.sqrt(p["variance"])))
+
+    prior = stats.invgamma(vague, scale=vague)
+    result = aimm.sample(aimm.from_likelihood(loglik, {"variance": prior}), key=KEY)
+    exact = stats.invgamma(vague + len(y) / 2, scale=vague + y @ y / 2)
+    assert_evidence(result, float(loglik({"variance": 1.0})) + prior.logpdf(1) - exact.logpdf(1))
+    assert_mean(exact.cdf(result.draws["variance"]), 0.5)
+
+
 def test_only_periodic_may_be_added_to_a_model():
     model = aimm.from_likelihood(lambda p: p["x"], {"x": stats.uniform()})
     with pytest.raises(ValueError, match="A model has its own"):

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from numpyro.distributions.transforms import AffineTransform, ExpTransform
 from scipy import special, stats
 
 import aimm_jax as aimm
+from aimm_jax._interop.likelihood.scipy_priors import searches_for_quantiles
 
 
 class Ramp(stats.rv_continuous):
@@ -15,6 +17,15 @@ class Ramp(stats.rv_continuous):
 
     def _pdf(self, x):
         return (1 + 2 * x) / 2
+
+
+class Doubled(dist.Normal):
+    def log_prob(self, value):
+        return super().log_prob(value) + np.log(2)
+
+
+def moved(base, *steps):
+    return dist.TransformedDistribution(base, list(steps))
 
 
 def chart(prior, **options):
@@ -68,6 +79,17 @@ def test_scipy_random_variables_serve_too():
         chart(stats.Binomial(n=5, p=0.3))
 
 
+def test_scipy_still_has_the_hook_that_shows_a_search_for_quantiles():
+    assert hasattr(stats.rv_continuous, "_ppf"), "SciPy has moved what scipy_priors.py reads"
+    assert searches_for_quantiles(Ramp) and not searches_for_quantiles(type(stats.gamma))
+
+
+def test_a_transformed_prior_has_a_mass_of_one_and_stays_off_its_wall(lenient):
+    z = np.linspace(-40, 8, 4801)
+    x, log_base, *_ = placed(moved(dist.HalfNormal(1.0), AffineTransform(1.0, 1.0)), z)
+    assert np.all(x > 1) and np.trapezoid(np.exp(log_base), z) == pytest.approx(1)
+
+
 def test_von_mises_has_one_turn():
     x, *_ = placed(stats.vonmises(2, loc=1), np.array([-500.0, 0, 500]))
     np.testing.assert_allclose(x, [1 - np.pi, 1, 1 + np.pi], atol=1e-9)
@@ -93,6 +115,18 @@ VECTORS = {
     "dirichlet": (stats.dirichlet(ALPHA), None),
     "numpyro dirichlet": (lambda: dist.Dirichlet(ALPHA), stats.dirichlet(ALPHA)),
     "numpyro half-normals": (lambda: dist.HalfNormal(2.0).expand([3]), stats.halfnorm(0, 2)),
+    "numpyro shifted": (
+        lambda: moved(dist.HalfNormal(1.0), AffineTransform(1.0, 1.0)).expand([3]),
+        stats.halfnorm(1),
+    ),
+    "numpyro mirrored": (
+        lambda: moved(dist.Exponential(np.ones(3)).to_event(1), AffineTransform(2.0, -3.0)),
+        stats.weibull_max(1, 2, 3),
+    ),
+    "numpyro chained": (
+        lambda: moved(dist.Uniform(0.0, np.ones(3)), AffineTransform(0.0, 2.0), ExpTransform()),
+        stats.loguniform(1, np.exp(2)),
+    ),
     "numpyro uniforms": (lambda: dist.Uniform(0.0, ALPHA[:3]), stats.uniform(0, ALPHA[:3])),
 }
 
@@ -147,10 +181,13 @@ def test_a_prior_on_the_host_has_a_hessian_inside_enable_x64(float32):
         (lambda: "wide", TypeError, "'x' must be a number"),
         (lambda: stats.norm(0, -1), ValueError, "'x' .* not valid"),
         (lambda: dist.Normal().mask(False), ValueError, "'x' .* not normalised"),
+        (lambda: moved(dist.Normal().mask(False), ExpTransform()), ValueError, "not normalised"),
+        (lambda: Doubled(), ValueError, "'x' .* not the normalised density of its `sample`"),
+        (lambda: Ramp(a=0, b=2)(), ValueError, "'x' .* whose integral is 3,"),
         (lambda: 3.0, ValueError, "at least one distribution"),
     ],
 )
-def test_a_prior_that_cannot_serve_is_named(prior, error, words):
+def test_a_prior_that_cannot_serve_is_named(prior, error, words, lenient):
     with pytest.raises(error, match=words):
         chart(prior())
 

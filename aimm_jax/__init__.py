@@ -7,6 +7,7 @@ from ._interop.likelihood import from_likelihood
 from ._interop.models import from_numpyro, from_pymc
 from ._interop.numpyro_kernel import numpyro_kernel
 from ._kernel import kernel
+from ._many import sample_many
 from ._methods.paper.method import AIMM, FastAIMM
 from ._methods.paper.settings import Compact, Unlimited
 from ._methods.population import PopulationAIMM
@@ -37,5 +38,6 @@ __all__ = [
     "merge",
     "numpyro_kernel",
     "sample",
+    "sample_many",
     "targets",
 ]

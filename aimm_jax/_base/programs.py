@@ -4,7 +4,9 @@ Compilation is most of a first answer, and on a CPU it costs about 15 ms for eac
 little that kernel does. Only an outermost `jit` may carry options, so none apply inside a user's.
 """
 
+import abc
 import contextlib
+import contextvars
 import functools
 import gc
 import threading
@@ -44,6 +46,23 @@ _MOST_DENSITIES = 16
 _rehearsal = threading.local()
 _every_jitted: "weakref.WeakSet[Jitted]" = weakref.WeakSet()
 _densities: set[Hashable] = set()
+
+
+class AbstractDirector(abc.ABC):
+    """Conducts many runs at once, each in its own thread. Their programs are all optimised."""
+
+    calls_singly: bool = True
+
+    @abc.abstractmethod
+    def meet(self, run_bytes: int, result_bytes: int) -> None:
+        """A run is about to begin, and will need about this much memory."""
+
+    @abc.abstractmethod
+    def call(self, program: "Program", args: tuple, kwargs: dict[str, Any]) -> Any:
+        """What `program.run(*args, **kwargs)` gives."""
+
+
+director = contextvars.ContextVar[AbstractDirector | None]("director", default=None)
 
 
 @contextlib.contextmanager
@@ -116,6 +135,7 @@ class Program(Generic[P, T]):
         donate: tuple[int, ...] = (),
     ) -> None:
         self.function, self._nested, self._minds_size = function, Jitted(function), bool(if_small)
+        self._options = options
 
         @functools.cache
         def outermost(small: bool, for_cpu: bool) -> Any:
@@ -126,21 +146,35 @@ class Program(Generic[P, T]):
 
         self._outermost = outermost
 
-    def _jitted(self, arguments: Any) -> Any:
+    def like(self, function: Callable[..., Any]) -> "Program":
+        """Another function, compiled as this one is when its arguments are large."""
+        return Program(function, self._options, {})
+
+    def jitted(self, arguments: Any) -> Any:
+        """The `jax.jit` that a call with these arguments goes to."""
         if not is_eager():
-            return self._nested
+            return self._nested.jitted
         leaves = jax.tree.leaves(arguments) if self._minds_size else ()
-        return self._outermost(all(getattr(x, "size", 1) <= _SMALL for x in leaves), on_cpu())
+        small = all(getattr(x, "size", 1) <= _SMALL for x in leaves)
+        # A catalogue calls each program thousands of times.
+        is_shared = self._minds_size and director.get() is not None
+        return self._outermost(small and not is_shared, on_cpu()).jitted
+
+    def run(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        if is_eager() and on_cpu():
+            # A program that calls the host runs on this thread if its inputs are ready. Or it
+            # would hold one of XLA's, and on one core leave none for what the host asks of JAX.
+            jax.block_until_ready(args)
+        return self.jitted((args, kwargs))(*args, **kwargs)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
-        jitted, take = self._jitted((args, kwargs)), getattr(_rehearsal, "take", None)
-        if take is None or not is_eager():
-            if is_eager() and on_cpu():
-                # A program that calls the host runs on this thread if its inputs are ready. Or it
-                # would hold one of XLA's, and on one core leave none for what the host asks of JAX.
-                jax.block_until_ready(args)
-            return jitted(*args, **kwargs)
-        take(lowered := jitted.jitted.lower(*args, **kwargs))
+        take, conductor = getattr(_rehearsal, "take", None), director.get()
+        if not is_eager() or (take is None and conductor is None):
+            return self.run(*args, **kwargs)
+        if take is None:
+            assert conductor is not None
+            return conductor.call(self, args, kwargs)
+        take(lowered := self.jitted((args, kwargs)).lower(*args, **kwargs))
         keys = [x for x in jax.tree.leaves(args) if is_key(x)]
         return jax.tree.map(
             lambda x: keys[0] if _holds_keys(x) else np.zeros(x.shape, x.dtype), lowered.out_info

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._base.programs import director
 from .._base.staging import is_eager, replace
 from .._diagnostics.status import FATAL, SamplingWarning, Status, explain
 from .._results.result import Result
@@ -18,7 +19,8 @@ def announce(result: Result, infinite_at: PyTree, throw: bool) -> Result:
 
     Traced, both need a host callback, so `throw=False` leaves only the status.
     """
-
+    if director.get() is not None and not throw:
+        return result  # A catalogue speaks once for all its runs.
     names = result.culprit_names() if not is_eager() or result.status else []
 
     def tell(status: Any, culprit: Any, infinite_at: PyTree) -> Any:

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._base.placement import place
 from .._base.processes import Team, fetch
+from .._base.programs import director
 from .._base.staging import Partitioned, replace
 from .._base.storage import Location
 from .._base.trees import float_dtype
@@ -47,6 +48,9 @@ class Oversight:
 def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger) -> tuple[Job, Run]:
     """Run a job to its end. Returns it too, with its data on the devices and its seams chosen."""
     sharding, shown = job.target.sharding, is_wanted(oversight.progress)
+    if (conductor := director.get()) is not None:
+        conductor.meet(*_bytes_needed(job))
+    rehearses = sharding is None and (conductor is None or conductor.calls_singly)
     job, steps = _connect(job, oversight, ledger)
     job, key = place((job, key), sharding)
     path, target_ess = oversight.checkpoint, oversight.target_ess
@@ -74,7 +78,7 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
 
     def look_ahead(run: Run) -> None:
         # A sharded program depends on where the one before it has left its results.
-        if sharding is None and (outlook := job.method.outlook(run.state)) not in outlooks:
+        if rehearses and (outlook := job.method.outlook(run.state)) not in outlooks:
             outlooks.add(outlook)
             if is_new((job.target, run.state, job.plan, Partitioned(outlook))):
                 stack.enter_context(compiling(lambda: job.rehearse(run)))
@@ -95,6 +99,13 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
         if bar is not None:
             bar.show(run, last=True)
     return job, run
+
+
+def _bytes_needed(job: Job) -> tuple[int, int]:
+    """About those of a run, which holds a few copies of its draws, and of its result."""
+    dimension, itemsize = job.target.dimension, float_dtype().itemsize
+    result = job.plan.num_chains * job.output.num_draws * (dimension + job.output.num_derived + 2)
+    return (job.method.num_floats(dimension, job.plan) + 4 * result) * itemsize, result * itemsize
 
 
 def _connect(job: Job, oversight: Oversight, ledger: Ledger) -> tuple[Job, Steps]:

@@ -1,0 +1,169 @@
+"""One model fitted to many data sets. Each fit is an ordinary call of `sample`."""
+
+import contextlib
+import functools
+import os
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._base.programs import make_room
+from .._base.staging import is_eager, on_cpu
+from .._diagnostics.status import SamplingWarning
+from .._results.result import Result
+from .._running.devices import read_mesh
+from .._running.interrupt import interruptibly
+from .._running.progress import is_wanted
+from .._sample import sample
+from .batches import Batches
+from .crew import Crew, Solo
+from .fits import Failure, Fits
+from .sets import group, is_on_host, read_sets
+
+# Beyond so many compilations, the caller is told how to avoid them.
+_MANY_SHAPES = 4
+# A save looks through its folder, so one folder holds no more checkpoints than this.
+_FILES_A_FOLDER = 1000
+
+
+def sample_many(
+    logdensity: Any,
+    start: Any = None,
+    *,
+    key: PRNGKeyArray,
+    args: list[PyTree] | None = None,
+    warm_start: Result | Sequence[Result | Failure | None] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    **settings: Any,
+) -> Fits:
+    """Fit one model to many data sets, each with its own modes, evidence and verdict.
+
+    A set that fails spoils no other. The call raises only if every set raises.
+
+    Args:
+        logdensity: `(position, args) -> scalar`, as for `sample`; or a list with a model for each
+            data set, such as those of `from_numpyro`.
+        start: As for `sample`, and shared by all the sets.
+        key: A JAX key, from which set `i` gets `jax.random.fold_in(key, i)`; or an array with a
+            key for each set.
+        args: A list of data sets. They may differ in shape, but each shape compiles anew.
+        warm_start: An earlier result for all the sets, or one for each, such as an earlier return
+            of this function.
+        progress: Whether to show a bar; by default, only in a terminal or a notebook.
+        checkpoint: A folder in which each set keeps its checkpoint. The same call resumes from it.
+        mesh: A `jax.sharding.Mesh` of this process's devices, over which the sets are sharded.
+        **settings: Any other argument of `sample` but `throw`. Each applies to every set on its
+            own, and so does a budget.
+    """
+    if not is_eager():
+        raise ValueError(
+            "`sample_many` works only outside `jax.jit` and `jax.vmap`. Inside, map `sample`."
+        )
+    if "throw" in settings:
+        raise TypeError("`sample_many` has no `throw`: a set that fails is marked in `ok`.")
+    sets, shown = read_sets(logdensity, args, key, warm_start), is_wanted(progress)
+    has_black_box = any(map(is_on_host, sets))
+    has_budget = any(settings.get(name) is not None for name in ("max_evaluations", "max_seconds"))
+    calls_host = has_black_box or has_budget
+    sharding = _read_mesh(mesh, calls_host)
+    folder = None if checkpoint is None else _read_folder(checkpoint)
+    groups = {None: list(range(len(sets)))} if has_black_box else group(sets)
+    if len(groups) > _MANY_SHAPES:
+        warnings.warn(
+            f"The {len(sets):,} data sets have {len(groups):,} different shapes or functions, and "
+            "each compiles anew. Give one function its data in `args`, and pad the data to a few "
+            "lengths, with a mask that keeps the padding out of the log density.",
+            stacklevel=2,
+        )
+    outcomes: list[Any] = [None] * len(sets)
+
+    def fit(count: Callable[[Any], None], i: int) -> None:
+        own = {"checkpoint": folder and _file(folder, i), "progress": False, "throw": False}
+        try:
+            outcomes[i] = sample(start=start, **sets[i]._asdict(), **own, **settings)
+        except Exception as error:
+            traceback.clear_frames(error.__traceback__)
+            outcomes[i] = Failure(error)
+        else:
+            # An accelerator's memory is for the runs that are still going.
+            outcomes[i] = outcomes[i] if on_cpu() else jax.device_get(outcomes[i])
+        count(outcomes[i])
+
+    with _counting(len(sets), shown) as count:
+        task = functools.partial(fit, count)
+        for shape, indices in groups.items():
+            make_room(shape)
+            if calls_host:
+                Solo().work(task, indices)
+            elif sharding is not None or not on_cpu():
+                interruptibly(Batches(sharding).work, task, indices)
+            else:
+                interruptibly(Crew().work, task, indices)
+    return _announce(Fits(outcomes))
+
+
+def _read_mesh(mesh: Any, calls_host: bool) -> jax.sharding.NamedSharding | None:
+    sharding = read_mesh(mesh, 0, ())
+    if sharding is not None and calls_host:
+        raise ValueError(
+            "With a `black_box`, `max_evaluations` or `max_seconds`, every batch of evaluations "
+            "calls the host, so the sets cannot be sharded. Drop `mesh`."
+        )
+    if sharding is not None and not sharding.is_fully_addressable:
+        raise ValueError(
+            "`mesh` spans several processes. Give each process its own share of the sets and of "
+            "their keys, and a mesh of `jax.local_devices()`."
+        )
+    return sharding
+
+
+def _read_folder(location: Any) -> Path:
+    if not isinstance(location, str | os.PathLike):
+        raise TypeError(f"`checkpoint` must be the path of a folder; got {location!r}.")
+    folder = Path(location).expanduser().resolve()
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"`checkpoint` must be the path of a folder, which {folder} is not.")
+    folder.mkdir(exist_ok=True)
+    return folder
+
+
+def _file(folder: Path, index: int) -> Path:
+    inner = folder / str(index - index % _FILES_A_FOLDER)
+    inner.mkdir(exist_ok=True)
+    return inner / f"{index}.npz"
+
+
+@contextlib.contextmanager
+def _counting(total: int, shown: bool) -> Iterator[Callable[[Any], None]]:
+    """A function to call with each set's outcome, which moves the bar."""
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    num_bad = 0
+
+    def count(outcome: Any) -> None:
+        nonlocal num_bad
+        num_bad += not outcome.ok
+        bar.set_postfix_str(f"{num_bad:,} not ok", refresh=False)
+        bar.update()
+
+    with tqdm(total=total, desc="fitting", unit="set", dynamic_ncols=True, smoothing=0) as bar:
+        yield count
+
+
+def _announce(fits: Fits) -> Fits:
+    if fits and len(fits.errors) == len(fits):
+        fits.errors[0].add_note("Every data set raised an error. This one is the first set's.")
+        raise fits.errors[0]
+    if not fits.ok.all():
+        warnings.warn(fits.message, SamplingWarning, stacklevel=3)
+    return fits

@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import time
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -18,10 +19,12 @@ from ._base.programs import Jitted
 from ._base.random import fast_key
 from ._base.settings import allowing_nans
 from ._base.staging import Partitioned, excuse_changes, is_eager, replace
+from ._diagnostics.status import SamplingWarning
 from ._methods.method import AbstractMethod, Plan, require_integer
 from ._methods.population import PopulationAIMM
 from ._problem.agreement import check_start
 from ._problem.defensive import is_foreign, read_space
+from ._problem.indices import stray_indices
 from ._problem.intake import read_target
 from ._problem.ledger import Ledger
 from ._problem.model import Labels, Model
@@ -147,6 +150,8 @@ def sample(
         sharding = read_mesh(mesh, num_chains, (key, start, args))
         check_size(method, plan, space.dimension, num_draws, sharding)
         target = read_target(logdensity, start, space, args, key, bool(has_aux))
+        if is_eager() and (strays := stray_indices(target)):
+            warnings.warn(strays, SamplingWarning, stacklevel=2)
         derived = count_derived(target, constrain)
         check_size(method, plan, space.dimension, num_draws, sharding, derived)
         output = Output(constrain, num_draws, sum(derived))

@@ -46,6 +46,18 @@ def _container(arviz: Any, name: str, group: Group, labels: Labels) -> Any:
     dims = {
         k: list(axes) for k, axes in labels.dims if k in group and group[k].ndim == len(axes) + 2
     }
+    # In a netCDF file and in a tree, a slash parts the names of groups.
+    taken = {*group, *coords, *(axis for axes in dims.values() for axis in axes)}
+
+    def rename(name: str) -> str:
+        new = name.replace("/", ".")
+        while new != name and new in taken:
+            new += "_"
+        return new
+
+    group = {rename(k): x for k, x in group.items()}
+    coords = {rename(k): x for k, x in coords.items()}
+    dims = {rename(k): list(map(rename, axes)) for k, axes in dims.items()}
     if _is_tree(arviz):
         return arviz.from_dict({name: group}, dims=dims, coords=coords)
     return arviz.from_dict(**{name: group}, dims=dims, coords=coords)

@@ -105,3 +105,17 @@ def test_a_model_that_gives_no_terms_for_these_draws_is_refused():
         result.to_arviz(model=with_terms(lambda draw, args: {}))
     with pytest.raises(ValueError, match=r"the model that was sampled.*loc"):
         make_result({"mean": NOISE}).to_arviz(model=with_terms(normal_terms))
+
+
+def test_scoped_names_go_through_a_file_and_into_a_tree(tmp_path):
+    import arviz
+
+    labels = Labels((("g/mu", ("g/row",)),), (("g/row", ("a", "b")),))
+    draws = {"g/mu": NOISE, "g/sd": NOISE + 1, "g.sd": NOISE + 2}
+    data = make_result(draws, labels=labels).to_arviz()
+    data.to_netcdf(tmp_path / "fit.nc")
+    tree = data.to_datatree() if hasattr(data, "to_datatree") else data
+    for posterior in arviz.from_netcdf(tmp_path / "fit.nc").posterior, tree["posterior"]:
+        np.testing.assert_array_equal(posterior["g.mu"].sel({"g.row": "b"}), NOISE[..., 1])
+        np.testing.assert_array_equal(posterior["g.sd_"], NOISE + 1)
+        np.testing.assert_array_equal(posterior["g.sd"], NOISE + 2)

@@ -27,11 +27,12 @@ def read_model(
     if not callable(model):
         raise TypeError(f"`model` must be a NumPyro model, which is a function; got {model!r}.")
     sites, found = _read_sites(model, (args, kwargs))
+    _warn_of_shapes(found.doubtful_shapes)
     has_values = is_eager()
     flags = dict.fromkeys(drawable(found), np.ones((), bool))
     sites = with_idle_rows(sites, found, flags, has_values and not whole)
     start = choose_start(sites, found, flags, has_values)
-    weighted = check_density(sites, start.flags) if has_values else []
+    weighted = check_density(sites, found, start.flags) if has_values else []
 
     no_evidence = _faults(sites, found, start.unnormalised, weighted)
     warn_of_evidence(no_evidence)
@@ -83,6 +84,11 @@ def _faults(
             "masks or scales its Jacobian too, and so has another posterior)"
         )
     return faults
+
+
+def _warn_of_shapes(sentences: list[str]) -> None:
+    for sentence in sentences:
+        warn(sentence)
 
 
 def _warn_of_keys(names: list[str]) -> None:

@@ -13,7 +13,8 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from .masks import array_masks
-from .site import Site, batch_shape, family, own_name, rows_of, samples
+from .private import own_name
+from .site import Site, batch_shape, family, rows_of, samples
 from .sites import Sites, Values
 from .survey import Survey
 
@@ -24,7 +25,7 @@ def log_likelihood(read: Sites | None, survey: Survey, draw: Values, sites: Site
     trace = handlers.trace(handlers.substitute(sites.at({}), values)).get_trace()
     terms = {}
     for name, site in samples(trace).items():
-        if name in sites.unread or not _holds_observations(site):
+        if name in (*sites.unread, *sites.angle_factors) or not _holds_observations(site):
             continue
         if name in survey.discrete_readers:
             terms[name] = _given_the_rest(sites, values, site)

@@ -8,7 +8,8 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.distributions import transforms
 
-Site = dict[str, Any]
+from .private import Site, mask_of
+
 Trace = dict[str, Site]
 
 _LINKS: dict[type, str] = {transforms.IdentityTransform: "identity", transforms.ExpTransform: "log"}
@@ -32,14 +33,6 @@ def samples(trace: Trace) -> Trace:
 
 def latent_values(trace: Trace) -> dict[str, Array]:
     return {name: site["value"] for name, site in trace.items() if is_latent(site)}
-
-
-def own_name(site: Site) -> str:
-    """An enumerated `scan` runs its first steps apart, under prefixed names."""
-    name = site["name"]
-    while name.startswith("_PREV_"):
-        name = name.removeprefix("_PREV_")
-    return name
 
 
 def shape_of(site: Site) -> tuple[int, ...]:
@@ -84,7 +77,7 @@ def rows_of(site: Site) -> Rows:
     masks = []
     while isinstance(inner, dist.MaskedDistribution | dist.ExpandedDistribution | dist.Independent):
         if isinstance(inner, dist.MaskedDistribution):
-            masks.append((inner._mask, inner.event_dim))
+            masks.append((mask_of(inner), inner.event_dim))
         inner = inner.base_dist
     combined: Any = True
     for mask, event_dim in masks:

@@ -23,6 +23,8 @@ from ..._base.optional import require
 from ..._base.staging import Partitioned
 from ..._base.trees import float_dtype
 from ..prior import AbstractSites, Flags, Position, draw_stand_in, log_stand_in
+from .angles import OneTurn
+from .private import circular_factor, own_name, scan_step
 from .site import (
     Rows,
     Site,
@@ -35,7 +37,6 @@ from .site import (
     latent_values,
     log_jacobian,
     num_values,
-    own_name,
     rows_of,
     shape_of,
 )
@@ -95,6 +96,7 @@ class Sites(AbstractSites):
 
     Discrete latent sites are `summed` out, along axes from `enumeration_dim` leftward, or `unread`:
     no other site depends on them, so their probabilities sum to one. `kept` are a draw's sites.
+    `angles` are the sites that `CircularReparam` made.
     """
 
     call: Partitioned
@@ -106,6 +108,11 @@ class Sites(AbstractSites):
     priors_read_discrete: bool = eqx.field(static=True, default=False)
     enumeration_dim: int = eqx.field(static=True, default=-1)
     kept: tuple[str, ...] = eqx.field(static=True, default=())
+    angles: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def angle_factors(self) -> list[str | None]:
+        return list(map(circular_factor, self.angles))
 
     def run(self, key: PRNGKeyArray | None = None) -> None:
         def fix(site: Site) -> Array | None:
@@ -113,7 +120,7 @@ class Sites(AbstractSites):
             return _any_value(site) if is_unread else None
 
         model, (args, kwargs) = self.call.value
-        with _Settled(key, self.unread), handlers.condition(condition_fn=fix):
+        with _Settled(key, self.unread), handlers.condition(condition_fn=fix), OneTurn(self.angles):
             model(*args, **kwargs)
 
     def enumerated(self) -> Callable[[], None]:
@@ -131,7 +138,7 @@ class Sites(AbstractSites):
             onto = bijection(site)
             shape = onto.inverse_shape(shape_of(site))
             value = free[site["name"]] if site["name"] in free else jnp.zeros(shape)
-            step = site["infer"].get("_scan_current_index")
+            step = scan_step(site)
             return onto(value[step] if step is not None and value.ndim > len(shape) else value)
 
         return handlers.substitute(self.run, substitute_fn=constrain)
@@ -236,7 +243,7 @@ class Sites(AbstractSites):
             if not is_latent(site):
                 return None
             own, size = named_key(site["name"]), site["kwargs"]["sample_shape"]
-            if (step := site["infer"].get("_scan_current_index")) is not None:
+            if (step := scan_step(site)) is not None:
                 own = jax.random.fold_in(own, step)
             if is_discrete(site):
                 return site["fn"].sample(own, size)

@@ -17,10 +17,12 @@ from numpyro.primitives import Messenger
 from ..._base.staging import replace
 from ..._base.trees import is_traced
 from ..prior import Position
+from .angles import find_angles
+from .private import is_scanned
+from .shapes import doubtful_shapes, loose_axes
 from .site import (
     Site,
     Trace,
-    batch_shape,
     bijection,
     dims,
     family,
@@ -58,6 +60,7 @@ class Survey:
     random: list[str]
     discrete_readers: set[str]
     dims: tuple[tuple[str, tuple[str, ...]], ...]
+    doubtful_shapes: list[str]
 
 
 def survey(sites: Sites) -> Survey:
@@ -81,6 +84,9 @@ class _Watch(Messenger):
 def _look_over(sites: Sites) -> Survey:
     watch = _Watch()
     with watch:
+        trace = sites.trace({})
+    if angles := find_angles(trace):
+        sites = replace(sites, angles=angles)
         trace = sites.trace({})
     latent = {name: site for name, site in trace.items() if is_continuous(site)}
     if not latent:
@@ -114,6 +120,7 @@ def _look_over(sites: Sites) -> Survey:
         "priors_read_discrete": any(latent.keys() & readers[name]["prior"] for name in summed),
         "enumeration_dim": min((frame.dim or 0 for frame in frames), default=0) - 1,
         "kept": kept,
+        "angles": angles,
     }
     if summed:
         _check_enumeration(replace(sites, **layout), trace, free)
@@ -131,6 +138,7 @@ def _look_over(sites: Sites) -> Survey:
         dims=tuple(
             (name, dims(trace[name])) for name in kept if eqx.is_array(trace[name]["value"])
         ),
+        doubtful_shapes=doubtful_shapes(trace),
     )
 
 
@@ -217,7 +225,8 @@ def _check_enumeration(sites: Sites, trace: Trace, free: Position) -> None:
                 f"`low + numpyro.sample({name!r}, dist.DiscreteUniform(0, high - low))`."
             )
     try:
-        if loose := [name for name, site in samples(trace).items() if _lacks_plate(site)]:
+        # Enumeration would take such an axis for one of its own. `scan` keeps its own books.
+        if loose := [n for n, s in samples(trace).items() if loose_axes(s) and not is_scanned(s)]:
             raise ValueError(f"{loose} have a batch dimension that is in no plate")
         sites.potential_energy(free)
     except (ValueError, AssertionError, RuntimeError, KeyError) as error:
@@ -226,14 +235,6 @@ def _check_enumeration(sites: Sites, trace: Trace, free: Position) -> None:
             f"{str(error).rstrip('.') or type(error).__name__}. Put every batch dimension in a "
             "plate, or sum them out in the model, as `MixtureSameFamily` does."
         ) from error
-
-
-def _lacks_plate(site: Site) -> bool:
-    """Enumeration would take such a dimension for one of its own. `scan` keeps its own books."""
-    if site.get("_control_flow_done"):
-        return False
-    batch, plates = batch_shape(site), {frame.dim for frame in site["cond_indep_stack"]}
-    return any(size > 1 and dim not in plates for dim, size in enumerate(batch, -len(batch)))
 
 
 def _describe(site: Site) -> Latent:
@@ -249,7 +250,7 @@ def _describe(site: Site) -> Latent:
         is_flat=_is_flat(bare),
         no_sampler=_why_no_sampler(bare),
         is_scalar=bare.event_dim == 0 and jnp.shape(site["value"]) == bare.batch_shape,
-        is_scanned=bool(site.get("_control_flow_done")),
+        is_scanned=is_scanned(site),
     )
 
 

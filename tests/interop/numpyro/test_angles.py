@@ -1,0 +1,51 @@
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import handlers, plate, sample
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.reparam import CircularReparam
+from scipy import special
+
+import aimm_jax as aimm
+from tests.checks import KEY, assert_evidence, assert_mean
+from tests.interop.starts import assert_exact
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+def alone():
+    sample("y", dist.VonMises(sample("t", dist.VonMises(3.0, 2.0)), 4.0), obs=-3.0)
+
+
+RESULTANT = 2 * np.exp(3j) + 4 * np.exp(-3j)
+EVIDENCE = special.i0(abs(RESULTANT)) / (2 * np.pi * special.i0(2) * special.i0(4))
+
+
+def in_plate():
+    with plate("row", 2):
+        alone()
+
+
+def as_event():
+    sample("t", dist.VonMises(np.zeros(2), 1.0).to_event(1))
+
+
+@pytest.mark.parametrize(("model", "evidence"), [(in_plate, EVIDENCE**2), (as_event, 1)])
+def test_an_unwrapped_angle_keeps_its_evidence(model, evidence):
+    config = {"t": CircularReparam()}
+    assert_exact(aimm.from_numpyro(handlers.scope(handlers.reparam(model, config), "g")), evidence)
+
+
+@pytest.mark.slow
+def test_an_unwrapped_angle_with_its_mode_on_the_seam_is_right():
+    model = aimm.from_numpyro(handlers.reparam(alone, {"t": CircularReparam()}))
+    result = aimm.sample(model, key=KEY)
+    assert_evidence(result, np.log(EVIDENCE))
+    length = special.i1(abs(RESULTANT)) / special.i0(abs(RESULTANT))
+    assert_mean(np.cos(result.draws["t"] - np.angle(RESULTANT)), length)
+
+
+def test_inside_a_scan_the_advice_is_to_drop_it():
+    step = handlers.reparam(lambda *_: (None, alone()), {"t": CircularReparam()})
+    with pytest.raises(ValueError, match="Drop it"):
+        aimm.from_numpyro(lambda: scan(step, None, None, length=2))

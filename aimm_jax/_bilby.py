@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import signal
 import sys
@@ -13,29 +14,22 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 from bilby.core import utils
-from bilby.core.likelihood import _safe_likelihood_call
-from bilby.core.prior import JointPrior
 from bilby.core.sampler.base_sampler import NestedSampler
-from jaxtyping import Float
 
 from ._base.optional import require
+from ._interop.bilby import CubeLikelihood, CubePrior, Point
 from ._interop.black_box import black_box
 from ._interop.likelihood import from_likelihood
 from ._results.result import Result
 from ._sample import sample
 
-# bilby's stand-in for -inf is the lowest float, to which a likelihood may have added something.
-_AS_ZERO = -1e300
-# The constraints' share of the prior is measured in batches of this many draws, until as many have
-# passed, which leaves an error under 0.003 in log Z, or until this many batches are spent.
-_CONSTRAINT_DRAWS, _CONSTRAINT_BATCHES = 100_000, 100
+# Workers are tried at this many points. Threads need several at once in order to clash.
+_TRIALS = 16
 # A worker's log-likelihood must match ours to this. Threads may change the order of its sums.
 _WORKER_TOLERANCE = 1e-6
 # A message to a worker costs as much as a fast likelihood, and workers wait for a batch's last
 # chunk. With this many for each, they are idle for about 3% of the time.
 _CHUNKS_A_WORKER = 16
-
-Point = Float[np.ndarray, " d"]
 
 
 class Aimm(NestedSampler):
@@ -84,7 +78,14 @@ class Aimm(NestedSampler):
         names, options = self.search_parameter_keys, dict(self.kwargs)
         # bilby saves these with the result.
         self.kwargs["pool"] = None
-        likelihood = _OnCube(self.likelihood, self.priors, names, self.parameters, self.use_ratio)
+        fixed = {name: x for name, x in self.parameters.items() if name not in names}
+        prior = CubePrior(self.priors, names, fixed)
+        if doubtful := prior.inconsistent():
+            utils.logger.warning(
+                f"The `prob` of the priors of {doubtful} is not the normalised density of their "
+                "`rescale`. It is `rescale` that makes the prior here."
+            )
+        likelihood = CubeLikelihood(self.likelihood, prior, bool(self.use_ratio))
         periodic = [i for i, name in enumerate(names) if self.priors[name].boundary == "periodic"]
         seed, checkpoint = self._checkpoint(options.pop("seed"), options.pop("resume"))
         with (
@@ -92,7 +93,7 @@ class Aimm(NestedSampler):
             self._boxed(likelihood, options.pop("pool")) as box,
             jax.enable_x64(True),
         ):
-            model = from_likelihood(box, prior_transform=_same, dimension=len(names))
+            model = from_likelihood(box, prior_transform=_same, dimension=prior.dimension)
             key = jax.random.key(seed)
             try:
                 run = sample(model, key=key, periodic=periodic, checkpoint=checkpoint, **options)
@@ -100,7 +101,7 @@ class Aimm(NestedSampler):
                 if str(checkpoint) in str(error):
                     error.add_note("In bilby, pass `resume=False` or another `label`.")
                 raise
-            self._fill_result(jax.device_get(run), likelihood)
+            self._fill_result(jax.device_get(run), prior)
         return self.result
 
     def _run_test(self) -> Any:
@@ -121,35 +122,27 @@ class Aimm(NestedSampler):
         return seed, folder / f"seed-{seed}.npz"
 
     @contextlib.contextmanager
-    def _boxed(self, likelihood: "_OnCube", pool: Any) -> Iterator[Any]:
+    def _boxed(self, likelihood: CubeLikelihood, pool: Any) -> Iterator[Any]:
         if pool is not None or (self.npool or 1) <= 1:
-            yield black_box(likelihood, pool=pool)
+            yield black_box(likelihood) if pool is None else _checked(likelihood, likelihood, pool)
             return
         # A fork can deadlock once JAX has started, and `spawn` would run the user's script again.
         loky = require("loky", "bilby", "`npool`")
         workers = loky.ProcessPoolExecutor(self.npool, initializer=_adopt, initargs=(likelihood,))
         try:
-            u = self.get_initial_points_from_prior(1)[0][0]
-            ours, theirs = likelihood(u), workers.submit(_in_worker, u).result()
-            if not math.isclose(ours, theirs, rel_tol=_WORKER_TOLERANCE, abs_tol=_WORKER_TOLERANCE):
-                raise RuntimeError(
-                    f"The log-likelihood is {ours} here, but {theirs} in a new process. It must "
-                    "not be random, nor depend on what the script has set in other modules."
-                )
-            yield black_box(_in_worker, pool=_InChunks(workers, self.npool))
+            yield _checked(likelihood, _in_worker, _InChunks(workers, self.npool))
         finally:
             workers.shutdown(kill_workers=True)
 
-    def _fill_result(self, run: Result, likelihood: "_OnCube") -> None:
+    def _fill_result(self, run: Result, prior: CubePrior) -> None:
         # bilby's users take its samples to be independent.
         ess = float(np.fmin.reduce(np.ravel(run.ess)))
         stride = int(run.logdensity.size / ess) if 1 <= ess <= run.logdensity.size else 1
-        cube = np.reshape(run.draws[:, ::stride], (-1, self.ndim))
-        draws = map(likelihood.parameters, cube)
-        log_share, log_share_error = self._log_allowed_share()
+        cube = np.reshape(run.draws[:, ::stride], (-1, prior.dimension))
+        log_share, log_share_error = prior.log_share(bool(self.constraint_parameter_keys))
 
         result: Any = self.result
-        result.samples = np.array([[draw[name] for name in likelihood.names] for draw in draws])
+        result.samples = prior.values(cube)
         result.log_likelihood_evaluations = np.ravel(run.logdensity[:, ::stride])
         result.log_evidence = float(run.log_evidence) - log_share
         result.log_evidence_err = math.hypot(run.log_evidence_error, log_share_error)
@@ -159,51 +152,24 @@ class Aimm(NestedSampler):
         if not run.ok:
             utils.logger.warning(f"This run should not be trusted.\n{run.message}")
 
-    def _log_allowed_share(self) -> tuple[float, float]:
-        """bilby renormalises a prior to what its constraints allow. This share, with its error."""
-        if not self.constraint_parameter_keys:
-            return 0.0, 0.0
-        names: Any = self.search_parameter_keys + self.fixed_parameter_keys
-        passed, tried = 0, 0
-        while passed < _CONSTRAINT_DRAWS and tried < _CONSTRAINT_DRAWS * _CONSTRAINT_BATCHES:
-            draws = self.priors.sample_subset(names, _CONSTRAINT_DRAWS)
-            allowed = np.broadcast_to(self.priors.evaluate_constraints(draws), _CONSTRAINT_DRAWS)
-            passed, tried = passed + np.count_nonzero(allowed), tried + _CONSTRAINT_DRAWS
-        if not passed:
-            return math.nan, math.nan
-        return math.log(passed / tried), math.sqrt(1 / passed - 1 / tried)
-
 
 def _same(u: Any) -> Any:
     """The priors' own transform is slow, so it goes to the workers with the likelihood."""
     return u
 
 
-@dataclasses.dataclass(eq=False)
-class _OnCube:
-    """The log-likelihood as a function of the unit cube, and -inf where a constraint fails."""
-
-    likelihood: Any
-    priors: Any
-    names: list[str]
-    fixed: dict[str, Any]
-    use_ratio: bool | None
-
-    def parameters(self, u: Point) -> dict[str, Any]:
-        parameters = dict(self.fixed)
-        for name, value in zip(self.names, self.priors.rescale(self.names, u), strict=True):
-            # A joint prior gives nothing until its last parameter, and then all of them.
-            prior, values = self.priors[name], np.ravel(value)
-            is_joint = isinstance(prior, JointPrior) and len(values) != 1
-            parameters.update(zip(prior.dist.names if is_joint else [name], values, strict=False))
-        return parameters
-
-    def __call__(self, u: Point) -> float:
-        parameters = self.parameters(u)
-        if not np.all(self.priors.evaluate_constraints(dict(parameters))):
-            return -math.inf
-        value = _safe_likelihood_call(self.likelihood, parameters, bool(self.use_ratio))
-        return -math.inf if value < _AS_ZERO else value
+def _checked(likelihood: CubeLikelihood, function: Callable[[Point], float], pool: Any) -> Any:
+    """A black box, once its pool has given the values that this thread does."""
+    points = list(itertools.islice(likelihood.prior.allowed_points(), _TRIALS))
+    found = list(pool.map(function, points)) if points else []
+    for ours, theirs in zip(map(likelihood, points), found, strict=True):
+        if not np.isclose(ours, theirs, _WORKER_TOLERANCE, _WORKER_TOLERANCE, equal_nan=True):
+            raise RuntimeError(
+                f"The log-likelihood is {ours} here, but {theirs} in a worker. It must not be "
+                "random, keep its parameters in a global that threads share, nor depend on what "
+                "the script has set in other modules."
+            )
+    return black_box(function, pool=pool)
 
 
 @dataclasses.dataclass(eq=False)
@@ -220,7 +186,7 @@ class _InChunks:
 _adopted: list[Callable[[Point], float]] = []
 
 
-def _adopt(likelihood: _OnCube) -> None:
+def _adopt(likelihood: CubeLikelihood) -> None:
     _adopted.append(likelihood)
 
 

@@ -1,6 +1,9 @@
 """The plug-in, under the real bilby and through the installed package's entry point."""
 
 import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -97,18 +100,112 @@ def test_a_signal_ends_the_job_and_the_same_call_resumes_it(bilby, tmp_path, mon
     assert len({a for a, _ in before} & set(after)) < len(before) / 10
 
 
-def test_a_joint_prior_gives_each_name_its_value(bilby):
-    from aimm_jax._bilby import _OnCube
+def cube_prior(priors):
+    from aimm_jax._interop.bilby import CubePrior
 
+    return CubePrior(priors, list(priors), {})
+
+
+def gaussians(bilby, **options):
+    joint = bilby.core.prior.MultivariateGaussianDist(["a", "c"], **options)
+    return {name: bilby.core.prior.MultivariateGaussian(joint, name) for name in "ca"}
+
+
+def test_a_joint_prior_gives_each_name_its_value(bilby):
     prior = bilby.core.prior
-    joint = prior.MultivariateGaussianDist(["a", "c"], mus=[[1.0, 3.0]], sigmas=[[1.0, 1.0]])
-    priors = {
-        "a": prior.MultivariateGaussian(joint, "a"),
-        "b": prior.Uniform(0, 4),
-        "c": prior.MultivariateGaussian(joint, "c"),
-    }
+    priors = {"b": prior.Uniform(0, 4)} | gaussians(bilby, mus=[1.0, 3.0], sigmas=[1.0, 1.0])
     for kind in prior.PriorDict, prior.ConditionalPriorDict:
-        found = _OnCube(None, kind(dict(priors)), list(priors), {}, False).parameters(
-            np.full(3, 0.5)
-        )
+        found = cube_prior(kind(dict(priors))).draw(np.full(3, 0.5))
         assert found == pytest.approx({"a": 1, "b": 2, "c": 3})
+
+
+def test_a_joint_prior_with_two_modes_gives_each_its_posterior_weight(bilby, tmp_path):
+    class Likelihood(bilby.Likelihood):
+        def log_likelihood(self, parameters):
+            return -((parameters["a"] - 1) ** 2) / 2
+
+    centres, weights = np.array([-3.0, 3.0]), np.array([0.7, 0.3])
+    priors = gaussians(bilby, nmodes=2, mus=[[x, 5 * x] for x in centres], weights=list(weights))
+    options = {"sampler": "aimm", "outdir": str(tmp_path), "save": False, "seed": 0}
+    result = bilby.run_sampler(Likelihood(), priors, **options)
+    masses = weights * np.exp(-((centres - 1) ** 2) / 4) / np.sqrt(2)
+    assert result.meta_data["aimm"]["ok"]
+    assert abs(result.log_evidence - np.log(masses.sum())) < ERRORS * result.log_evidence_err
+    share = masses[0] / masses.sum()
+    assert abs(np.mean(result.posterior["c"] < 0) - share) < ERRORS * np.sqrt(share / 1000)
+
+
+def test_the_bounds_of_a_joint_prior_hold_and_its_mass_is_renormalised(bilby):
+    bounds = [(1.0, np.inf), (-np.inf, np.inf)]
+    prior = cube_prior(bilby.core.prior.PriorDict(gaussians(bilby, bounds=bounds)))
+    assert prior.allows({"a": 1.1, "c": 0.0}) and not prior.allows({"a": 0.9, "c": 2.0})
+    log_share, error = prior.log_share(False)
+    assert abs(log_share - stats.norm.logsf(1)) < ERRORS * error < 0.02
+    with pytest.raises(ValueError, match="both modes and bounds"):
+        cube_prior(bilby.core.prior.PriorDict(gaussians(bilby, nmodes=2, bounds=bounds)))
+
+
+def test_a_prior_is_held_to_its_own_transform(bilby):
+    prior, rng = bilby.core.prior, np.random.default_rng(0)
+
+    class Jittered(prior.Uniform):
+        def rescale(self, val):
+            return val + rng.normal(0, 0.01)
+
+    class Squared(prior.Uniform):
+        def rescale(self, val):
+            return val**2
+
+    with pytest.raises(ValueError, match="`rescale` gave two values"):
+        cube_prior(prior.PriorDict({"a": Jittered(0, 1)}))
+    priors = {
+        "squared": Squared(0, 1),
+        "power": prior.PowerLaw(2, 1, 5),
+        "sine": prior.Sine(),
+        "wide": prior.LogUniform(1e-9, 1e9),
+        "label": prior.Categorical(3),
+    }
+    assert cube_prior(prior.PriorDict(priors)).inconsistent() == ["squared"]
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated behaviour")
+@pytest.mark.parametrize("can_be_copied", [True, False])
+@pytest.mark.parametrize("use_ratio", [False, True])
+def test_a_likelihood_with_state_is_right_in_threads(bilby, can_be_copied, use_ratio):
+    from aimm_jax._interop.bilby import CubeLikelihood
+
+    class Stateful(bilby.Likelihood):
+        def log_likelihood(self):
+            time.sleep(0.002)
+            return self.parameters["a"]
+
+        def noise_log_likelihood(self):
+            return 0.0
+
+    likelihood, points = Stateful(), np.linspace(0.1, 0.9, 32)
+    likelihood.handle = None if can_be_copied else threading.Lock()
+    prior = cube_prior(bilby.core.prior.PriorDict({"a": bilby.core.prior.Uniform(0, 2)}))
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(CubeLikelihood(likelihood, prior, use_ratio), points[:, None]))
+    np.testing.assert_allclose(found, 2 * points)
+
+
+def test_state_that_no_copy_can_part_is_refused_in_threads(bilby, tmp_path):
+    shared = {}
+
+    class Likelihood(bilby.Likelihood):
+        def log_likelihood(self, parameters):
+            shared.update(parameters)
+            time.sleep(0.01)
+            return shared["a"]
+
+    priors, options = {"a": bilby.core.prior.Uniform(0, 1)}, {"outdir": str(tmp_path)}
+    with ThreadPoolExecutor(4) as pool, pytest.raises(RuntimeError, match="threads share"):
+        bilby.run_sampler(Likelihood(), priors, sampler="aimm", pool=pool, **options)
+
+
+def test_bilby_still_has_the_private_hooks_that_the_sampler_overrides(bilby):
+    base = bilby.core.sampler.base_sampler.NestedSampler
+    used = {*vars(bilby.core.sampler.base_sampler.Sampler), *base.__init__.__code__.co_names}
+    missing = {"_translate_kwargs", "_run_test", "_npool"} - used
+    assert not missing, "bilby has moved what _bilby.py relies on"

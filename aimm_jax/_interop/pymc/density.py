@@ -12,11 +12,10 @@ from ..._base.trees import float_dtype
 from . import discrete
 from .graphs import Data, Traced, Values
 from .program import Program
-from .start import PriorDraws
 
 # The two densities are compared at this many draws from the prior. One of them may differ, since
 # a draw can lie where either loses its digits.
-_POINTS, _STRAYS = 8, 1
+POINTS, _STRAYS = 8, 1
 
 
 class Bound(eqx.Module):
@@ -50,9 +49,8 @@ def constrain(position: Values, bound: Bound) -> dict[str, Array]:
     return bound.outputs(position, bound.data)
 
 
-def obstacle_to_jax(program: Program, draws: PriorDraws, data: Data) -> str | None:
+def obstacle_to_jax(program: Program, points: list[Any], data: Data) -> str | None:
     """Why the density must be left to PyMC, if it must."""
-    points = [draws.row(i) for i in range(_POINTS)]
     if obstacle := program.terms.obstacle(points[0], data):
         return f"it has no JAX form ({obstacle})"
     ours = [program.compiled_terms(point, data) for point in points]

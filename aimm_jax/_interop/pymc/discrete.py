@@ -16,8 +16,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 from pytensor.graph import ancestors
 
+from . import internals
 from .graphs import Values
-from .priors import is_discrete, kind_of
+from .internals import kind_of
+from .priors import is_discrete
 
 # Each joint value of the discrete variables costs one evaluation of the density.
 _MOST_VALUES = 4096
@@ -49,19 +51,19 @@ def unused(model: Any) -> list[Any]:
         for x in ancestors(v.owner.inputs if v.owner else ())
     }
     idle = (v for v in model.free_RVs if is_discrete(v) and v not in needed)
-    return [v for v in idle if kind_of(v) != "PartialObservedRV"]
+    return [v for v in idle if kind_of(v) != internals.IMPUTED]
 
 
 def support(model: Any, variable: Any) -> Any:
     """The least and the greatest value of any of the variable's elements."""
     kind, node = kind_of(variable), variable.owner
-    if kind == "BernoulliRV":
+    if kind == internals.BERNOULLI:
         return pt.as_tensor([0, 1])
-    if kind == "CategoricalRV":
+    if kind == internals.CATEGORICAL:
         return pt.stack([0, node.op.dist_params(node)[0].shape[-1] - 1])
-    if kind in ("DiscreteUniformRV", "BinomialRV", "BetaBinomialRV"):
+    if kind in (internals.UNIFORM, *internals.COUNTS):
         parameters = node.op.dist_params(node)
-        low, high = parameters if kind == "DiscreteUniformRV" else (pt.constant(0), parameters[0])
+        low, high = parameters if kind == internals.UNIFORM else (pt.constant(0), parameters[0])
         if set(model.free_RVs).isdisjoint(ancestors([low, high], model.basic_RVs)):
             return pt.stack([low.min(), high.max()])
     raise refusal([variable.name], "has no fixed, finite set of values that is known here")

@@ -27,16 +27,13 @@ from pytensor.tensor.random.type import RandomType
 
 from ..._base.contents import Opaque
 from . import ops
+from .internals import NO_RAISING
 from .slopes import gate_branches
-
-ops.register()
 
 Values = Mapping[str, Any]
 Data = Sequence[Any]
 Traced = Callable[[Values, Data], dict[str, Any]]
 
-# An invalid parameter then gives a density of zero, as in PyMC's own samplers.
-_NO_RAISING = "local_check_parameter_to_ninf_switch"
 _MODES: dict[str, Callable[[], Any]] = {
     # Ready at once, but without the rewrites that make a density stable in its tails.
     "plain": lambda: Mode("py", "fast_compile"),
@@ -162,7 +159,7 @@ class Graph(Opaque):
                 self._functions[mode] = pytensor.function(
                     [*self.values.values(), *self.data, *self.generators],
                     list(self.outputs.values()),
-                    mode=_MODES[mode]().including(_NO_RAISING),
+                    mode=_MODES[mode]().including(NO_RAISING),
                     on_unused_input="ignore",
                 )
         return self._functions[mode]
@@ -196,10 +193,11 @@ class Graph(Opaque):
     def _translation(self) -> Any:
         inputs = [*self.values.values(), *self.data]
         graph = FunctionGraph(inputs, list(self.outputs.values()), clone=True)
-        rewriter: Any = JAX.including(_NO_RAISING).excluding("fusion").optimizer
+        rewriter: Any = JAX.including(NO_RAISING).excluding("fusion").optimizer
         rewriter.rewrite(graph)
         gate_branches(graph)
         ops.shield_checks(graph)
+        ops.substitute(graph)
         # The constants become JAX arrays, which must not belong to a trace that is under way.
         with warnings.catch_warnings(), jax.core.eval_context():
             warnings.filterwarnings("ignore", "Skipping .* as JAX tracing would remove it")

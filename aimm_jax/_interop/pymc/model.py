@@ -16,10 +16,11 @@ from pymc.logprob.basic import transformed_conditional_logp
 
 from ..._base.trees import float_dtype
 from ..._problem.fitted import fit_start
+from ..._problem.integers import require_room
 from ..._problem.model import Labels, Model
 from ..black_box import black_box
 from ..prior import warn, warn_of_evidence, warn_of_start
-from . import density, discrete, evidence
+from . import density, discrete, evidence, soundness
 from .graphs import Scope, Traced, Values, layout_of
 from .priors import is_discrete
 from .program import Program, read_program
@@ -37,17 +38,22 @@ def read_model(model: Any) -> Model:
     with pytensor.config.change_flags(cxx=""), jax.core.eval_context():
         program, shared = read_program(model)
         data = [variable.get_value() for variable in shared]
-        draws = draw_prior(program.sites, data, functools.partial(_initial_point, model))
+        require_room(data)
+        initial_point = functools.cache(functools.partial(_initial_point, model))
+        draws = draw_prior(program.sites, data, initial_point)
         example = draws.row(0)
         supports = program.supports.evaluate(example, data) if program.supports.outputs else {}
         grid = discrete.joint_values(supports, program.shapes)
-        obstacle = density.obstacle_to_jax(program, draws, data)
+        points = [draws.row(i) for i in range(density.POINTS)]
+        obstacle = density.obstacle_to_jax(program, points, data)
+        unsupported = soundness.unsupported(program.terms, points, data, initial_point)
         log_constant, faults = evidence.audit_priors(program.sites, draws, data)
         faults |= program.faults | evidence.constraints(program.potentials, draws, data)
     on_host = obstacle is not None
     logdensity = _black_box(program, obstacle, grid) if on_host else density.logdensity
     outputs = program.outputs.traceable(example, data, on_host)
 
+    soundness.warn_of_support(unsupported)
     # A variable gets one warning, though it may lack both a normalised prior and a sampler.
     instead = {name: f", and starts from {_STAND_IN}" for name in draws.stand_ins}
     warn_of_evidence({name: fault + instead.get(name, "") for name, fault in faults.items()})

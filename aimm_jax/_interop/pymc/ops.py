@@ -11,12 +11,16 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special as special
 from jaxtyping import Array
-from pymc.distributions import dist_math, multivariate
 from pytensor.graph import Apply, Op
+from pytensor.graph.op import HasInnerGraph
 from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.scalar.math import Erfcinv, Erfcx
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import All
+
+from . import internals
+
+Form = Callable[[Array], Array]
 
 # Where x² passes this share of the largest exponent, these terms of erfcx's series have all digits.
 _FAR, _TERMS = 0.8, 7
@@ -41,24 +45,70 @@ def _is_definite(x: Array) -> Array:
     return ~jnp.any(jnp.isnan(jnp.linalg.cholesky(x)), axis=(-2, -1))
 
 
-def _interpolation(op: Any, **_: Any) -> Callable[[Array], Array]:
+def _interpolation(spline: Any) -> Form:
     """The spline of an `Interpolated` prior, which is linear and vanishes beyond its knots."""
-    knots, heights = op.spline.get_knots(), op.spline.get_coeffs()
-    if len(knots) != len(heights) or op.spline(knots[-1] + 1) != 0:
+    knots, heights = spline.get_knots(), spline.get_coeffs()
+    if len(knots) != len(heights) or spline(knots[-1] + 1) != 0:
         raise NotImplementedError("No JAX conversion for a spline other than `Interpolated`'s")
     return lambda x: jnp.interp(x, knots, heights, left=0, right=0)
 
 
-class _Barrier(Op):
-    """`lax.optimization_barrier`. For JAX alone."""
+def _form(op: Any) -> Form | None:
+    """PyTensor asks TensorFlow Probability for the first two. Each takes a batch as it is."""
+    core = getattr(op, "core_op", op)
+    if isinstance(op, Elemwise):
+        return {Erfcx: _erfcx, Erfcinv: _erfcinv}.get(type(op.scalar_op))
+    if (spline := internals.spline_of(core)) is not None:
+        return _interpolation(spline)
+    return _is_definite if internals.tests_definiteness(core) else None
 
-    __props__ = ()
+
+class InJax(Op):
+    """A JAX function as a node of our copy of a graph, with a result of the type `output`.
+
+    PyTensor's table of translations serves the whole process, so this is all that is added to it.
+    """
+
+    __props__ = ("function", "output")
+
+    def __init__(self, function: Callable[..., Array], output: Any) -> None:
+        self.function, self.output = function, output
 
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, list(inputs), [inputs[0].type()])
+        return Apply(self, list(inputs), [self.output()])
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
         raise NotImplementedError
+
+    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
+        return False
+
+
+cast(Any, jax_funcify).register(InJax)(lambda op, **_: op.function)
+
+
+def substitute(graph: Any) -> None:
+    """Put our forms in place of their operations, in the graph and in copies of its inner ones."""
+    for node in graph.toposort():
+        if (form := _form(node.op)) is not None:
+            graph.replace(node.outputs[0], InJax(form, node.outputs[0].type)(*node.inputs))
+        elif isinstance(node.op, HasInnerGraph) and _needs_forms(node.op):
+            fresh = Apply(_with_forms(node.op), node.inputs, [x.type() for x in node.outputs])
+            graph.replace_all(list(zip(node.outputs, fresh.outputs, strict=True)))
+
+
+def _needs_forms(op: Any) -> bool:
+    inner = (node.op for node in op.fgraph.apply_nodes)
+    return any(_needs_forms(x) if isinstance(x, HasInnerGraph) else _form(x) for x in inner)
+
+
+def _with_forms(op: Any) -> Any:
+    """From PyTensor 3 on, an inner graph is frozen."""
+    if hasattr(op, "clone_with_inner_graph"):
+        substitute(inner := op.fgraph.unfreeze())
+        return op.clone_with_inner_graph(inner)
+    substitute((copy := op.clone()).fgraph)
+    return copy
 
 
 def shield_checks(graph: Any) -> None:
@@ -67,15 +117,5 @@ def shield_checks(graph: Any) -> None:
     for node in graph.toposort():
         source = node.inputs[0].owner if isinstance(node.op, All) else None
         if source is not None and isinstance(source.op, Elemwise):
-            graph.change_node_input(node, 0, _Barrier()(node.inputs[0]))
-
-
-def register() -> None:
-    """PyTensor asks TensorFlow Probability for the first two. Only PyMC 5 has the third."""
-    dispatch = cast(Any, jax_funcify)
-    definite = getattr(multivariate, "PosDefMatrix", None)
-    for op, form in ((Erfcx, _erfcx), (Erfcinv, _erfcinv), (definite, _is_definite)):
-        if op is not None:
-            dispatch.register(op)(lambda op, form=form, **_: form)
-    dispatch.register(_Barrier)(lambda op, **_: jax.lax.optimization_barrier)
-    dispatch.register(dist_math.SplineWrapper)(_interpolation)
+            barrier = InJax(jax.lax.optimization_barrier, node.inputs[0].type)
+            graph.change_node_input(node, 0, barrier(node.inputs[0]))

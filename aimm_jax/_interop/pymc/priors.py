@@ -8,22 +8,15 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions import multivariate, transforms
+from pymc.distributions import transforms
 from pytensor.graph import ancestors
 
+from . import internals
 from .graphs import fingerprint, is_foreign
+from .internals import kind_of
 
-_IMPROPER = ("FlatRV", "HalfFlatRV", "ICARRV")
-# Where `n` and `eta` stand among the inputs of each LKJ variable.
-_LKJ_PARAMETERS = {"_LKJCholeskyCovRV": 1, "LKJCorrRV": 2}
-# The textbook distributions, which PyMC's own tests hold to SciPy's normalised densities.
-_TEXTBOOK = ("pymc.distributions.continuous", "pytensor.tensor.random.basic")
 # PyMC unrolls an angle over the whole line, where its density has no finite integral.
 ONE_TURN = transforms.Interval(-math.pi, math.pi)
-
-
-def kind_of(variable: Any) -> str:
-    return type(variable.owner.op).__name__
 
 
 def is_discrete(variable: Any) -> bool:
@@ -45,14 +38,14 @@ def _parts(model: Any, variable: Any) -> list[Any]:
 
 
 def is_improper(model: Any, variable: Any) -> bool:
-    return any(kind_of(part) in _IMPROPER for part in _parts(model, variable))
+    return any(kind_of(part) in internals.IMPROPER for part in _parts(model, variable))
 
 
 def known_fault(model: Any, variable: Any) -> str | None:
     """Why the variable's density, free or observed, is known not to integrate to 1."""
     if is_improper(model, variable):
         return "is improper"
-    if any(kind_of(part) == "CARRV" for part in _parts(model, variable)):
+    if any(kind_of(part) == internals.CAR for part in _parts(model, variable)):
         return "has a CAR density, which PyMC leaves without its normalising constant"
     return None
 
@@ -64,7 +57,7 @@ def _chain(transform: Any) -> list[Any]:
 def added_transforms(model: Any, variable: Any) -> list[Any]:
     """The transforms other than the one onto the variable's support. They may cut the prior off."""
     chain = _chain(model.rvs_to_transforms[variable])
-    default = transforms._default_transform(variable.owner.op, variable)
+    default = internals.default_transform(variable)
     if not chain or default is None:
         return chain
     if default in chain[:1] or chain == _chain(default):
@@ -96,25 +89,24 @@ def sorts_exchangeable_values(model: Any, variable: Any) -> bool:
 
 def is_users(variable: Any) -> bool:
     """Whether its density was written outside PyMC."""
-    op = variable.owner.op
-    return is_foreign(op) or any(base.__name__ == "CustomDistRV" for base in type(op).__mro__)
+    return is_foreign(variable.owner.op) or internals.descends_from(variable, internals.CUSTOM)
 
 
 def needs_check(model: Any, variable: Any) -> bool:
     """Whether the density is in doubt, and the variable's draws can settle it."""
     # The density of an imputed part of a joint distribution is counted with the observed part.
-    if is_discrete(variable) or _is_old_lkj(variable) or kind_of(variable) == "PartialObservedRV":
+    if is_discrete(variable) or _is_old_lkj(variable) or kind_of(variable) == internals.IMPUTED:
         return False
     if sorts_exchangeable_values(model, variable) or known_fault(model, variable):
         return False
-    is_textbook = type(variable.owner.op).__module__ in _TEXTBOOK
+    is_textbook = type(variable.owner.op).__module__ in internals.TEXTBOOK
     return not is_textbook or bool(added_transforms(model, variable))
 
 
 def is_elementwise(variable: Any) -> bool:
     """Whether its elements are independent. A `CustomDist` with `dist=` may be a time series."""
     op = variable.owner.op
-    is_derived = any(base.__name__ == "CustomSymbolicDistRV" for base in type(op).__mro__)
+    is_derived = internals.descends_from(variable, internals.DERIVED)
     return getattr(op, "ndim_supp", None) == 0 and not is_derived
 
 
@@ -128,12 +120,12 @@ def log_correction(model: Any, variable: Any, shape: tuple[int, ...]) -> float:
 
 def _is_old_lkj(variable: Any) -> bool:
     """PyMC 5's LKJ densities are not normalised, and its draws do not all follow them."""
-    return kind_of(variable) in _LKJ_PARAMETERS and pm.__version__.startswith("5.")
+    return kind_of(variable) in internals.LKJ_PARAMETERS and pm.__version__.startswith("5.")
 
 
 def _lkj_correction(variable: Any) -> float:
     """PyMC 5 multiplies an LKJ density by its integral, where it should divide."""
-    first = _LKJ_PARAMETERS[kind_of(variable)]
+    first = internals.LKJ_PARAMETERS[kind_of(variable)]
     parameters = variable.owner.inputs[first : first + 2]
     n, eta = (pt.get_underlying_scalar_constant_value(p).item() for p in parameters)
     # Lewandowski, Kurowicka and Joe (2009).
@@ -143,5 +135,4 @@ def _lkj_correction(variable: Any) -> float:
         - math.lgamma(eta + (n - 1) / 2)
         for k in range(1, n)
     )
-    theirs = pt.as_tensor(multivariate._lkj_normalizing_constant(eta, n))
-    return -log_integral - float(theirs.eval(mode="FAST_COMPILE"))
+    return -log_integral - internals.lkj_constant(eta, n)

@@ -15,7 +15,7 @@ from pytensor.graph import ancestors
 
 from ..._base.contents import Opaque
 from ..._base.programs import bookkeeping
-from . import discrete, priors
+from . import discrete, priors, soundness
 from .graphs import Data, Graph, Scope, Traced, Values, as_tensor, find_data, fingerprint, layout_of
 from .sites import Site
 
@@ -89,10 +89,12 @@ def _build(model: Any, terms: dict[Any, Any], layout: dict[Any, Any]) -> Program
 
     kept = [v for v in model.deterministics if unused.isdisjoint(ancestors([v]))]
     potentials = model.potentials if model.observed_RVs else ()
+    sums = _fixed(scope.graph({v.name: as_tensor(term).sum() for v, term in terms.items()}))
+    soundness.refuse_overflow(sums)
     return Program(
         sites=[Site.of(model, v, shapes[v.name], scope, terms[v]) for v in free],
         shapes={v.name: found[v.name] for v in free},
-        terms=_fixed(scope.graph({v.name: as_tensor(term).sum() for v, term in terms.items()})),
+        terms=sums,
         outputs=of_values({v.name: v for v in (*free, *kept)}),
         supports=of_values(
             {v.name: discrete.support(model, v) for v in free if priors.is_discrete(v)}

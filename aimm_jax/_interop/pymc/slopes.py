@@ -7,36 +7,24 @@ gradient skips the discarded branch, where JAX's would make 0 × ∞.
 # PyTensor does not mark its public names as exports.
 # pyright: reportPrivateImportUsage=false
 
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from pytensor.graph import Apply, Constant, Op
-from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.graph import Constant
 from pytensor.scalar.basic import Switch
 from pytensor.tensor.elemwise import Elemwise
 
-
-class _Gate(Op):
-    """`x`, with no slope wherever the truth of `condition` is not `when`. For JAX alone."""
-
-    __props__ = ("when",)
-
-    def __init__(self, when: bool) -> None:
-        self.when = when
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, list(inputs), [inputs[1].type()])
-
-    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
-        raise NotImplementedError
+from .ops import InJax
 
 
-@cast(Any, jax_funcify).register(_Gate)
-def _gate_in_jax(op: _Gate, **_: Any) -> Any:
-    return lambda condition, x: jnp.where(
-        jnp.asarray(condition, bool) == op.when, x, jax.lax.stop_gradient(x)
-    )
+def _if_true(condition: Any, x: Any) -> Any:
+    """`x`, with a slope only where the condition holds."""
+    return jnp.where(jnp.asarray(condition, bool), x, jax.lax.stop_gradient(x))
+
+
+def _if_false(condition: Any, x: Any) -> Any:
+    return _if_true(~jnp.asarray(condition, bool), x)
 
 
 def gate_branches(graph: Any) -> None:
@@ -48,7 +36,7 @@ def gate_branches(graph: Any) -> None:
         # The usual switch only cuts a density off, and what it discards has no use for a gradient.
         if any(isinstance(x, Constant) for x in switch.inputs):
             continue
-        for slot, when in ((1, True), (2, False)):
+        for slot, gate in ((1, _if_true), (2, _if_false)):
             branch = _branch(graph, switch, slot)
             for node in branch:
                 for i, x in enumerate(node.inputs):
@@ -57,7 +45,7 @@ def gate_branches(graph: Any) -> None:
                         and x.dtype.startswith("float")
                         and not isinstance(x, Constant)
                     ):
-                        graph.change_node_input(node, i, _Gate(when)(switch.inputs[0], x))
+                        graph.change_node_input(node, i, InJax(gate, x.type)(switch.inputs[0], x))
 
 
 def _branch(graph: Any, switch: Any, slot: int) -> dict[Any, None]:
@@ -67,7 +55,7 @@ def _branch(graph: Any, switch: Any, slot: int) -> dict[Any, None]:
     while waiting:
         variable = waiting.pop()
         node = variable.owner
-        if node is None or node in branch or not isinstance(node.op, Elemwise | _Gate):
+        if node is None or node in branch or not isinstance(node.op, Elemwise | InJax):
             continue
         if all(
             user in branch or (user, i) == (switch, slot) for user, i in graph.clients[variable]

@@ -5,7 +5,6 @@ variable's density does, and failing that a normal around PyMC's initial point s
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -52,7 +51,7 @@ def draw_prior(
 ) -> PriorDraws:
     """The seed is fixed, so that a model has one start and a checkpoint can be resumed."""
     num, rng = _num_draws(sites), np.random.default_rng(0)
-    draws, initial_point = PriorDraws(), functools.cache(initial_point)
+    draws = PriorDraws()
 
     def stand_in(site: Site) -> np.ndarray:
         return _around(np.broadcast_to(initial_point()[site.name], site.shape), num, rng)

@@ -1,3 +1,5 @@
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,11 @@ import aimm_jax as aimm
 from tests.interop.pymc.wrapping import Y, density, wrap
 
 pytestmark = pytest.mark.usefixtures("lenient")
+
+# Later versions warn unless they are told that no updates are wanted.
+NO_UPDATES = {"return_updates": False}
+if "return_updates" not in inspect.signature(pytensor.scan).parameters:
+    NO_UPDATES = {}
 
 
 @pytest.fixture
@@ -106,6 +113,54 @@ def test_a_run_on_a_numpy_op_is_right():
     result = aimm.sample(model, key=jax.random.key(0), num_draws=500)
     assert abs(result.log_evidence - (-1 - np.log(2) / 2)) < 4 * result.log_evidence_error < 0.05
     np.testing.assert_allclose(result.draws["gap"], result.draws["x"] - 2)
+
+
+def test_pytensors_own_translations_are_left_as_they_were():
+    wrap(lambda: pm.TruncatedNormal("y", pm.Normal("mean"), 1, lower=-1, observed=Y))
+    for op, form in jax_funcify.registry.items():
+        assert op.__module__.startswith("aimm_jax") == form.__module__.startswith("aimm_jax"), op
+
+
+def in_a_loop(x):
+    step = pytensor.scan(lambda y: pt.erfcx(y), outputs_info=x, n_steps=2, **NO_UPDATES)
+    return (step if NO_UPDATES else step[0])[-1]
+
+
+@pytest.mark.parametrize(
+    "term, exact",
+    [
+        (lambda x: pt.erfcinv(x / 2), special.erfcinv(0.25)),
+        (in_a_loop, special.erfcx(special.erfcx(0.5))),
+        (
+            lambda x: pm.logp(pm.Interpolated.dist(np.arange(2.0), np.arange(2.0)), x / 2),
+            -np.log(2),
+        ),
+    ],
+)
+def test_what_pytensor_cannot_translate_still_runs_in_jax(term, exact):
+    model = wrap(lambda: pm.Potential("term", term(pm.Uniform("x"))))
+    assert density(model, x=0.0) == pytest.approx(exact + np.log(0.25))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: pm.Beta("p", 100, 100),
+        lambda: pm.Triangular("p", lower=0, c=10, upper=30),
+        lambda: pm.Laplace("p", pm.Normal("x"), 100, observed=Y),
+    ],
+)
+@pytest.mark.skipif(not pm.__version__.startswith("5."), reason="met in PyMC 5")
+def test_an_overflow_of_pymcs_small_integers_is_named(build):
+    with pytest.raises(ValueError, match=r"PyMC's own `logp` of 'p' is infinite.*int8.*floats"):
+        wrap(build)
+
+
+def test_a_density_that_pymc_would_not_start_from_is_named():
+    with pytest.raises(ValueError, match="PyMC's own `logp` of 'y' is infinite too"):
+        wrap(lambda: pm.Beta("y", 0.5, pm.HalfNormal("b"), observed=[0.0, 0.5]))
+    with pytest.warns(aimm.SamplingWarning, match="`logp` of 'y' is not finite at its initial"):
+        wrap(lambda: pm.Exponential("y", pm.HalfNormal("rate"), observed=Y))
 
 
 def test_an_index_out_of_range_is_refused_where_jax_would_clamp_it():

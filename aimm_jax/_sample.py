@@ -6,6 +6,7 @@ import math
 import os
 import time
 import warnings
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -31,6 +32,7 @@ from ._problem.model import Labels, Model
 from ._problem.seams import move_seams, with_seam
 from ._problem.tally import Tally
 from ._problem.target import AbstractHostDensity
+from ._problem.variables import keeping
 from ._results.result import Result
 from ._running.announce import announce
 from ._running.budget import read_limits
@@ -68,6 +70,7 @@ def sample(
     mesh: jax.sharding.Mesh | None = None,
     throw: bool = True,
     warm_start: Result | None = None,
+    var_names: Sequence[str] | None = None,
 ) -> Result:
     """Draw from a density, and estimate its integral. Works under `jax.jit` and `jax.vmap`.
 
@@ -103,6 +106,8 @@ def sample(
         throw: Whether a run that cannot be done raises. If not, it only sets `status`.
         warm_start: An earlier result to begin from, of this density or a like one. The search for
             modes still runs, unless the method has `search_effort=0`.
+        var_names: Of a NumPyro or PyMC model, the variables to keep besides the sampled ones. The
+            other deterministic ones, and NumPyro's summed-out sites, are never computed.
     """
     began, method = time.monotonic(), PopulationAIMM() if method is None else method
     num_draws = _check_settings(method, num_chains, num_draws, num_warmup, target_ess, thin)
@@ -113,7 +118,8 @@ def sample(
         raise TypeError(
             "`start` is a result. Give it as `warm_start=`, with the start that it had."
         )
-    constrain, labels, given = None, Labels(), start
+    constrain, split, labels, given = None, None, Labels(), start
+    chosen = None if var_names is None else keeping(logdensity, var_names)
     if isinstance(logdensity, Model):
         if periodic is not None and logdensity.with_periodic is not None:
             logdensity, periodic = logdensity.with_periodic(periodic), None
@@ -127,7 +133,8 @@ def sample(
             model.start if start is None else start,
             model.args,
         )
-        constrain, labels = Partitioned(model.constrain), model.labels
+        constrain, labels = Partitioned(chosen or model.constrain), model.labels
+        split = None if model.split is None else Partitioned(model.split)
         bounds, periodic = model.bounds, model.periodic
     if not is_eager():
         _refuse_traced(
@@ -154,7 +161,7 @@ def sample(
             warnings.warn(strays, SamplingWarning, stacklevel=2)
         derived = count_derived(target, constrain)
         check_size(method, plan, space.dimension, num_draws, sharding, derived)
-        output = Output(constrain, num_draws, sum(derived))
+        output = Output(constrain, num_draws, sum(derived), split)
         moves_seams = periodic is not None and target.start.mixture is None and earlier is None
         job = Job(method, replace(target, sharding=sharding), plan, output, moves_seams, earlier)
         oversight = Oversight(target_ess, progress, checkpoint, *limits, began, debug_nans)

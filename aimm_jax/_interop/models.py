@@ -11,8 +11,9 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     """A NumPyro model and its arguments, for `sample(model, key=key)`.
 
     The prior is the start, and `log_evidence` is the marginal likelihood. The draws are a dict of
-    the latent and deterministic sites, constrained. Discrete latent sites are summed out. New
-    arrays of the same shapes compile nothing, and it works under `jax.jit` and `jax.vmap`.
+    the latent and deterministic sites, constrained. Discrete latent sites are summed out, and then
+    drawn given the rest. New arrays of the same shapes compile nothing, and it works under
+    `jax.jit` and `jax.vmap`.
     """
     require("numpyro", "numpyro", "`from_numpyro`")
     from .numpyro import read_model

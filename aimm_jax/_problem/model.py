@@ -5,7 +5,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float, PyTree
+
+# A variable's name, then its lower walls, its upper walls and whether it wraps around them: each
+# for every element in flat order, or one for all.
+Support = tuple[str, tuple[float, ...], tuple[float, ...], tuple[bool, ...]]
+
+
+def support_of(name: str, shape: tuple[int, ...], low: Any, high: Any, wraps: Any) -> Support:
+    def flat(values: Any, kind: type) -> tuple[Any, ...]:
+        every = np.broadcast_to(np.asarray(values, kind), shape).ravel()
+        return tuple((every[:1] if np.all(every == every[:1]) else every).tolist())
+
+    return name, flat(low, float), flat(high, float), flat(wraps, bool)
 
 
 class Labels(eqx.Module):
@@ -14,25 +27,29 @@ class Labels(eqx.Module):
     `dims` pairs a variable with the names of its axes, and `coords` an axis with its labels.
     `has_evidence` is false under an improper prior, where the evidence means nothing.
     `links` is None if the draws are the positions. Otherwise it lists the variables whose part of
-    the position is their "identity" or their "log".
+    the position is their "identity" or their "log". `supports` has the variables with known walls.
     """
 
     dims: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=())
     coords: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True, default=())
     has_evidence: bool = eqx.field(static=True, default=True)
     links: tuple[tuple[str, str], ...] | None = eqx.field(static=True, default=None)
+    supports: tuple[Support, ...] = eqx.field(static=True, default=())
+    is_reweighted: bool = eqx.field(static=True, default=False)
 
 
 class Located(NamedTuple):
     """A position's draw, and the position's log density less the draw's.
 
     On the way, the numbers `rounded` were each rounded to a multiple of about `steps`.
+    `log_prior` is the prior's part of the draw's log density.
     """
 
     draw: PyTree
     log_jacobian: Float[Array, ""]
     rounded: Float[Array, " n"]
     steps: Float[Array, " n"]
+    log_prior: Float[Array, ""] | None = None
 
 
 class AbstractChart(eqx.Module):
@@ -45,6 +62,17 @@ class AbstractChart(eqx.Module):
         return self.locate(position).draw
 
 
+class AbstractObservations(eqx.Module):
+    """A model's observed variables, by name."""
+
+    @abc.abstractmethod
+    def data(self) -> dict[str, np.ndarray]: ...
+
+    @abc.abstractmethod
+    def predict(self, draws: dict[str, np.ndarray], seed: int) -> dict[str, np.ndarray]:
+        """New data for each draw. Both have leading axes chain and draw."""
+
+
 class Model(eqx.Module):
     """A log density with its start and data, and the map from a position to one draw.
 
@@ -53,6 +81,8 @@ class Model(eqx.Module):
     site at one constrained draw. It is passed `args` even when that is None.
     `bounds` and `periodic` are the positions'. `with_periodic`, if the model has one, makes the
     model for the `periodic` that a user gives to `sample`.
+    `split(position, args)` gives the draw's log prior, and the position's log density less the
+    draw's, without evaluating the likelihood. `optional` names what a draw can do without.
     """
 
     logdensity: Callable[..., Any]
@@ -64,3 +94,6 @@ class Model(eqx.Module):
     bounds: tuple[PyTree, PyTree] | None = None
     periodic: PyTree = None
     with_periodic: Callable[[Any], "Model"] | None = None
+    split: Callable[[PyTree, PyTree], tuple[Array, Array]] | None = None
+    observations: AbstractObservations | None = None
+    optional: tuple[str, ...] | None = None

@@ -2,36 +2,46 @@
 
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from .._base.optional import require
 from .._problem.model import Labels, Model
-from .._problem.space import leaf_names
-from .columns import require_one_run
+from .._problem.variables import read_names
+from .columns import named_values, require_one_run
 from .fields import AbstractResult
-from .pointwise import pointwise_log_likelihood
-
-Group = dict[str, np.ndarray]
+from .observations import Group, observation_groups
 
 
-def to_arviz(result: AbstractResult, model: Model | None) -> Any:
+def to_arviz(result: AbstractResult, model: Model | None, var_names: Any, predicts: Any) -> Any:
     arviz = require("arviz", "arviz", "`to_arviz`")
     require_one_run(result, "to_arviz")
+    if not isinstance(predicts, bool | np.bool_):
+        raise TypeError(f"`posterior_predictive` must be True or False; got {predicts!r}.")
+    if predicts and model is None:
+        raise ValueError("`posterior_predictive` needs the `model` that was sampled.")
+    posterior = named_values(result)
+    names = posterior if var_names is None else read_names(var_names, posterior)
+    if not names:
+        raise ValueError("`var_names` must name at least one variable.")
     stats = {"lp": np.array(result.logdensity), "accepted": np.array(result.is_accepted)}
-    data = _container(arviz, "posterior", _posterior(result), result.labels)
     # A site may share a statistic's name, so the statistics get none of the model's dims.
-    groups = {"sample_stats": (stats, Labels())}
+    groups = {
+        "posterior": ({name: np.array(posterior[name]) for name in names}, result.labels),
+        "sample_stats": (stats, Labels()),
+    }
+    if result.log_prior is not None:
+        # ArviZ would take a statistic named `log_likelihood` for the pointwise terms.
+        stats["total_log_likelihood"] = np.array(result.log_likelihood)
+        groups["log_prior"] = {"total": np.array(result.log_prior)}, Labels()
     if model is not None:
-        groups["log_likelihood"] = pointwise_log_likelihood(result, model), model.labels
-    for name, (group, labels) in groups.items():
-        single = _container(arviz, name, group, labels)
-        if _is_tree(arviz):
-            data[name] = single[name]
-        else:
-            data.extend(single)
-    for holder in (data, *(data[name] for name in ("posterior", *groups))):
+        found = observation_groups(result, model, bool(predicts))
+        groups |= {name: (group, model.labels) for name, group in found.items()}
+    datasets = {name: _dataset(arviz, name, *pair) for name, pair in groups.items()}
+    if _is_tree(arviz):
+        data = require("xarray", "arviz", "`to_arviz`").DataTree.from_dict(datasets)
+    else:
+        data = arviz.InferenceData(**datasets)
+    for holder in (data, *(data[name] for name in groups)):
         holder.attrs.update(_attributes(result))
     return data
 
@@ -40,43 +50,34 @@ def _is_tree(arviz: Any) -> bool:
     return not arviz.__version__.startswith("0.")
 
 
-def _container(arviz: Any, name: str, group: Group, labels: Labels) -> Any:
+def _dataset(arviz: Any, name: str, group: Group, labels: Labels) -> Any:
+    leading = [] if name == "observed_data" else ["chain", "draw"]
     coords = {axis: list(ticks) for axis, ticks in labels.coords}
-    # A site with an event, or with masked rows left out, has fewer axes in its log-likelihood.
-    dims = {
-        k: list(axes) for k, axes in labels.dims if k in group and group[k].ndim == len(axes) + 2
-    }
-    # In a netCDF file and in a tree, a slash parts the names of groups.
+
+    def fits(values: np.ndarray, axes: tuple[str, ...]) -> bool:
+        """A site with an event, or with masked rows left out, has another shape in some groups."""
+        shape = values.shape[len(leading) :]
+        return len(shape) == len(axes) and all(
+            sizes.setdefault(axis, size) == size for axis, size in zip(axes, shape, strict=True)
+        )
+
+    sizes = {axis: len(ticks) for axis, ticks in coords.items()}
+    dims = {k: axes for k, axes in labels.dims if k in group and fits(group[k], axes)}
     taken = {*group, *coords, *(axis for axes in dims.values() for axis in axes)}
 
     def rename(name: str) -> str:
+        """In a netCDF file and in a tree, a slash parts the names of groups."""
         new = name.replace("/", ".")
         while new != name and new in taken:
             new += "_"
         return new
 
-    group = {rename(k): x for k, x in group.items()}
-    coords = {rename(k): x for k, x in coords.items()}
-    dims = {rename(k): list(map(rename, axes)) for k, axes in dims.items()}
-    if _is_tree(arviz):
-        return arviz.from_dict({name: group}, dims=dims, coords=coords)
-    return arviz.from_dict(**{name: group}, dims=dims, coords=coords)
-
-
-def _named(tree: PyTree) -> Group:
-    return dict(zip(leaf_names(tree), map(np.array, jax.tree.leaves(tree)), strict=True))
-
-
-def _posterior(result: AbstractResult) -> Group:
-    """The draws, then the derived values: under `aux.` only where a name is taken or a number."""
-    group = _named(result.draws)
-    for name, values in _named({"aux": result.aux}).items():
-        short = name.removeprefix("aux.")
-        name = name if short in group or short[:1].isdigit() else short
-        while name in group:
-            name = f"aux.{name}"
-        group[name] = values
-    return group
+    return arviz.dict_to_dataset(
+        {rename(k): x for k, x in group.items()},
+        coords={rename(k): x for k, x in coords.items()},
+        dims={rename(k): list(map(rename, axes)) for k, axes in dims.items()},
+        **{"sample_dims" if _is_tree(arviz) else "default_dims": leading},
+    )
 
 
 def _attributes(result: AbstractResult) -> dict[str, Any]:

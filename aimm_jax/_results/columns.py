@@ -60,3 +60,19 @@ def columns(tree: PyTree, num_leading: int) -> list[np.ndarray]:
     """A view of each scalar, in the order of `column_names`, with the leading axes kept."""
     leaves = map(np.asarray, jax.tree.leaves(tree))
     return [x[(..., *index)] for x in leaves for index in np.ndindex(x.shape[num_leading:])]
+
+
+def named_values(result: AbstractResult) -> dict[str, np.ndarray]:
+    """The draws, then the derived values: under `aux.` only where a name is taken or a number."""
+
+    def named(tree: PyTree) -> dict[str, np.ndarray]:
+        return dict(zip(leaf_names(tree), map(np.asarray, jax.tree.leaves(tree)), strict=True))
+
+    group = named(result.draws)
+    for name, values in named({"aux": result.aux}).items():
+        short = name.removeprefix("aux.")
+        name = name if short in group or short[:1].isdigit() else short
+        while name in group:
+            name = f"aux.{name}"
+        group[name] = values
+    return group

@@ -11,6 +11,14 @@ from .._mixture.mixture import Mixture
 from .._problem.model import Labels
 from .._problem.space import coordinate_names
 
+# The fields whose leading axes are chain and draw.
+BY_DRAW = "draws", "logdensity", "is_accepted", "aux", "log_prior", "log_likelihood"
+
+_UNEVEN = (
+    "These draws were reweighted, and the weights may be too uneven. Sample the new density "
+    "itself, with the first result as `warm_start`."
+)
+
 
 class AbstractResult(eqx.Module):
     """Tables, plots and files take this, and `Result` calls them."""
@@ -41,6 +49,8 @@ class AbstractResult(eqx.Module):
     thin: Int[Array, ""] | None = None
     culprit: Int[Array, ""] | None = None
     has_local_moves: Bool[Array, ""] | None = None
+    log_prior: Float[Array, "chain draw"] | None = None
+    log_likelihood: Float[Array, "chain draw"] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -50,7 +60,8 @@ class AbstractResult(eqx.Module):
     @property
     def message(self) -> str:
         """The cause and what to try, and then what else was found; empty if `ok`."""
-        return explain(self.status, self.culprit, self.culprit_names)
+        found = explain(self.status, self.culprit, self.culprit_names)
+        return f"{_UNEVEN}\n{found}" if found and self.labels.is_reweighted else found
 
     def culprit_names(self) -> list[str]:
         """What `culprit` counts: the flat coordinates, and then the columns of a draw."""

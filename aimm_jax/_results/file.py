@@ -147,7 +147,7 @@ def _skeleton(node: Json) -> PyTree:
     )
 
 
-def _on_device(array: np.ndarray) -> Any:
+def on_device(array: np.ndarray) -> Any:
     """JAX would round float64 to float32 unless it is on, so such an array stays in NumPy."""
     return jax.device_put(array) if jax.dtypes.result_type(array) == array.dtype else array
 
@@ -178,7 +178,7 @@ def load(kind: type, location: Location, like: PyTree) -> Any:
 
     def read_leaf(leaf: Json) -> Any:
         is_array = isinstance(leaf, dict) and "array" in leaf
-        return _on_device(arrays[leaf["array"]]) if is_array else _read_label(leaf)
+        return on_device(arrays[leaf["array"]]) if is_array else _read_label(leaf)
 
     try:
         result = read_fields(kind, header["result"])

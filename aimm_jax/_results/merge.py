@@ -12,10 +12,11 @@ from jaxtyping import PyTree
 from .._base.staging import replace
 from .._base.trees import describe
 from .._diagnostics import verdict
-from .._diagnostics.convergence import LEAST_CHAIN_LENGTH, convergence, in_superchains
+from .._diagnostics.convergence import LEAST_CHAIN_LENGTH
 from .._diagnostics.status import FATAL, SamplingWarning, Status, flag
-from .._problem.space import Space
 from .columns import columns, require_one_run
+from .fields import BY_DRAW
+from .rejudge import diagnose_draws
 from .result import Result
 
 # Runs disagree if one's log evidence lies this many of its errors from the others'.
@@ -40,21 +41,19 @@ def merge(results: Iterable[Result]) -> Result:
             whole = (np.asarray(x)[:, : x.shape[1] // length * length] for x in leaves)
             return np.concatenate([x.reshape(-1, length, *x.shape[2:]) for x in whole])
 
-        return jax.tree.map(join, *(getattr(run, name) for run in runs))
+        trees = [getattr(run, name) for run in runs]
+        return None if any(tree is None for tree in trees) else jax.tree.map(join, *trees)
 
     def each(name: str) -> np.ndarray:
         return np.array([0 if getattr(run, name) is None else getattr(run, name) for run in runs])
 
-    fields = {name: pooled(name) for name in ("draws", "logdensity", "is_accepted", "aux")}
-    chains = convergence(in_superchains(np.stack(columns(fields["draws"], 2), axis=2)))
-    leaves, structure = jax.tree.flatten(fields["draws"])
-    split = Space(structure, tuple(x.shape[2:] for x in leaves)).unflatten
-    names = {"ess": "ess_bulk"} | {x: x for x in ("ess_tail", "rhat", "mcse_mean", "mcse_sd")}
-    fields |= {name: split(getattr(chains, own)) for name, own in names.items()}
+    fields = {name: pooled(name) for name in BY_DRAW}
+    diagnostics, of_chains = diagnose_draws(fields["draws"])
+    fields |= diagnostics
 
     log_evidence, error, disagree = _combine(each("log_evidence"), each("log_evidence_error"))
     status = np.bitwise_or.reduce(each("status")) & ~np.int32(_CURABLE)
-    status |= verdict.judge_chains(chains) | flag(Status.EVIDENCE_MISMATCH, disagree)
+    status |= of_chains | flag(Status.EVIDENCE_MISMATCH, disagree)
     if runs[0].labels.has_evidence:
         status |= verdict.judge_evidence(error, status)
     counts = "num_evaluations", "num_nan", "num_increments", "num_nan_gradients"

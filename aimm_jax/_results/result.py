@@ -1,18 +1,22 @@
 """The one result."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .._base.storage import Location
 from .._problem.model import Model
 from . import file
 from .arviz import to_arviz
 from .columns import is_concrete
+from .draws import best, samples
 from .fields import AbstractResult
+from .getdist import to_getdist
 from .modes import Mode, find_modes
 from .plot import Names, plot
+from .reweight import reweight
 from .summary import MOST_ROWS, summarise
 
 
@@ -23,6 +27,7 @@ class Result(AbstractResult):
     `ess_tail`, `rhat`, `mcse_mean` and `mcse_sd` have the position's structure and shapes.
     `aux` holds the density's derived values, with leading axes chain and draw, or is None.
     `search` says how hard the method looked for modes, or is None if it made no search.
+    `log_prior` and `log_likelihood` are each draw's, with no Jacobian, or None without a model.
     """
 
     def summary(self, max_rows: int | None = MOST_ROWS) -> str:
@@ -39,13 +44,44 @@ class Result(AbstractResult):
         """
         return find_modes(self)
 
-    def to_arviz(self, *, model: Model | None = None) -> Any:
+    def samples(self, num: int | None = None) -> PyTree:
+        """The draws along one leading axis: all of them, or at most `num`, spread evenly."""
+        return samples(self, num)
+
+    @property
+    def best(self) -> PyTree:
+        """The draw of highest density in the user's coordinates, with no Jacobian."""
+        return best(self)
+
+    def reweight(self, log_ratio: Callable[[PyTree], ArrayLike] | ArrayLike) -> "Result":
+        """A result for the density times `exp(log_ratio(draw))`, by resampling. Outside `jit`.
+
+        It has its own evidence, diagnostics and verdict, and is not `ok` if the weights are too
+        uneven. It cannot see mass where there are no draws. `log_ratio` is a JAX function of one
+        draw, or an array with a value for each; NaN counts as -inf.
+        """
+        return reweight(self, log_ratio)
+
+    def to_arviz(
+        self,
+        *,
+        model: Model | None = None,
+        var_names: Sequence[str] | None = None,
+        posterior_predictive: bool = False,
+    ) -> Any:
         """The draws, `aux` and sample statistics for ArviZ, with the evidence among the `attrs`.
 
-        Given the `model` that `from_numpyro` or `from_pymc` returned, it has the `log_likelihood`
-        group too, which `arviz.loo` needs.
+        Args:
+            model: What `from_numpyro` or `from_pymc` returned. It adds the groups `observed_data`
+                and `log_likelihood`, which `arviz.loo` needs.
+            var_names: The variables of the `posterior` group; all by default.
+            posterior_predictive: Whether to draw new data from the `model` at each draw.
         """
-        return to_arviz(self, model)
+        return to_arviz(self, model, var_names, posterior_predictive)
+
+    def to_getdist(self) -> Any:
+        """The draws and `aux` as getdist's `MCSamples`, with their bounds and log densities."""
+        return to_getdist(self)
 
     def plot(
         self,

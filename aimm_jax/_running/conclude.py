@@ -31,12 +31,13 @@ from .record import Record
 class Output(eqx.Module):
     """How a position becomes a draw, and how many draws of each chain are wanted.
 
-    `num_derived` counts the numbers that a draw holds besides its position.
+    `num_derived` counts the numbers that a draw holds besides its position. `split` is the model's.
     """
 
     constrain: Partitioned | None
     num_draws: int = eqx.field(static=True)
     num_derived: int = eqx.field(static=True, default=0)
+    split: Partitioned | None = None
 
     @property
     def chart(self) -> AbstractChart | None:
@@ -52,6 +53,8 @@ class _Collected(eqx.Module):
     log_weights: Float[Array, "2 proposals"]
     status: Int[Array, ""]
     aux: PyTree
+    log_prior: Float[Array, "chain draw"] | None = None
+    log_likelihood: Float[Array, "chain draw"] | None = None
 
 
 @bookkeeping
@@ -78,14 +81,31 @@ def _one_draw(target: Target, constrain: Partitioned, point: Float[Array, " d"])
     return constrain.value(target.space.to_position(point)[0], *args)
 
 
+def _by_chain(tree: PyTree, position: Float[Array, "chain draw d"]) -> PyTree:
+    return jax.tree.map(lambda x: x.reshape(*position.shape[:2], *x.shape[1:]), tree)
+
+
+def _parts(logdensity: Array, log_prior: Array | None, log_jacobian: Array) -> dict[str, Array]:
+    """The likelihood is what is left of the density, so it is not evaluated again."""
+    if log_prior is None:
+        return {}
+    log_prior, log_jacobian = (x.astype(logdensity.dtype) for x in (log_prior, log_jacobian))
+    return {"log_prior": log_prior, "log_likelihood": logdensity - (log_prior + log_jacobian)}
+
+
 @compiled
 def _constrain(
-    target: Target, constrain: Partitioned, position: Float[Array, "chain draw d"]
-) -> tuple[PyTree, Float[Array, "chain draw n"]]:
-    points = position.reshape(-1, target.dimension)
-    draws = target.map(lambda x: _one_draw(target, constrain, x), points)
-    draws = jax.tree.map(lambda x: x.reshape(*position.shape[:2], *x.shape[1:]), draws)
-    return jax.tree.map(target.spread_out, draws), _columns(draws)
+    target: Target,
+    maps: tuple[Partitioned, Partitioned | None],
+    position: Float[Array, "chain draw d"],
+    logdensity: Float[Array, "chain draw"],
+) -> dict[str, Any]:
+    def one(point: Array) -> PyTree:
+        return [None if f is None else _one_draw(target, f, point) for f in maps]
+
+    draws, split = _by_chain(target.map(one, position.reshape(-1, target.dimension)), position)
+    parts = {} if split is None else _parts(logdensity, *split)
+    return parts | {"draws": jax.tree.map(target.spread_out, draws), "columns": _columns(draws)}
 
 
 @compiled
@@ -96,16 +116,18 @@ def _locate(
     chart, points = output.chart, position.reshape(-1, target.dimension)
     assert chart is not None
     found = target.map(lambda x: chart.locate(target.space.to_position(x)[0]), points)
-    draws = jax.tree.map(lambda x: x.reshape(*position.shape[:2], *x.shape[1:]), found.draw)
+    draws = _by_chain(found.draw, position)
     sds = jnp.std(found.rounded - found.rounded[:1], axis=0)
     coarse = jnp.any(jnp.mean(found.steps, axis=0) > verdict.MOST_ROUNDING * sds)
     # Chains that never moved have no spread either, and rounding is not why.
     coarse &= jnp.any(collected.accepted)
+    log_jacobian, log_prior = _by_chain((found.log_jacobian, found.log_prior), position)
     return replace(
         collected,
+        **_parts(collected.logdensity, log_prior, log_jacobian),
         draws=jax.tree.map(target.spread_out, draws),
         columns=_columns(draws),
-        logdensity=collected.logdensity - found.log_jacobian.reshape(position.shape[:2]),
+        logdensity=collected.logdensity - log_jacobian,
         status=collected.status | flag(Status.ROUNDING, coarse),
     )
 
@@ -130,8 +152,8 @@ def collect(
         return collected
     if output.chart is not None:
         return _locate(target, output, position, collected)
-    draws, columns = _constrain(target, output.constrain, position)
-    return replace(collected, draws=draws, columns=columns)
+    maps = output.constrain, output.split
+    return replace(collected, **_constrain(target, maps, position, collected.logdensity))
 
 
 def _columns(draws: PyTree) -> Float[Array, "chain draw n"]:
@@ -289,6 +311,8 @@ def conclude(
     return Result(
         draws=collected.draws,
         logdensity=collected.logdensity,
+        log_prior=collected.log_prior,
+        log_likelihood=collected.log_likelihood,
         is_accepted=collected.accepted,
         num_evaluations=_as_count(report.tally.total),
         num_nan=report.tally.num_nan,

@@ -5,7 +5,7 @@ from scipy import stats
 
 import aimm_jax as aimm
 from aimm_jax._problem.model import Labels, Model
-from aimm_jax._results import pointwise
+from aimm_jax._results import batches
 from tests.results.made import make_result
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
@@ -74,7 +74,7 @@ def with_terms(function):
 
 @pytest.mark.parametrize("memory", [1, 700, 2**26])
 def test_the_log_likelihood_is_the_same_in_batches_of_any_size(memory, monkeypatch):
-    monkeypatch.setattr(pointwise, "_BATCH_BYTES", memory)
+    monkeypatch.setattr(batches, "_BATCH_BYTES", memory)
     terms = make_result(DRAWS).to_arviz(model=with_terms(normal_terms)).log_likelihood["y"]
     assert terms.dims == ("chain", "draw", "row")
     np.testing.assert_allclose(terms, TERMS)
@@ -119,3 +119,17 @@ def test_scoped_names_go_through_a_file_and_into_a_tree(tmp_path):
         np.testing.assert_array_equal(posterior["g.mu"].sel({"g.row": "b"}), NOISE[..., 1])
         np.testing.assert_array_equal(posterior["g.sd_"], NOISE + 1)
         np.testing.assert_array_equal(posterior["g.sd"], NOISE + 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"var_names": ["mean"]}, r"\['mean'\], but the variables are \['loc', 'scale'\]"),
+        ({"var_names": []}, "at least one"),
+        ({"posterior_predictive": True}, "needs the `model`"),
+        ({"posterior_predictive": True, "model": with_terms(normal_terms)}, "to draw from"),
+    ],
+)
+def test_what_cannot_be_exported_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        make_result(DRAWS).to_arviz(**options)

@@ -13,7 +13,9 @@ from ..._problem.model import Labels, Model
 from ..prior import Position, warn, warn_of_evidence, warn_of_start
 from .arguments import hold, traceable_kinds
 from .check import check_density
+from .draws import constrain, split
 from .masks import with_idle_rows
+from .observations import Observations
 from .pointwise import log_likelihood
 from .sites import Sites
 from .start import STAND_IN, choose_start, drawable
@@ -45,9 +47,21 @@ def read_model(
         for name, site in found.latent.items()
         if site.link and name not in sites.rows
     )
-    labels = Labels(dims=found.dims, has_evidence=not no_evidence, links=links)
+    labels = Labels(
+        dims=found.dims, has_evidence=not no_evidence, links=links, supports=found.supports
+    )
     pointwise = functools.partial(log_likelihood, sites if has_values else None, found)
-    return Model(_logdensity, start.distribution, sites, _constrain, labels, pointwise)
+    return Model(
+        _logdensity,
+        start.distribution,
+        sites,
+        constrain,
+        labels,
+        pointwise,
+        split=split,
+        observations=Observations(sites, found),
+        optional=tuple(name for name in sites.kept if name not in found.latent),
+    )
 
 
 def _read_sites(model: Callable[..., Any], arguments: Any) -> tuple[Sites, Survey]:
@@ -103,7 +117,3 @@ def _warn_of_keys(names: list[str]) -> None:
 
 def _logdensity(position: Position, sites: Sites) -> Float[Array, ""]:
     return sites.log_target(position)
-
-
-def _constrain(position: Position, sites: Sites) -> dict[str, Any]:
-    return sites.constrain(position)

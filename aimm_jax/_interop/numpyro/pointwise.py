@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Int
-from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from .masks import array_masks
@@ -22,31 +21,35 @@ from .survey import Survey
 def log_likelihood(read: Sites | None, survey: Survey, draw: Values, sites: Sites) -> Values:
     """Masked rows are no observations, and are left out if `read`, the concrete sites, is given."""
     values = {name: jnp.asarray(draw[name]) for name in survey.latent}
-    trace = handlers.trace(handlers.substitute(sites.at({}), values)).get_trace()
+    trace = sites.trace_at(values)
     terms = {}
     for name, site in samples(trace).items():
-        if name in (*sites.unread, *sites.angle_factors) or not _holds_observations(site):
+        if not holds_observations(sites, site):
             continue
         if name in survey.discrete_readers:
             terms[name] = _given_the_rest(sites, values, site)
         else:
             terms[name] = site["fn"].log_prob(site["value"])
         if read is not None and survey.masked_data.get(name):
-            terms[name] = _unmasked(terms[name], read, name)
+            terms[name] = unmasked(terms[name], read, name)
     return {name: x for name, x in terms.items() if x.size}
 
 
-def _holds_observations(site: Site) -> bool:
+def holds_observations(sites: Sites, site: Site) -> bool:
     """A factor with a value for each row is a likelihood, and a single one a penalty."""
+    if site["name"] in (*sites.unread, *sites.angle_factors):
+        return False
     is_penalty = family(site) is dist.Unit and not batch_shape(site)
     return site["is_observed"] and rows_of(site).mask is not False and not is_penalty
 
 
-def _unmasked(terms: Array, read: Sites, name: str) -> Array:
+def unmasked(values: Array, read: Sites, name: str, event_dim: int = 0) -> Array:
+    """The rows that the site's mask leaves, on one axis unless that is all of them."""
     with jax.core.eval_context():
         mask = np.asarray(array_masks(read)[name])
-    mask = mask.reshape(*terms.shape, -1).any(axis=-1)
-    return terms if mask.all() else terms.ravel()[np.flatnonzero(mask)]
+    batch, event = values.shape[: values.ndim - event_dim], values.shape[values.ndim - event_dim :]
+    mask = mask.reshape(*batch, -1).any(axis=-1)
+    return values if mask.all() else values.reshape(-1, *event)[np.flatnonzero(mask)]
 
 
 def _given_the_rest(sites: Sites, values: Values, site: Site) -> Array:

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
-from numpyro.distributions import transforms
+from numpyro.distributions import constraints, transforms
 
+from ..._base.trees import is_traced
+from ..._problem.model import Support, support_of
 from .private import Site, mask_of
 
 Trace = dict[str, Site]
@@ -121,6 +123,24 @@ def link(site: Site) -> str | None:
     while isinstance(found, transforms.IndependentTransform):
         found = found.base_transform
     return _LINKS.get(type(found))
+
+
+def support(site: Site) -> Support | None:
+    """The walls of a continuous site, as far as they are constants of the model."""
+    found = rows_of(site).bare.support
+    while isinstance(found, constraints.independent):
+        found = found.base_constraint
+    walls = getattr(found, "lower_bound", -np.inf), getattr(found, "upper_bound", np.inf)
+    if isinstance(found, type(constraints.simplex)):
+        walls = 0.0, 1.0
+    low, high = (
+        side * np.inf if is_traced(x) else x for side, x in zip((-1, 1), walls, strict=True)
+    )
+    if np.all(np.isinf(low)) and np.all(np.isinf(high)):
+        return None
+    return support_of(
+        site["name"], jnp.shape(site["value"]), low, high, found is constraints.circular
+    )
 
 
 def batch_shape(site: Site) -> tuple[int, ...]:

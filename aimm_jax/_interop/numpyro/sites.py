@@ -24,7 +24,7 @@ from ..._base.staging import Partitioned
 from ..._base.trees import float_dtype
 from ..prior import AbstractSites, Flags, Position, draw_stand_in, log_stand_in
 from .angles import OneTurn
-from .private import circular_factor, own_name, scan_step
+from .private import circular_factor, is_scanned, own_name, scan_step
 from .site import (
     Rows,
     Site,
@@ -48,6 +48,16 @@ Drawer = Callable[[Site, PRNGKeyArray], Array]
 
 def stand_in(site: Site, key: PRNGKeyArray) -> Array:
     return draw_stand_in(key, bijection(site).inverse_shape(shape_of(site)))
+
+
+def _named_key(key: PRNGKeyArray, name: str) -> PRNGKeyArray:
+    return jax.random.fold_in(key, np.uint32(zlib.crc32(name.encode())))
+
+
+def site_key(key: PRNGKeyArray, site: Site) -> PRNGKeyArray:
+    """Not `handlers.seed`, which would yield to one inside the model."""
+    key, step = _named_key(key, site["name"]), None if is_scanned(site) else scan_step(site)
+    return key if step is None else jax.random.fold_in(key, step)
 
 
 def _any_value(site: Site) -> Array:
@@ -146,6 +156,10 @@ class Sites(AbstractSites):
     def trace(self, free: Position, discrete: Values | None = None) -> Trace:
         return handlers.trace(self.at(free, discrete)).get_trace()
 
+    def trace_at(self, values: Values) -> Trace:
+        """At constrained values."""
+        return handlers.trace(handlers.substitute(self.at({}), values)).get_trace()
+
     def joint(self, values: Values, view: Messenger | None = None, summing: bool = True) -> Array:
         """NumPyro's log density at constrained values, seen through the handler `view`."""
         model, joint = self.run, log_density
@@ -200,17 +214,23 @@ class Sites(AbstractSites):
         idle = 0.0 if site["name"] in self.rows else by_row(site, log_stand_in(free))
         return jnp.sum(self.active_rows(site).select(site["value"], terms, idle))
 
+    def log_jacobian(self, free: Position, trace: Trace) -> Float[Array, ""]:
+        terms = (self._total(trace[n], x, log_jacobian(trace[n], x)) for n, x in free.items())
+        return jnp.asarray(sum(terms))
+
+    def log_idle_values(self, trace: Trace) -> Float[Array, ""]:
+        """What the idle rows of the summed sites add: the log of the number of their values."""
+        total = jnp.zeros(())
+        for site in (trace[name] for name in self.summed if name in self.idle):
+            ones = jnp.ones(rows_of(site).shape(site["value"]))
+            num_idle = jnp.sum(1 - rows_of(site).select(site["value"], ones, 0.0))
+            total += num_idle * math.log(num_values(site))
+        return total
+
     def log_target(self, position: Position) -> Float[Array, ""]:
         free = self.expand(position)
         total, trace = self.evaluate(free)
-        for name, x in free.items():
-            total += self._total(trace[name], x, log_jacobian(trace[name], x))
-        for name in self.summed:
-            if name in self.idle:
-                site = trace[name]
-                ones = jnp.ones(rows_of(site).shape(site["value"]))
-                num_idle = jnp.sum(1 - rows_of(site).select(site["value"], ones, 0.0))
-                total -= num_idle * math.log(num_values(site))
+        total += self.log_jacobian(free, trace) - self.log_idle_values(trace)
         return jnp.where(self._rows_are_current(trace), total, jnp.nan) if self.rows else total
 
     def _rows_are_current(self, trace: Trace) -> Bool[Array, ""]:
@@ -222,29 +242,13 @@ class Sites(AbstractSites):
             same &= (jnp.count_nonzero(mask) == len(listed)) & jnp.all(mask[listed])
         return same
 
-    def constrain(self, position: Position) -> dict[str, Any]:
-        trace = self.trace(self.expand(position))
-        draw = {name: trace[name]["value"] for name in self.kept}
-        for name in self.idle:
-            # The observations say more than the arbitrary values behind them.
-            merged = draw.get(name.removesuffix("_unobserved"))
-            if name in draw and merged is not None and jnp.shape(merged) == jnp.shape(draw[name]):
-                draw[name] = merged
-        return draw
-
     def simulate(self, key: PRNGKeyArray, flags: Flags, other: Drawer = stand_in) -> Values:
         """A draw of the start: `free`, with the values of the summed sites."""
-
-        def named_key(name: str) -> PRNGKeyArray:
-            # Not `handlers.seed`, which would yield to one inside the model.
-            return jax.random.fold_in(key, np.uint32(zlib.crc32(name.encode())))
 
         def draw(site: Site) -> Array | None:
             if not is_latent(site):
                 return None
-            own, size = named_key(site["name"]), site["kwargs"]["sample_shape"]
-            if (step := scan_step(site)) is not None:
-                own = jax.random.fold_in(own, step)
+            own, size = site_key(key, site), site["kwargs"]["sample_shape"]
             if is_discrete(site):
                 return site["fn"].sample(own, size)
             if site["name"] not in flags:
@@ -258,7 +262,7 @@ class Sites(AbstractSites):
                 return site["value"]
             free = bijection(site).inv(site["value"]).astype(float_dtype())
             # A mask around a `scan` shows only now.
-            idle = draw_stand_in(named_key(f"idle rows of {site['name']}"), free.shape)
+            idle = draw_stand_in(_named_key(key, f"idle rows of {site['name']}"), free.shape)
             return self.active_rows(site).select(site["value"], free, idle)
 
         trace = handlers.trace(handlers.substitute(self.run, substitute_fn=draw)).get_trace()

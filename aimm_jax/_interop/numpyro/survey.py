@@ -16,6 +16,7 @@ from numpyro.primitives import Messenger
 
 from ..._base.staging import replace
 from ..._base.trees import is_traced
+from ..._problem.model import Support
 from ..prior import Position
 from .angles import find_angles
 from .private import is_scanned
@@ -28,10 +29,12 @@ from .site import (
     family,
     is_continuous,
     is_discrete,
+    is_latent,
     link,
     log_terms,
     rows_of,
     samples,
+    support,
 )
 from .sites import Sites, Values
 
@@ -60,6 +63,7 @@ class Survey:
     random: list[str]
     discrete_readers: set[str]
     dims: tuple[tuple[str, tuple[str, ...]], ...]
+    supports: tuple[Support, ...]
     doubtful_shapes: list[str]
 
 
@@ -104,10 +108,13 @@ def _look_over(sites: Sites) -> Survey:
             f"The support of {lost} depends on a discrete latent site, which is summed out. Draw "
             "it on a fixed support, and shift or scale the value in the model."
         )
+    left_out = set()
+    if any(why_no_sampler(trace[name]["fn"]) for name in unread):
+        left_out = {x for name in unread for x in (name, *readers[name]["value"])}
     kept = tuple(
         name
         for name, site in trace.items()
-        if name in latent or (site["type"] == "deterministic" and name not in moved)
+        if (is_latent(site) or site["type"] == "deterministic") and name not in left_out
     )
     frames = (frame for site in trace.values() for frame in site.get("cond_indep_stack", ()))
     layout = {
@@ -136,9 +143,19 @@ def _look_over(sites: Sites) -> Survey:
         random=sorted(reads.of_key()["term"]) if watch.saw_key else [],
         discrete_readers={reader for name in summed for reader in readers[name]["term"]},
         dims=tuple(
-            (name, dims(trace[name])) for name in kept if eqx.is_array(trace[name]["value"])
+            (name, dims(site))
+            for name, site in trace.items()
+            if eqx.is_array(site.get("value")) and (name in kept or _keeps_its_rows(site))
         ),
+        supports=tuple(filter(None, map(support, latent.values()))),
         doubtful_shapes=doubtful_shapes(trace),
+    )
+
+
+def _keeps_its_rows(site: Site) -> bool:
+    """Whether it is data with no rows masked, whose plates therefore label it in ArviZ."""
+    return (
+        site["type"] == "sample" and family(site) is not dist.Unit and not rows_of(site).has_array
     )
 
 
@@ -179,11 +196,11 @@ class _Reads:
     def _names(parts: Callable[[Any], Any], argument: PyTree) -> dict[str, set[str]]:
         return {
             kind: {name for name, flags in found.items() if any(jax.tree.leaves(flags))}
-            for kind, found in _depends(parts, argument).items()
+            for kind, found in depends(parts, argument).items()
         }
 
 
-def _depends(function: Callable[[Any], PyTree], argument: PyTree) -> PyTree:
+def depends(function: Callable[[Any], PyTree], argument: PyTree) -> PyTree:
     """Whether each output is computed from `argument`: just those gain an axis under `vmap`."""
     found = []
 
@@ -248,7 +265,7 @@ def _describe(site: Site) -> Latent:
         family=family(site),
         link=link(site),
         is_flat=_is_flat(bare),
-        no_sampler=_why_no_sampler(bare),
+        no_sampler=why_no_sampler(bare),
         is_scalar=bare.event_dim == 0 and jnp.shape(site["value"]) == bare.batch_shape,
         is_scanned=is_scanned(site),
     )
@@ -260,7 +277,7 @@ def _is_flat(fn: Any) -> bool:
     return hasattr(fn, "base_dist") and _is_flat(fn.base_dist)
 
 
-def _why_no_sampler(fn: Any) -> str:
+def why_no_sampler(fn: Any) -> str:
     try:
         fn.sample(jax.random.key(0))
     except NotImplementedError:

@@ -106,7 +106,9 @@ def test_a_discrete_site_is_summed_out():
 
     wrapped = aimm.from_numpyro(model, Y)
     assert_exact(wrapped, 0.7 * normal_evidence(Y) + 0.3 * normal_evidence(Y - 2))
-    assert set(one_draw(wrapped)) == {"mu", "doubled"}
+    draw = one_draw(wrapped)
+    assert set(draw) == {"mu", "doubled", "z", "shifted"}
+    assert draw["shifted"] == draw["mu"] + draw["z"]
 
 
 @pytest.mark.slow

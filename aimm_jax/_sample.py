@@ -228,9 +228,7 @@ def _conclude(job: Job, run: Run, labels: Labels) -> tuple[Result, PyTree, Array
         infinite_at = job.target.space.to_position(report.tally.infinite_point)[0]
         if output.chart is not None:
             infinite_at = output.chart(infinite_at)
-    subchains = job.method.most_subchains(run.state)
-    is_local = job.method.makes_local_moves(run.state)
-    result = conclude(job.target, report, run.record, output, labels, subchains, is_local)
+    result = conclude(job.target, job.method, run.state, report, run.record, output, labels)
     return result, infinite_at, run.record.kept.position
 
 

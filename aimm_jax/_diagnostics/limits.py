@@ -7,7 +7,7 @@ trusted show how the mass falls off, and thus how much should lie beyond them.
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._base.trees import namespace
 from .convergence import Values
@@ -28,9 +28,10 @@ _MOST_MISSING = 0.005
 
 
 def judge_limits(
-    columns: Float[Values, "draws n"],
+    columns: Float[Values, "draws n"], counts: Bool[np.ndarray, " n"] | bool = True
 ) -> tuple[Float[Values, ""], Int[Values, ""], Int[Values, ""]]:
-    """The greatest share of the mass that a column lacks, the status, and that column."""
+    """Of the columns that count: the greatest share of the mass that one lacks, the status, and
+    that column."""
     xp, limits = namespace(columns), np.finfo(columns.dtype)
     low, high = columns.min(axis=0), columns.max(axis=0)
     ends, inward = xp.stack([low, high]), np.array([[1], [-1]], columns.dtype)
@@ -49,7 +50,8 @@ def judge_limits(
     outer, inner = outer - beyond, inner - outer
     ratio = xp.minimum(outer / xp.maximum(inner, 1 / len(columns)), _MOST_RATIO)
     # A column whose bulk lies this near its end is merely narrow, or discrete.
-    missing = xp.where(bulk < 1, xp.maximum(outer * ratio / (1 - ratio) - beyond, 0), 0).ravel()
+    is_judged = (bulk < 1) & np.broadcast_to(counts, bulk.shape)
+    missing = xp.where(is_judged, xp.maximum(outer * ratio / (1 - ratio) - beyond, 0), 0).ravel()
     worst = xp.argmax(missing)
     is_short = missing[worst] > _MOST_MISSING
     is_level = ((is_tiny | is_huge) & (ratio > _LEVEL_RATIO)).ravel()[worst]

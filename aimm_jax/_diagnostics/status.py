@@ -33,6 +33,7 @@ class Status(enum.IntFlag):
     BUDGET_REACHED = 16384
     SEARCH_UNFINISHED = 32768
     EVIDENCE_UNCERTAIN = 131072
+    DIVERGENT = 262144
 
 
 FATAL = int(Status.NO_SUPPORT | Status.INFINITE_DENSITY)
@@ -85,6 +86,11 @@ _FINDINGS = {
         "Two estimates of the evidence disagree, so some mass may be missing",
         "Check that merged runs are of one target; if so, the lower has missed mass, so widen "
         "`start` or raise `search_effort`.",
+    ),
+    Status.DIVERGENT: (
+        "The draws rest on Hamiltonian moves alone, and over 1% of those diverged, so a narrow "
+        "part of the target may be missing",
+        "Reparameterise: write a hierarchy non-centred, or give its scales a tighter prior.",
     ),
     Status.TAILS_UNREACHED: (
         "The target is heavy-tailed{where}, or has a neck, and the chains reach that mass too "

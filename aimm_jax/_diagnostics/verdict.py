@@ -29,6 +29,12 @@ MOST_UNCERTAIN_SHARE, LINGERING = 0.004, 10
 _STRETCHES = 64
 # Two errors of this size move a Bayes factor by a tenth.
 MOST_EVIDENCE_ERROR = 0.05
+# Below this acceptance of independent proposals, the draws rest on Hamiltonian moves alone.
+LEAST_ACCEPTANCE = 0.05
+# They are then flagged if this share of the trajectories diverge.
+MOST_DIVERGENT = 0.01
+# The bridge then rests on about 1 / error² points. With fewer, its error cannot be trusted either.
+MOST_BRIDGE_ERROR = 0.2
 # The most that rounding may move the log density, and a position in units of its sd.
 MOST_ROUNDING = 0.1
 

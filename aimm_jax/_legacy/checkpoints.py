@@ -12,6 +12,8 @@ import numpy as np
 
 from .._base.staging import replace
 from .._diagnostics.status import SamplingWarning
+from .._methods.population.metric import Metric
+from .._methods.population.pilot import metric_of_heaviest
 from .._methods.population.state import Stage, State
 from .._mixture.mixture import Mixture
 from .._problem.target import Target
@@ -78,8 +80,10 @@ def _drawing(saved: Arrays, target: Target, warp: Warp | None) -> Arrays:
         "period": np.int32(_PERIOD if target.has_gradient else 1),
         "step_size": step,
         "widest": step * _LEAPFROG_STEPS,
-        "factor": np.asarray(mixture.cholesky_factors)[np.argmax(mixture.weights)],
     }
+    factor = metric_of_heaviest(Metric.unit(target.dimension), mixture).factor
+    for path, leaf in jax.tree.leaves_with_path({"factor": factor}):
+        moves[jax.tree_util.keystr(path, simple=True, separator=".")] = np.asarray(leaf)
     arrays |= {f"state.moves.{name}": x for name, x in moves.items()}
     arrays |= {f"state.chains.{name}": x for name, x in chains.items()}
     # A warm-up that a budget cut short begins again, if a larger budget takes it up.

@@ -1,8 +1,9 @@
 """What `sample` needs of a method."""
 
 import abc
+import math
 from collections.abc import Hashable
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -154,6 +155,8 @@ class AbstractMethod(eqx.Module, Generic[S]):
     arrays.
     """
 
+    most_dimensions: ClassVar[float] = math.inf
+
     @abc.abstractmethod
     def init(self, target: Target, key: PRNGKeyArray, plan: Plan) -> S: ...
 
@@ -166,6 +169,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
 
     def makes_local_moves(self, state: S) -> Bool[Array, ""] | np.bool_:
         return np.False_
+
+    def num_divergences(self, state: S) -> Int[Array, ""] | np.int32:
+        """Among the Hamiltonian moves that followed warm-up."""
+        return np.int32(0)
 
     @abc.abstractmethod
     def warm_up(self, target: Target, state: S, plan: Plan) -> S:

@@ -9,6 +9,15 @@ from .._base.numerics import matmul
 _RIDGE = 1e-5
 
 
+def diagonal_fit(
+    offsets: Float[Array, "n d"], gradients: Float[Array, "n d"]
+) -> Float[Array, " d"]:
+    """The sds of the fit, were S diagonal."""
+    spread, pull = (jnp.sqrt(jnp.sum(x**2, axis=0)) for x in (offsets, gradients))
+    # A coordinate that is flat between walls has no gradient, and takes its own spread.
+    return jnp.sqrt(spread / jnp.where(pull > 0, pull, 1 / spread))
+
+
 def fisher_fit(
     offsets: Float[Array, "n d"], gradients: Float[Array, "n d"]
 ) -> tuple[Float[Array, "d d"], Float[Array, ""]]:
@@ -18,10 +27,7 @@ def fisher_fit(
     sum to them. S is exact for a normal target from d + 1 points, however they lie. It is NaN if
     the fit fails.
     """
-    spread, pull = (jnp.sqrt(jnp.sum(x**2, axis=0, keepdims=True)) for x in (offsets, gradients))
-    # A coordinate that is flat between walls has no gradient, and takes its own spread.
-    pull = jnp.where(pull > 0, pull, 1 / spread)
-    unit = jnp.sqrt(spread / pull)
+    unit = diagonal_fit(offsets, gradients)[None]
     u, h, ridge = offsets / unit, gradients * unit, _RIDGE * jnp.eye(unit.size)
     own = jnp.where(jnp.all(h == 0, axis=0), jnp.sum(u**2, axis=0), 0)
     root = jnp.linalg.cholesky(matmul(u.T, u) + ridge)

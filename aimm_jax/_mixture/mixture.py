@@ -202,14 +202,14 @@ class Mixture(eqx.Module):
             new = heights.at(slots, squared_norms(self.whiten(slots, columns)))
             return heights.ratio(new, top[None])
 
-        return log_density, self._reach(masses, picks * total)
+        return log_density, self._invert_sums(masses, picks * total)
 
     def choose(self, picks: Float[Array, " n"]) -> Int[Array, " n"]:
         """Slots drawn by weight, from uniforms."""
         weights = self.weights
-        return self._reach(lambda slots: take(weights, slots)[:, None], picks)
+        return self._invert_sums(lambda slots: take(weights, slots)[:, None], picks)
 
-    def _reach(
+    def _invert_sums(
         self, masses: Callable[[Array], Float[Array, "group #n"]], levels: Float[Array, " n"]
     ) -> Int[Array, " n"]:
         """For each level, the last slot of positive mass before which the masses sum to no more."""

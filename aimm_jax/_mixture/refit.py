@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.numerics import matmul, select
 from .._base.staging import replace
+from .low_rank import is_large
 from .mixture import Mixture, invert, is_sound, squared_norms, take
 
 
@@ -26,7 +27,8 @@ def refit(
     Moments are taken in each component's own whitened coordinates, where they are well
     conditioned. Each is shrunk toward its last value by d + 2 + d² / 4 pseudo-points, and moves
     only by the `gain`. Spread is measured about the old mean, so a component on a slope stretches
-    along it and does not shrink.
+    along it and does not shrink. In many dimensions that would leave nothing of a change that
+    costs d² a point, so only the weights are fitted.
     """
     d, df = mixture.dimension, mixture.df
     assert df is not None
@@ -45,6 +47,8 @@ def refit(
         )
         terms = weights * responsibility, pull, pull**2, jnp.where(fresh, pull, 0)
         sums = jnp.stack([jnp.sum(term, axis=1) for term in terms], axis=1)
+        if is_large(d):
+            return carry[0].at[slots].set(sums), carry[1]
         # Whitened and pulled in, every term is small, so float32 is exact enough and twice as fast.
         rows = jnp.where(root[:, None] > 0, whitened * root[:, None], 0).astype(jnp.float32)
         first = matmul(rows, root[..., None].astype(jnp.float32))
@@ -55,6 +59,9 @@ def refit(
     zeros = jnp.zeros((mixture.capacity, 4)), jnp.zeros((mixture.capacity, d, d + 1))
     sums, moments = mixture.fold(measure, zeros, len(cloud.position))
     mass, pull, pull_squares, news = sums.T
+    log_weights = jnp.log(jnp.where(mass > tiny, mass, tiny))
+    if is_large(d):
+        return replace(mixture, log_weights=log_weights)
     size = pull * news / jnp.maximum(pull_squares, tiny)
     trust = (gain * size / (size + d + 2 + d**2 / 4))[:, None, None]
     moments /= jnp.maximum(pull, tiny)[:, None, None]
@@ -72,7 +79,7 @@ def refit(
 
     # In small groups, or jaxlib would share them out among threads, and hang if all run devices.
     fitted = mixture.fold(reshape, jax.tree.map(jnp.asarray, mixture), d * d)
-    return replace(fitted, log_weights=jnp.log(jnp.where(mass > tiny, mass, tiny)))
+    return replace(fitted, log_weights=log_weights)
 
 
 def _denoised(

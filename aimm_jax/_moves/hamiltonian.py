@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.numerics import finite, matmul, select
+from .._base.numerics import count, finite, matmul, select
 from .._base.random import to_normal, uniforms
 from .._base.staging import replace
+from .._mixture.low_rank import LowRank
 from .._problem.target import Tally, Target
 from .independence import Points
 
@@ -26,6 +27,8 @@ _JITTER = 3.0
 _MOST_KICK = 4.0
 # Steps are tuned for this mean acceptance, but stay well within a standard normal's limit of 2.
 _ACCEPTANCE, _MOST_STEP = 0.8, 1.2
+# A trajectory has diverged if its energy rises by this much, as in Stan.
+_DIVERGENCE = 1000.0
 
 
 class Trajectories(eqx.Module):
@@ -40,16 +43,24 @@ class Trajectories(eqx.Module):
     accepted: Bool[Array, " n"]
     tally: Tally
 
+    @property
+    def num_divergences(self) -> Int[Array, ""]:
+        """One that has left the support is merely refused."""
+        return count((self.gain < -_DIVERGENCE) & (self.gain > -jnp.inf))
+
     def tuned(self, step_size: Float[Array, ""]) -> Float[Array, ""]:
         acceptance = jnp.mean(jnp.exp(jnp.minimum(self.gain, 0)))
         return jnp.minimum(step_size * jnp.exp(acceptance - _ACCEPTANCE), _MOST_STEP)
 
 
-def linear_chart(position: Float[Array, "n d"], factor: Float[Array, "d d"]) -> tuple[Chart, Array]:
+def linear_chart(
+    position: Float[Array, "n d"], factor: Float[Array, "d d"] | LowRank
+) -> tuple[Chart, Array]:
     """Under one metric, with each walker at its own z = 0, which is returned too."""
 
     def chart(z: Array) -> tuple[Array, Array]:
-        return position + matmul(z, factor.T), jnp.zeros(len(z))
+        steps = factor(z) if isinstance(factor, LowRank) else matmul(z, factor.T)
+        return position + steps, jnp.zeros(len(z))
 
     return chart, jnp.zeros_like(position)
 
@@ -71,7 +82,7 @@ def hamiltonian(
     steps = jnp.minimum(jnp.clip(wanted, 1, 2**10).astype(jnp.int32), most_steps)
     size, momentum = (step_size * jnp.exp(-_JITTER * shrink**5))[:, None], to_normal(noise)
 
-    def leap(i: Array, carry: tuple) -> tuple:
+    def leapfrog(i: Array, carry: tuple) -> tuple:
         z, momentum, first, _, tally = carry
         (x, log_jacobian), pull_back = jax.vjp(chart, z)
         log_target, gradient, aux, spent = target.differentiate(x)
@@ -87,7 +98,7 @@ def hamiltonian(
     blank = walkers.log_target
     carry = z, momentum, (z, blank), (walkers, blank), Tally.empty(d)
     _, last, (gradient, before), (proposed, after), tally = jax.lax.fori_loop(
-        jnp.int32(0), steps + 1, leap, carry
+        jnp.int32(0), steps + 1, leapfrog, carry
     )
     gain = finite(after - before + jnp.sum(momentum**2 - last**2, axis=1) / 2, -jnp.inf)
     accepted = jnp.log(accept) < gain

@@ -51,6 +51,7 @@ class AbstractResult(eqx.Module):
     has_local_moves: Bool[Array, ""] | None = None
     log_prior: Float[Array, "chain draw"] | None = None
     log_likelihood: Float[Array, "chain draw"] | None = None
+    num_divergences: Int[Array, ""] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -51,12 +51,16 @@ def merge(results: Iterable[Result]) -> Result:
     diagnostics, of_chains = diagnose_draws(fields["draws"])
     fields |= diagnostics
 
-    log_evidence, error, disagree = _combine(each("log_evidence"), each("log_evidence_error"))
+    # A run of Hamiltonian moves alone may have no evidence, and is not flagged for a loose one.
+    values, errors = each("log_evidence"), each("log_evidence_error")
+    known = np.isfinite(values) if np.isfinite(values).any() else slice(None)
+    log_evidence, error, disagree = _combine(values[known], errors[known])
     status = np.bitwise_or.reduce(each("status")) & ~np.int32(_CURABLE)
     status |= of_chains | flag(Status.EVIDENCE_MISMATCH, disagree)
-    if runs[0].labels.has_evidence:
+    is_spared = np.all((each("status") == 0) & ~(errors <= verdict.MOST_EVIDENCE_ERROR))
+    if runs[0].labels.has_evidence and not is_spared:
         status |= verdict.judge_evidence(error, status)
-    counts = "num_evaluations", "num_nan", "num_increments", "num_nan_gradients"
+    counts = "num_evaluations", "num_nan", "num_increments", "num_nan_gradients", "num_divergences"
     fields |= {name: each(name).sum(dtype=each(name).dtype) for name in counts}
     sizes = [run.logdensity.size for run in runs]
     fields |= {
@@ -68,7 +72,7 @@ def merge(results: Iterable[Result]) -> Result:
         "status": np.int32(status),
         "culprit": next((run.culprit for run in runs if not run.ok), np.int32(-1)),
     }
-    merged = replace(runs[np.argmax(each("log_evidence"))], **jax.device_put(fields))
+    merged = replace(runs[np.argmax(np.nan_to_num(values, nan=-np.inf))], **jax.device_put(fields))
     if status:
         message = f"The merged runs should not be trusted.\n{merged.message}"
         warnings.warn(message, SamplingWarning, stacklevel=2)

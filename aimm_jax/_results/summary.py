@@ -11,6 +11,7 @@ import numpy as np
 from .._diagnostics.status import FATAL, Status
 from .._methods.method import Search
 from .._methods.peaks.constants import LEAST_EVALUATIONS
+from .._mixture.low_rank import MOST_DENSE, is_large
 from .columns import column_names, columns
 from .fields import AbstractResult
 from .modes import Mode, find_modes
@@ -146,12 +147,22 @@ def _figures(result: AbstractResult) -> dict[str, str]:
     }
     if result.thin is not None and result.thin > 1:
         figures["draws"] += f", one of every {int(result.thin)} transitions"
-    if not result.labels.has_evidence:
+    if np.isnan(result.log_evidence):
+        figures["log evidence"] = "none: the proposals and the draws overlap too little"
+    elif not result.labels.has_evidence:
         figures["log evidence"] += (
             " (meaningless: a prior is improper, or a term is not normalised)"
         )
     if result.out_of_slots:
         figures["components"] += "; it ran out of slots"
+    is_default = result.num_divergences is not None and result.mixture.df is not None
+    if result.num_divergences:
+        figures["divergences"] = f"{int(result.num_divergences):,}"
+    if is_default and is_large(result.mixture.dimension):
+        figures["left out"] = (
+            f"past {MOST_DENSE} dimensions: the curved component, refits of a component's shape, "
+            "and most of the room for modes"
+        )
     return figures | _effort(result)
 
 

@@ -19,7 +19,7 @@ from .._diagnostics.evidence import Evidence
 from .._diagnostics.limits import judge_limits
 from .._diagnostics.pareto import pareto_k
 from .._diagnostics.status import FATAL, Status, flag
-from .._methods.method import Report
+from .._methods.method import AbstractMethod, Report
 from .._problem.ledger import Ledger
 from .._problem.model import AbstractChart, Labels
 from .._problem.space import Space
@@ -198,6 +198,9 @@ class _Totals(eqx.Module):
     rounding: Float[Array, ""]
     culprit: Int[Array, ""]
     num_subchains: Int[Array, ""]
+    is_hamiltonian: Any
+    num_divergences: Any
+    num_modes: Any
     most_subchains: int = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
     has_evidence: bool = eqx.field(static=True)
@@ -211,14 +214,10 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     columns, k = in_superchains(collected.columns), pareto_k(proposed)
     chains = convergence(columns, totals.most_subchains, totals.num_subchains > 1)
     log_evidence, error = estimate(evidence, proposed, held)
-    sampled = np.array(totals.sampled, np.int32)
-    missing, at_limits, column = judge_limits(
-        collected.columns.reshape(-1, columns.shape[2])[:, sampled]
-    )
+    counts = np.isin(np.arange(columns.shape[2]), totals.sampled)
+    missing, at_limits, column = judge_limits(collected.columns.reshape(-1, len(counts)), counts)
     error = xp.sqrt(error**2 + totals.rounding**2 + missing**2)
-    culprit = xp.where(
-        at_limits != 0, totals.dimension + xp.asarray(sampled)[column], totals.culprit
-    )
+    culprit = xp.where(at_limits != 0, totals.dimension + column, totals.culprit)
     status = (
         totals.status
         | collected.status
@@ -229,18 +228,27 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
         | flag(Status.NO_SUPPORT, xp.all(collected.logdensity == -xp.inf))
         | flag(Status.WARMUP_UNFINISHED, xp.any(collected.logdensity == -xp.inf))
     )
+    dtype = evidence.total.dtype
+    acceptance, divergent = (
+        x.astype(dtype) / evidence.num.astype(dtype)
+        for x in (totals.num_accepted, totals.num_divergences)
+    )
+    is_alone = totals.is_hamiltonian & (acceptance < verdict.LEAST_ACCEPTANCE)
+    status |= flag(Status.DIVERGENT, is_alone & (divergent > verdict.MOST_DIVERGENT))
+    # The weights of several modes rest on the same proposals as the evidence does.
+    is_spared = is_alone & (totals.num_modes <= 1) & (2 * totals.rounding**2 < error**2)
     if totals.has_evidence:
-        status |= verdict.judge_evidence(error, status, totals.rounding)
+        status |= verdict.judge_evidence(xp.where(is_spared, 0, error), status, totals.rounding)
     failed = status & FATAL != 0
+    is_unknown = failed | (is_alone & ~(error < verdict.MOST_BRIDGE_ERROR))
     # A heavy tail is not to blame for rounding in the density.
     is_blameless = status & np.int32(Status.ROUNDING | Status.IMPROPER) == Status.ROUNDING
     culprit = xp.where(is_blameless & (at_limits == 0), -1, culprit)
     leaves, structure = jax.tree.flatten(collected.draws)
     split = Space(structure, tuple(x.shape[2:] for x in leaves)).unflatten
-    dtype = evidence.total.dtype
     return {
-        "log_evidence": xp.where(failed, np.nan, log_evidence),
-        "log_evidence_error": xp.where(failed, np.nan, error),
+        "log_evidence": xp.where(is_unknown, np.nan, log_evidence),
+        "log_evidence_error": xp.where(is_unknown, np.nan, error),
         "ess": split(chains.ess_bulk),
         "ess_tail": split(chains.ess_tail),
         "rhat": split(chains.rhat),
@@ -248,7 +256,7 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
         "mcse_sd": split(chains.mcse_sd),
         "pareto_k": k,
         "culprit": culprit,
-        "acceptance_rate": totals.num_accepted.astype(dtype) / evidence.num.astype(dtype),
+        "acceptance_rate": acceptance,
         "status": xp.where(failed, status & FATAL, status),
     }
 
@@ -286,13 +294,14 @@ def _stack(*rows: Array) -> Array:
 
 def conclude(
     target: Target,
+    method: AbstractMethod,
+    state: Any,
     report: Report,
     record: Record,
     output: Output,
     labels: Labels,
-    most_subchains: int,
-    has_local_moves: Any,
 ) -> Result:
+    has_local_moves, divergences = method.makes_local_moves(state), method.num_divergences(state)
     collected = collect(target, record, report.num_subchains, output)
     totals = _Totals(
         record.evidence,
@@ -301,7 +310,10 @@ def conclude(
         report.rounding,
         report.culprit,
         report.num_subchains,
-        most_subchains,
+        on_host(has_local_moves) & target.has_gradient,
+        divergences,
+        np.int32(0) if report.search is None else report.search.num_peaks,
+        method.most_subchains(state),
         target.dimension,
         labels.has_evidence,
         _sampled_columns(target, collected.draws),
@@ -324,6 +336,7 @@ def conclude(
         search=report.search,
         thin=jnp.asarray(record.thin) if target.sharding is None else record.thin,
         has_local_moves=jnp.asarray(has_local_moves),
+        num_divergences=jnp.asarray(divergences),
         num_nan_gradients=report.tally.num_nan_gradients,
         aux=_look_up(target, collected.aux),
         **_where_cheapest(_diagnose, target, replace(collected, aux=None), totals),

@@ -85,7 +85,7 @@ def check_size(
         if working > draws:
             advice = (
                 "The mixture's memory grows as the dimension squared; this library is meant for up "
-                "to a few hundred dimensions. Beyond that, use NUTS."
+                "to a few thousand dimensions. Beyond that, use NUTS."
             )
         elif sum(derived) > 2 * dimension:
             advice = (
@@ -96,6 +96,11 @@ def check_size(
             f"{plan.num_chains:,} chains of {num_draws:,} draws in {dimension:,} dimensions need "
             f"about {(working + draws) / 1e9:,.1f} GB of memory, and there are "
             f"{available / 1e9:,.1f} GB. {advice}"
+        )
+    if dimension > method.most_dimensions:
+        raise ValueError(
+            f"The position has {dimension:,} free coordinates, and the default method takes at "
+            f"most {method.most_dimensions:,}. Beyond that, use NUTS."
         )
     transitions = plan.num_chains * (plan.num_transitions + (plan.num_warmup or 0))
     if transitions > MOST_TRANSITIONS:

@@ -20,6 +20,12 @@ def test_a_million_dimensions_are_refused_with_the_size():
         aimm.sample(never_called, aimm.Normal(np.zeros(10**6), 1), key=KEY)
 
 
+def test_dimensions_past_the_limit_are_refused_whatever_the_memory(monkeypatch):
+    monkeypatch.setattr(limits, "available_bytes", lambda _: 2**50)
+    with pytest.raises(ValueError, match=r"5,000 free coordinates.* at most 4,096"):
+        aimm.sample(never_called, aimm.Normal(np.zeros(5000), 1), key=KEY)
+
+
 def test_more_draws_than_memory_holds_are_refused():
     with pytest.raises(MemoryError, match="Lower `num_draws`"):
         aimm.sample(never_called, aimm.Normal(0, 1), key=KEY, num_draws=10**12)

@@ -69,13 +69,15 @@ def enter(
     def going(carry: tuple[Array, Peaks, Array, Tally]) -> Array:
         done, peaks, left, _ = carry
         floor = take(peaks.heights, jnp.argmax(peaks.log_masses)) - DEPTH - DEPTH_A_DIMENSION * d
-        return (done < MOST_NEW_PEAKS) & jnp.any(left & ((done < least) | (ends.height > floor)))
+        most = min(MOST_NEW_PEAKS, peaks.shapes.capacity // 2)
+        return (done < most) & jnp.any(left & ((done < least) | (ends.height > floor)))
 
     def add(carry: tuple[Array, Peaks, Array, Tally]) -> tuple[Array, Peaks, Array, Tally]:
         done, peaks, left, tally = carry
         best = jnp.argmax(jnp.where(left, ends.height, -np.inf))
         peak, height, axes = (take(x, best) for x in (ends.position, ends.height, ends.axes))
-        factor, tally = shape(target, peak, as_matrices(axes[None])[0], by_differences, tally)
+        axes = as_matrices(axes[None])[0]
+        peak, height, factor, tally = shape(target, peak, height, axes, by_differences, tally)
         log_mass = log_normal_mass(height, factor)
         slot, is_heavier = jnp.argmin(peaks.log_masses), log_mass > jnp.min(peaks.log_masses)
         shapes = peaks.shapes.insert(slot, peak, factor, log_mass, is_heavier)

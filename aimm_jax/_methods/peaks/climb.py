@@ -16,6 +16,7 @@ from .constants import (
     FIRST_RADIUS,
     MOST_CUTS,
     MOST_STEPS,
+    STEPPED_DIMENSIONS,
     STEPS_A_DIMENSION,
     STRAGGLERS,
 )
@@ -43,7 +44,7 @@ class Scouts(AbstractCarried):
 
 def climb(target: Target, scouts: Scouts, by_differences: Any) -> tuple[Scouts, Tally]:
     """Climb until the highest scout and most of the others have stopped."""
-    most = MOST_STEPS + STEPS_A_DIMENSION * target.dimension
+    most = MOST_STEPS + STEPS_A_DIMENSION * min(target.dimension, STEPPED_DIMENSIONS)
     stragglers = STRAGGLERS * count(scouts.climbing).astype(float)
 
     def going(carry: tuple[Array, Scouts, Tally]) -> Array:

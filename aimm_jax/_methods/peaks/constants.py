@@ -1,6 +1,6 @@
 """The search's tuning constants, each with its reason.
 
-A pair is for a density that JAX evaluates, and for a black box, whose calls are dear.
+A pair is for a density that JAX evaluates, and for a black box, whose calls are costly.
 """
 
 # --- Launching ---
@@ -40,8 +40,8 @@ LEAST_CURVATURE = 0.05
 MOST_EASING = 0.25
 # A wave ends when all but this share of its scouts have stopped, if the highest is among them...
 STRAGGLERS = 0.125
-# ...and at the latest after this many steps, plus this many for each dimension.
-MOST_STEPS, STEPS_A_DIMENSION = 100, 6
+# ...and at the latest after this many steps, plus this many for each dimension, up to so many.
+MOST_STEPS, STEPS_A_DIMENSION, STEPPED_DIMENSIONS = 100, 6, 100
 # Finite differences replace the gradient if it is NaN at this share of a wave's evaluations.
 MOST_NAN_GRADIENTS = 0.05
 
@@ -50,7 +50,7 @@ MOST_NAN_GRADIENTS = 0.05
 # Peaks are weighed by Student t's with this many degrees of freedom, plus the dimension.
 BASE_DF = 4
 # The table holds the heaviest peaks: between so many, as its factors fit into so many elements.
-LEAST_PEAKS, MOST_PEAKS, TABLE_ELEMENTS = 16, 128, 2**21
+LEAST_PEAKS, MOST_PEAKS, TABLE_ELEMENTS = 4, 128, 2**21
 # A wave adds this many peaks at any depth, since a partial fit is the way to a whole one...
 LEAST_NEW_PEAKS = 4, 2
 # ...and up to this many that lie within this depth of the heaviest, plus this for each dimension.

@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._base.numerics import matmul, select
 from ..._base.random import to_normal, uniforms
 from ..._base.staging import AbstractCarried, replace
-from ..._mixture.mixture import take
+from ..._mixture.low_rank import is_large
+from ..._mixture.mixture import Mixture, take
 from ..._moves.independence import Points
 from .constants import (
     EXCHANGE_SHARE,
@@ -75,14 +76,14 @@ def launch(
     fresh = ~jnp.any(shapes.active) | (~inside & (kind < fresh_share))
     exchanging = (1 - kind < EXCHANGE_SHARE * (1 - fresh_share) / (1 - FRESH_SHARE)) & (d > 1)
     parents = _choose(peaks, parent)
-    factors = take(shapes.cholesky_factors, parents)
+    axes = take(first_axes(shapes.cholesky_factors), parents)
     draws, kinds = draws.reshape(n, NUM_TRIES, d), (fresh, inside, exchanging)
-    tries = _tries(draws, chances[:3], take(shapes.means, parents), factors, *kinds)
+    tries = _tries(draws, chances[:3], shapes, parents, *kinds)
     images, has_image = _images(peaks, parents)
     mirrored = (has_image & ~fresh & ~inside)[:, None] & (jnp.arange(NUM_TRIES) == 0)[None]
     return Tries(
         select(mirrored, images[:, None], tries).reshape(-1, d),
-        first_axes(select(fresh, jnp.diag(spread)[None], factors)),
+        select(fresh, first_axes(jnp.diag(spread)[None]), axes),
         jnp.where(fresh, FRESH, take(peaks.basins, parents)),
         (taste < 0.5) & jnp.any(shapes.active),
         mirrored,
@@ -163,13 +164,13 @@ def _images(peaks: Peaks, parents: Int[Array, " n"]) -> tuple[Float[Array, "n d"
 def _tries(
     draws: Float[Array, "n tries d"],
     chances: list[Array],
-    peak: Float[Array, "n d"],
-    axes: Float[Array, "n d d"],
+    shapes: Mixture,
+    parents: Int[Array, " n"],
     fresh: Bool[Array, " n"],
     inside: Bool[Array, " n"],
     exchanging: Bool[Array, " n"],
 ) -> Float[Array, "n tries d"]:
-    d = peak.shape[1]
+    peak, d = take(shapes.means, parents), shapes.dimension
     own, (scale, *pattern), noise = chances
     turns, size = own[:, :d], own[:, d, None]
 
@@ -180,7 +181,13 @@ def _tries(
     exchanged = jnp.take_along_axis(peak[:, None], _exchanges(d, *pattern), axis=2)
     least, most = map(math.log, INSIDE_SCALES)
     noise = to_normal(noise) * jnp.exp(least + (most - least) * scale)
-    within = peak[:, None] + matmul(noise, jnp.swapaxes(axes, 1, 2))
+    if is_large(d):
+        # A copy of its parent's factor for each scout would fill the memory.
+        within = shapes.place(jnp.repeat(parents, NUM_TRIES), noise.reshape(-1, d))
+        within = within.reshape(noise.shape)
+    else:
+        factors = take(shapes.cholesky_factors, parents)
+        within = peak[:, None] + matmul(noise, jnp.swapaxes(factors, 1, 2))
     return select(inside, within, select(exchanging & ~fresh, exchanged, hopped))
 
 

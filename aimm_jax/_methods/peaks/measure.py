@@ -16,6 +16,7 @@ from ..._problem.target import Target
 from .constants import (
     CUT,
     LEAST_VALLEY,
+    MANY_DIMENSIONS,
     MOST_LOG_CORRECTION,
     MOST_MISFIT,
     MOST_NARROWING,
@@ -27,10 +28,16 @@ from .table import Peaks
 
 
 class _Guess(AbstractCarried):
-    """Axes of one sd, to be tested by steps of `span` times their length from `centre`."""
+    """Axes of one sd, to be tested by steps of `span` times their length from `centre`.
+
+    `newton` is where they put the peak, and `best` the highest point yet, with its `height`.
+    """
 
     axes: Float[Array, "d d"]
     centre: Float[Array, " d"]
+    newton: Float[Array, " d"]
+    best: Float[Array, " d"]
+    height: Float[Array, ""]
     span: Float[Array, ""]
     fits: Bool[Array, ""]
     num_passes: Int[Array, ""]
@@ -40,11 +47,13 @@ class _Guess(AbstractCarried):
 def shape(
     target: Target,
     peak: Float[Array, " d"],
+    height: Float[Array, ""],
     axes: Float[Array, "d d"],
     by_differences: Any,
     tally: Tally,
-) -> tuple[Float[Array, "d d"], Tally]:
-    """The Cholesky factor of the peak's normal approximation, from a guess at its `axes`.
+) -> tuple[Float[Array, " d"], Float[Array, ""], Float[Array, "d d"], Tally]:
+    """The peak, its height, and the Cholesky factor of its normal approximation, from a guess at
+    its `axes`. L-BFGS stops short on a long ridge, so its peak may move by a Newton step.
 
     The curvature is the change of slope across one sd along each axis. Unlike the Hessian, that
     exists at a kink or a wall, and is not zero on a flat top or a ring.
@@ -53,7 +62,7 @@ def shape(
 
     def refine(old: _Guess) -> _Guess:
         steps = old.span * jnp.concatenate([jnp.zeros((1, d)), old.axes.T, -old.axes.T])
-        points = jnp.concatenate([peak[None], old.centre[None] + steps])
+        points = jnp.concatenate([old.newton[None], old.centre[None] + steps])
         every = jnp.ones(len(points), bool)
         heights, slope, spent = slopes(target, points, old.axes[None], every, by_differences)
         curvature, is_blind, is_plain = _curvature(heights[1:], old.span * slope[1:])
@@ -74,12 +83,21 @@ def shape(
         alive = (heights[1:, None] > -np.inf).astype(float)
         inward = old.centre + jnp.sum(alive * steps, axis=0) / jnp.sum(alive)
         centre, span = select(jnp.any(is_blind), (inward, old.span / CUT), (old.centre, old.span))
-        return _Guess(axes, centre, span, fits, old.num_passes + 1, old.tally.counting(spent))
+        best = select(heights[0] > old.height, (old.newton, heights[0]), (old.best, old.height))
+        newton = peak
+        if d > MANY_DIMENSIONS:
+            step = matmul(matmul(slope[1:2], vectors) * jnp.exp(-logs)[None], vectors.T)
+            newton = jnp.where(is_plain, old.centre + matmul(step, old.axes.T)[0], peak)
+        return _Guess(
+            axes, centre, newton, *best, span, fits, old.num_passes + 1, old.tally.counting(spent)
+        )
 
-    first = _Guess(axes, peak, jnp.ones(()), jnp.array(False), jnp.int32(0), tally)
+    first = _Guess(
+        axes, peak, peak, peak, height, jnp.ones(()), jnp.array(False), jnp.int32(0), tally
+    )
     last = jax.lax.while_loop(lambda g: ~g.fits & (g.num_passes < MOST_PASSES), refine, first)
     upper = jnp.linalg.qr(last.axes.T, mode="r")
-    return upper.T * jnp.sign(jnp.diagonal(upper))[None], last.tally
+    return last.best, last.height, upper.T * jnp.sign(jnp.diagonal(upper))[None], last.tally
 
 
 def _curvature(

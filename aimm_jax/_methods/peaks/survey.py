@@ -138,7 +138,7 @@ def _launch(
     share = jnp.where(early, rules.inside / rules.least, LATE_INSIDE_SHARE)
     shapes = (
         (NUM_WEIGHING_DRAWS[rules.is_black_box], len(spread) + 1),
-        (NUM_NEIGHBOURS[rules.is_black_box], NUM_VALLEY_POINTS),
+        (min(NUM_NEIGHBOURS[rules.is_black_box], survey.peaks.shapes.capacity), NUM_VALLEY_POINTS),
     )
     tries, (noise, ways) = launch(branch(key)[1], survey.peaks, draws, spread, share, *shapes)
     return tries, (survey.peaks.shapes.standard(to_normal(noise)), ways)
@@ -227,6 +227,8 @@ def lead_to_mass(survey: Survey, log_evidence: Float[Array, ""]) -> Bool[Array, 
 
 
 def is_unfinished(survey: Survey, log_evidence: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether modes were still turning up, or seldom hit, if the peaks are what led to the mass."""
+    """Whether modes were still turning up, or seldom hit, or have filled the table, if the peaks
+    are what led to the mass."""
     settled = _is_quiet(survey) & (survey.peaks.rarest_hits(log_evidence) >= FEWEST_HITS)
-    return lead_to_mass(survey, log_evidence) & ~settled
+    is_full = jnp.all(survey.peaks.matter(log_evidence))
+    return lead_to_mass(survey, log_evidence) & (~settled | is_full)

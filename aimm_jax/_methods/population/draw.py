@@ -28,6 +28,7 @@ from ..._problem.defensive import Defensive
 from ..._problem.target import Tally, Target
 from .cover import proposal
 from .edges import Edges
+from .metric import Factor, identity
 
 # The step size with which the pilot begins, in sds.
 FIRST_STEP = 0.5
@@ -50,22 +51,23 @@ class Moves(AbstractCarried):
     is_bent: Bool[Array, ""]
     period: Int[Array, ""]
     num_turns: Int[Array, ""]
+    num_divergences: Int[Array, ""]
     step_size: Float[Array, ""]
     most_steps: Float[Array, ""]
     widest: Float[Array, ""]
     num_moves: Float[Array, ""]
     jumps: Float[Array, " d"]
-    factor: Float[Array, "d d"]
+    factor: Factor
 
     @classmethod
     def none(cls, dimension: int) -> "Moves":
         dtype = float_dtype()
         fields: Any = (
             *np.zeros(2, bool),
-            *np.array([1, 0], np.int32),
+            *np.array([1, 0, 0], np.int32),
             *np.array([FIRST_STEP, _MOST_STEPS, 1, 0], dtype),
             np.zeros(dimension, dtype),
-            np.eye(dimension, dtype=dtype),
+            identity(dimension),
         )
         return cls(*fields)
 
@@ -147,6 +149,7 @@ def with_local_moves(
             walkers, spent = when(jnp.any(edges.is_heavy), far, (walkers, spent))
             moves = replace(
                 select(is_pilot, better, moves),
+                num_divergences=jnp.where(is_pilot, 0, better.num_divergences),
                 num_moves=moves.num_moves + 1,
                 jumps=moves.jumps + jnp.mean((walkers.position - before.position) ** 2, axis=0),
             )
@@ -207,6 +210,8 @@ def local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
         walkers = replace(made.walkers, log_start=target.start.log_prob(made.walkers.position))
         most = now.most_steps * jnp.exp(_EXIT_GAIN * (_MOST_EXITS - share(made.gain == -jnp.inf)))
         step_size, most = made.tuned(now.step_size), jnp.clip(most, 1, _MOST_STEPS)
-        return walkers, replace(now, step_size=step_size, most_steps=most), made.tally
+        diverged = now.num_divergences + made.num_divergences
+        better = replace(now, step_size=step_size, most_steps=most, num_divergences=diverged)
+        return walkers, better, made.tally
 
     return by_gradient

@@ -112,7 +112,7 @@ def lay(walkers: Points, peaks: Peaks | None) -> Edges:
 
 
 @bookkeeping
-def reach(edges: Edges, like: Float[Array, "n d"], rounds: Int[Array, ""]) -> Float[Array, "n d"]:
+def extend(edges: Edges, like: Float[Array, "n d"], rounds: Int[Array, ""]) -> Float[Array, "n d"]:
     """The rays' points after so many rounds, padded with NaN."""
     points = select(edges.is_alive, edges._after(rounds)[0], edges.anchor * jnp.nan)
     return jnp.concatenate([points, like[len(points) :] * jnp.nan])

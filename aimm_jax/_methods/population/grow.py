@@ -160,6 +160,8 @@ def _add(mixture: Mixture, cloud: Cloud, excess: Array, log_density: Array) -> M
     There must be a point for each parameter of the mixture.
     """
     claims, d = jnp.clip(excess - math.log(_THRESHOLD), 0, 5), mixture.dimension
+    if (d + 1) * (d + 2) > len(excess):
+        return mixture
     is_thin = (jnp.sum(cloud.weights * claims) > _MEAN_EXCESS) | (jnp.max(claims) > _LONE_EXCESS)
     parameters = (mixture.num_active + 1).astype(float) * (d + 1) * (d + 2) / 2
     is_wanted = is_thin & (parameters * jnp.sum(cloud.weights**2) < 1)

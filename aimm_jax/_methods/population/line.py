@@ -107,7 +107,7 @@ def _batch(method: Settings, target: Target, state: State) -> State:
 
     carry = when(now == Stage.SUPPORT, from_start, (state.key, state.walkers.position))
     key, position = when(is_proposing, from_mixture, carry)
-    position = when(now == Stage.EDGES, lambda x: edges.reach(state.edges, x, rounds), position)
+    position = when(now == Stage.EDGES, lambda x: edges.extend(state.edges, x, rounds), position)
     points, tally = evaluate_batch(target, position)
     # A ray is a path of our own, on which +inf is no pole.
     infinite = on_host(tally.num_infinite) * (now != Stage.EDGES).astype(np.int32)
@@ -263,7 +263,7 @@ def _edges(method: Settings, target: Target, reached: Points, state: State) -> S
     )
     # Without a gradient a curve can learn no more than the walkers have shown the ellipsoids.
     is_futile = on_host(state.cover).is_good & (not target.has_gradient)
-    is_done = is_covered(state) | is_futile | (not method.warp)
+    is_done = is_covered(state) | is_futile | (state.training is None)
     if state.earlier_acceptance is not None:
         is_done = is_done | (on_host(state.earlier_acceptance) >= 0)
     return state.then(Stage.BEND + is_done.astype(np.int32), has_ended)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ..._base.trees import float_dtype
 from ..._diagnostics.convergence import LEAST_CHAIN_LENGTH, num_superchains
 from ..._diagnostics.status import Status, flag
 from ..._mixture.curved import Curved, TriangularMap
+from ..._mixture.low_rank import is_large
 from ..._mixture.mixture import Mixture
 from ..._moves.batches import evaluate_batch
 from ..._moves.independence import Block, Points
@@ -32,10 +33,13 @@ from .cover import Cover, degrees_of_freedom, draw_proposals
 from .draw import Moves, by_independence, make_offer, with_local_moves
 from .edges import Edges
 from .grow import Growth
+from .metric import Metric
 from .state import Stage, State
 
 # The walkers; and for a black box so many a dimension, and at least so many: enough for a refit.
 _WALKERS, _BLACK_BOX_WALKERS = 2048, (32, 256)
+# In many dimensions they fit no shape, and only weigh the components.
+_FEW_WALKERS = 512
 # The mixture's factors hold at most this many elements, in at least this many slots. In so many
 # dimensions the walkers could fit no more components.
 _MIXTURE_ELEMENTS, _LEAST_SLOTS = 2**22, 4
@@ -70,6 +74,9 @@ class PopulationAIMM(AbstractMethod[State]):
     warp: bool = eqx.field(static=True, default=True, kw_only=True)
     local_moves: bool = eqx.field(static=True, default=True, kw_only=True)
 
+    # A peak's shape costs d³, which is by then most of a run.
+    most_dimensions: ClassVar[float] = 4096
+
     def __check_init__(self) -> None:
         if self.num_walkers is not None:
             require_integer("num_walkers", self.num_walkers, 64)
@@ -83,7 +90,8 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def _walkers(self, dimension: int, is_black_box: bool = False) -> int:
         few = max(_BLACK_BOX_WALKERS[0] * dimension, _BLACK_BOX_WALKERS[1])
-        return self.num_walkers or (min(few, _WALKERS) if is_black_box else _WALKERS)
+        usual = _FEW_WALKERS if is_large(dimension) else _WALKERS
+        return self.num_walkers or (min(few, _WALKERS) if is_black_box else usual)
 
     def _slots(self, dimension: int) -> int:
         return min(self.capacity, max(_MIXTURE_ELEMENTS // dimension**2, _LEAST_SLOTS))
@@ -98,7 +106,9 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def num_floats(self, dimension: int, plan: Plan) -> int:
         states = 8 * self._walkers(dimension) + plan.num_chains
-        matrices = self._slots(dimension) + num_peaks(dimension) + num_scouts(dimension, False)
+        # Each scout has a matrix or, in many dimensions, the one peak that is being shaped a few.
+        working = 4 if is_large(dimension) else num_scouts(dimension, False)
+        matrices = self._slots(dimension) + num_peaks(dimension) + working
         return 8 * (matrices * dimension**2 + states * dimension)
 
     def _block_steps(self, target: Target, plan: Plan, subchains: int) -> int:
@@ -125,7 +135,8 @@ class PopulationAIMM(AbstractMethod[State]):
         key, survey_key, mixture = _begin(key, target.start, empty)
         survey = Survey.empty(survey_key, d)
         no_share: Any = np.zeros((), float_dtype())
-        curved = Curved(TriangularMap.identity(d), no_share) if self.warp else None
+        may_bend = self.warp and not is_large(d)
+        curved = Curved(TriangularMap.identity(d), no_share) if may_bend else None
         blanks: Any = Stage.SUPPORT, np.int32(0), np.False_, np.full(d, np.nan, float_dtype())
         first, zero, no, nowhere = blanks
         state = State(
@@ -142,10 +153,10 @@ class PopulationAIMM(AbstractMethod[State]):
             cover=Cover.unknown(),
             survey=survey if self.search_effort else None,
             trail=walk.Trail.blank(d) if self.local_moves and target.has_gradient else None,
-            metric=walk.Metric.unit(d),
+            metric=Metric.unit(d),
             growth=Growth.first(n, 1),
             edges=Edges.blank(d, n),
-            training=bend.Training.blank(d) if self.warp else None,
+            training=bend.Training.blank(d) if may_bend else None,
             chains=Points.blank((plan.num_chains, self._subchains(plan)), d),
             moves=Moves.none(d),
             report=Report.empty(mixture),
@@ -164,6 +175,9 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def makes_local_moves(self, state: State) -> Any:
         return state.moves.is_local
+
+    def num_divergences(self, state: State) -> Int[Array, ""]:
+        return state.moves.num_divergences
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         state = line.run_round(self, target, state)
@@ -195,7 +209,9 @@ class PopulationAIMM(AbstractMethod[State]):
         is_local = (stage == Stage.DRAW) & ~line.is_covered(state) & bool(self.local_moves)
         moves = Moves.none(target.dimension)
         if self.local_moves:
-            given = state.metric, state.has_walked, state.report.whole_mixture
+            mixture, is_unfitted = state.report.whole_mixture, is_local & ~on_host(state.has_walked)
+            metric = when(is_unfitted, lambda m: pilot.metric_of_heaviest(m, mixture), state.metric)
+            given = metric.factor, metric.widest, mixture
             moves = when(is_local, lambda m: pilot.first_moves(m, *given), moves)
         plain, local = self._pilot_blocks(target, plan, subchains)
         either_way = is_local.astype(np.int32)
@@ -297,7 +313,7 @@ class PopulationAIMM(AbstractMethod[State]):
             "curved": (Stage.WALK, Stage.GROW, Stage.BEND),
         }[outlook]
         for each in stages:
-            if each >= stage and (each != Stage.BEND or self.warp):
+            if each >= stage and (each != Stage.BEND or state.training):
                 line.run_round(self, target, state.then(each))
         if outlook == "grown":
             return None

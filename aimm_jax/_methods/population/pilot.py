@@ -15,7 +15,7 @@ from ..._mixture.mixture import Mixture, take
 from ..._moves.independence import Block, Points
 from .cover import Cover, pool
 from .draw import FIRST_STEP, Moves, Offer
-from .walk import Metric
+from .metric import Factor, Metric, of_component
 
 # A pilot with local moves has at least so many blocks, and each subchain makes so many steps in it.
 # Without them it is needed only by chains that begin at one point, and has so many steps.
@@ -55,19 +55,23 @@ def seat(chains: Points, walkers: Points, starts: Partitioned) -> Points:
 
 
 @bookkeeping
-def first_moves(moves: Moves, metric: Metric, has_walked: Array | bool, mixture: Mixture) -> Moves:
-    """The metric is the walk's or, if there was none, the heaviest component's."""
-    factor = mixture.cholesky_factors[jnp.argmax(mixture.weights)]
-    heaviest = Metric(factor, jnp.ones(()), metric.step_size)
-    metric = select(has_walked, metric, heaviest)
+def metric_of_heaviest(metric: Metric, mixture: Mixture) -> Metric:
+    """For a run that made no walk."""
+    slot = jnp.argmax(mixture.weights)
+    factor = of_component(mixture.cholesky_factors[slot], mixture.inverse_factors[slot])
+    return replace(metric, factor=factor)
+
+
+@bookkeeping
+def first_moves(moves: Moves, factor: Factor, widest: Float[Array, ""], mixture: Mixture) -> Moves:
     is_bent = np.False_ if mixture.curved is None else mixture.curved.share > 0
     return replace(
         moves,
         is_local=np.True_,
         is_bent=is_bent,
         period=np.int32(_PERIOD),
-        widest=jnp.where(is_bent, _WIDEST_BENT / 2, metric.widest),
-        factor=metric.factor,
+        widest=jnp.where(is_bent, _WIDEST_BENT / 2, widest),
+        factor=factor,
     )
 
 

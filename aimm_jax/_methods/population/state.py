@@ -17,7 +17,8 @@ from .cover import Cover
 from .draw import Moves
 from .edges import Edges
 from .grow import Growth
-from .walk import Metric, Trail
+from .metric import Metric
+from .walk import Trail
 
 
 class Stage:

@@ -14,7 +14,6 @@ from ..._problem.target import Target
 from .cover import proposal
 from .draw import Moves, local_move
 from .pilot import first_moves
-from .walk import Metric
 
 # Independence steps in one step. They are evaluated at once, and cost about as much as its
 # Hamiltonian move.
@@ -59,8 +58,8 @@ def fitted_step(
     held, accepted = accept_in_turn(accept_key, log_weights[:1], log_weights[None, 1:])
     walker = jax.tree.map(lambda x: x[held[:, -1] + 1], points)
 
-    d = target.dimension
-    moves = first_moves(Moves.none(d), Metric.unit(d), False, mixture)
+    heaviest = mixture.cholesky_factors[jnp.argmax(mixture.weights)]
+    moves = first_moves(Moves.none(target.dimension), heaviest, jnp.ones(()), mixture)
     walker = local_move(target, mixture, moves)(move_key, walker, moves)[0]
     position, log_jacobian = space.to_position(walker.position[0])
     log_weight = jax.nn.logsumexp(log_weights[1:], b=1 / _TRIES)

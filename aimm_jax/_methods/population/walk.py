@@ -1,7 +1,6 @@
 """Hamiltonian walkers go from the start to the mass, which may lie far from any peak."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._base.numerics import finite, matmul, select
 from ..._base.programs import bookkeeping, compiled
 from ..._base.random import onward
-from ..._base.staging import AbstractBatch, AbstractCarried, replace
-from ..._base.trees import float_dtype
-from ..._mixture.fisher import fisher_fit
+from ..._base.staging import AbstractBatch, replace
+from ..._mixture.low_rank import is_large
 from ..._mixture.mixture import Mixture, take
 from ..._moves.hamiltonian import hamiltonian, linear_chart
 from ..._moves.independence import Points
 from ..._problem.defensive import Defensive
 from ..._problem.target import Tally, Target
+from .metric import FIRST_STEP, Metric, cholesky, diagonal, fit, variances
 from .temper import energy
 
 # The Fisher fit needs few points, so there are few walkers. A round makes so many moves of each,
@@ -32,22 +31,6 @@ _MOST_STEPS = 16
 # A walker has lost its way if the log mass about it is this far below the upper quartile, plus the
 # root of the dimension, which is about three times the noise of that mass.
 _DEPTH = 5.0
-# The step with which the first round begins. Each new metric restores a half as much of it.
-_FIRST_STEP = 0.2
-
-
-class Metric(AbstractCarried):
-    """The Cholesky factor of the inverse mass matrix, the widest sd in its units, and the step."""
-
-    factor: Float[Array, "d d"]
-    widest: Float[Array, ""]
-    step_size: Float[Array, ""]
-
-    @classmethod
-    def unit(cls, dimension: int) -> "Metric":
-        dtype = float_dtype()
-        fields: Any = np.eye(dimension, dtype=dtype), *np.array([1, _FIRST_STEP], dtype)
-        return cls(*fields)
 
 
 class Trail(AbstractBatch):
@@ -71,7 +54,7 @@ def set_out(
     chosen = jax.lax.top_k(energy(walkers), NUM_WALKERS)[1]
     now = jax.tree.map(lambda x: take(x, chosen), walkers)
     now = replace(now, log_start=jnp.full_like(now.log_start, jnp.nan))
-    return replace(trail, now=now), replace(metric, factor=jnp.diag(start.spread) / 4)
+    return replace(trail, now=now), replace(metric, factor=diagonal(start.spread / 4))
 
 
 def walk(
@@ -112,7 +95,7 @@ def _log_masses(trail: Trail, metric: Metric) -> Float[Array, " walkers"]:
         for x in (trail.past.position, trail.gradients)
     )
     # A flat coordinate counts as ten times the metric's width.
-    least = (100 * jnp.sum(metric.factor**2, axis=1)[None]) ** -2
+    least = (100 * variances(metric.factor)[None]) ** -2
     entropy = -jnp.sum(jnp.log(changes / steps + least), axis=1) / 4
     return finite(jnp.mean(trail.past.log_target[:, -_MOVES:], axis=1) + entropy, -jnp.inf)
 
@@ -135,9 +118,9 @@ def _learn(trail: Trail, metric: Metric, rounds: Array) -> tuple[Trail, Metric, 
         x = jnp.where(recent, x - jnp.sum(x, axis=1, keepdims=True) / number.astype(float), 0)
         return x.reshape(-1, d) / jnp.sqrt(n * number.astype(float))
 
-    factor, widest = fisher_fit(centred(trail.past.position), centred(trail.gradients))
-    step_size = jnp.maximum(metric.step_size, _FIRST_STEP * 0.5 ** rounds.astype(float))
-    is_sound = jnp.all(jnp.isfinite(factor))
+    factor, widest = fit(centred(trail.past.position), centred(trail.gradients))
+    step_size = jnp.maximum(metric.step_size, FIRST_STEP * 0.5 ** rounds.astype(float))
+    is_sound = jnp.all(jnp.isfinite(variances(factor)))
     metric = select(is_sound, Metric(factor, jnp.maximum(widest, 1), step_size), metric)
 
     watched = jnp.concatenate([trail.past.position, trail.past.log_target[..., None]], axis=2)
@@ -155,14 +138,17 @@ def gather(
     the log mass that a walker has found: its mean log π, plus the entropy of a normal as wide."""
     d, positions = mixture.dimension, trail.past.position
     offsets = (positions - jnp.mean(positions, axis=1, keepdims=True)).reshape(-1, d)
-    sds = jnp.diagonal(jnp.linalg.cholesky(matmul(offsets.T, offsets) / len(offsets)))
-    entropy = jnp.sum(jnp.log(math.sqrt(2 * math.pi * math.e) * sds))
+    factor = spread = cholesky(metric.factor)
+    if not is_large(d):
+        # The Fisher fit understates a funnel, and the trail is long enough for a covariance.
+        spread = jnp.linalg.cholesky(matmul(offsets.T, offsets) / len(offsets))
+    entropy = jnp.sum(jnp.log(math.sqrt(2 * math.pi * math.e) * jnp.diagonal(spread)))
     past = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trail.past)
     chosen = np.linspace(0, len(past.position), len(walkers.position), False, dtype=np.int32)
     walkers = jax.tree.map(lambda x: x[chosen], past)
     empty = replace(mixture, active=jnp.zeros_like(mixture.active))
     return (
-        empty.insert(0, jnp.mean(past.position, axis=0), metric.factor, 0.0),
+        empty.insert(0, jnp.mean(past.position, axis=0), factor, 0.0),
         replace(walkers, log_start=start.log_prob(walkers.position)),
         finite(jnp.mean(past.log_target) + entropy, -jnp.inf),
     )

@@ -1,0 +1,57 @@
+"""The metric of Hamiltonian moves: dense or, in many dimensions, low rank plus diagonal."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base.staging import AbstractCarried, replace
+from ..._base.trees import float_dtype
+from ..._mixture.fisher import fisher_fit
+from ..._mixture.low_rank import LowRank, is_large, low_rank_fit
+
+# The step with which the walk begins. Each new metric restores a half as much of it.
+FIRST_STEP = 0.2
+
+# A square root of the inverse mass matrix. A dense one is its Cholesky factor.
+Factor = Float[Array, "d d"] | LowRank
+
+
+class Metric(AbstractCarried):
+    """The factor, the widest sd in its units, and the step."""
+
+    factor: Factor
+    widest: Float[Array, ""]
+    step_size: Float[Array, ""]
+
+    @classmethod
+    def unit(cls, dimension: int) -> "Metric":
+        fields: Any = np.array([1, FIRST_STEP], float_dtype())
+        return cls(identity(dimension), *fields)
+
+
+def identity(dimension: int) -> Any:
+    if is_large(dimension):
+        return LowRank.identity(dimension)
+    return np.eye(dimension, dtype=float_dtype())
+
+
+def diagonal(sds: Float[Array, " d"]) -> Factor:
+    return replace(identity(len(sds)), scale=sds) if is_large(len(sds)) else jnp.diag(sds)
+
+
+def fit(offsets: Float[Array, "n d"], gradients: Float[Array, "n d"]) -> tuple[Factor, Array]:
+    return (low_rank_fit if is_large(offsets.shape[1]) else fisher_fit)(offsets, gradients)
+
+
+def of_component(factor: Float[Array, "d d"], inverse: Float[Array, "d d"]) -> Factor:
+    return low_rank_fit(factor.T, inverse)[0] if is_large(len(factor)) else factor
+
+
+def variances(factor: Factor) -> Float[Array, " d"]:
+    return factor.variances() if isinstance(factor, LowRank) else jnp.sum(factor**2, axis=1)
+
+
+def cholesky(factor: Factor) -> Float[Array, "d d"]:
+    return factor.cholesky() if isinstance(factor, LowRank) else factor

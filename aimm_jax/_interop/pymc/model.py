@@ -70,7 +70,9 @@ def read_model(model: Any) -> Model:
 
 
 def _initial_point(model: Any) -> Values:
-    point = model.initial_point(random_seed=0)
+    # It may lie outside a transform's range, as equal values do under `ordered`.
+    with np.errstate(all="ignore"):
+        point = model.initial_point(random_seed=0)
     values = {v.name: point[model.rvs_to_values[v].name] for v in model.free_RVs}
     return {name: np.nan_to_num(x, posinf=0, neginf=0) for name, x in values.items()}
 

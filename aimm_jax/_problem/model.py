@@ -13,7 +13,9 @@ from jaxtyping import Array, Float, PyTree
 Support = tuple[str, tuple[float, ...], tuple[float, ...], tuple[bool, ...]]
 
 
-def support_of(name: str, shape: tuple[int, ...], low: Any, high: Any, wraps: Any) -> Support:
+def support_of(name: str, shape: tuple[int, ...], walls: Any, wraps: Any) -> Support:
+    low, high = walls
+
     def flat(values: Any, kind: type) -> tuple[Any, ...]:
         every = np.broadcast_to(np.asarray(values, kind), shape).ravel()
         return tuple((every[:1] if np.all(every == every[:1]) else every).tolist())
@@ -27,7 +29,7 @@ class Labels(eqx.Module):
     `dims` pairs a variable with the names of its axes, and `coords` an axis with its labels.
     `has_evidence` is false under an improper prior, where the evidence means nothing.
     `links` is None if the draws are the positions. Otherwise it lists the variables whose part of
-    the position is their "identity" or their "log". `supports` has the variables with known walls.
+    the position is their "identity" or their "log". `supports` has the walls that are known.
     """
 
     dims: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=())
@@ -62,7 +64,7 @@ class AbstractChart(eqx.Module):
         return self.locate(position).draw
 
 
-class AbstractObservations(eqx.Module):
+class AbstractObservations(abc.ABC):
     """A model's observed variables, by name."""
 
     @abc.abstractmethod

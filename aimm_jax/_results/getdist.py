@@ -16,6 +16,9 @@ from .fields import AbstractResult
 
 Range = tuple[float, float, bool]
 
+# getdist takes a column's range from quantiles a little farther out than this.
+_TAIL = 0.01
+
 
 def to_getdist(result: AbstractResult) -> Any:
     getdist = require("getdist", "getdist", "`to_getdist`")
@@ -33,8 +36,7 @@ def to_getdist(result: AbstractResult) -> Any:
         indices = np.ndindex(values.shape[2:])
         for index, column in zip(indices, columns(values, 2), strict=True):
             limits = next(known, None)
-            # getdist fails on a column that is not finite, as a blank `aux` is.
-            if np.iscomplexobj(column) or not np.isfinite(column).all():
+            if not _has_density(column):
                 continue
             name = re.sub(r"\W", "_", "_".join([variable, *map(str, index)]))
             while name in names:
@@ -53,6 +55,14 @@ def to_getdist(result: AbstractResult) -> Any:
         sampler="mcmc",
         settings={"ignore_rows": 0},
     )
+
+
+def _has_density(column: np.ndarray) -> bool:
+    """One column that getdist cannot smooth fails all its tables. It drops constants itself."""
+    if column.dtype.kind != "f" or not np.isfinite(column).all():
+        return False
+    low, high = np.quantile(column, [_TAIL, 1 - _TAIL])
+    return bool(low < high or np.ptp(column) == 0)
 
 
 def _label(variable: str, index: tuple[int, ...]) -> str:

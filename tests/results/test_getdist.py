@@ -17,10 +17,12 @@ def test_names_bounds_and_densities_go_through_a_file(tmp_path):
     draws = {"g/a b": u[..., :2], "held": 2 + 0 * u[..., 0], "turn": 6 * u[..., 2]}
     bounds = {"g/a b": 0.0, "held": 2.0, "turn": 0.0}, {"held": 2.0, "turn": 6.0}
     space = Space.of({k: x[0, 0] for k, x in draws.items()}, bounds, {"turn": True})
-    aux = {"flux": u[..., 3], "blank": np.nan * u[..., 3]}
+    aux = {"flux": u[..., 3], "blank": np.nan * u[..., 3], "label": u[..., 3] > 0.5}
+    aux["rare"] = 1.0 * (u[..., 3] > 0.9995)
     result = make_result(draws, aux=aux, logdensity=u[..., 4])
     made = replace(result, mixture=replace(result.mixture, space=space)).to_getdist()
     assert len(made.getSeparateChains()) == 4
+    assert made.getMargeStats().parWithName("flux").mean == pytest.approx(u[..., 3].mean())
     made.saveAsText(str(tmp_path / "fit"))
     for found in made, getdist.loadMCSamples(str(tmp_path / "fit"), no_cache=True):
         assert found.paramNames.getRunningNames() == ["g_a_b_0", "g_a_b_1", "turn"]

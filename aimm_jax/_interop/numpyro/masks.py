@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
-from numpyro import handlers
+from numpyro.infer.util import compute_log_probs
 
 from ..._base.programs import bookkeeping
 from ..._base.staging import replace
 from ..prior import Flags
 from .pilot import pilot_points
-from .site import bijection, is_discrete, latent_values, log_terms, num_values, rows_of, samples
+from .site import bijection, is_discrete, latent_values, num_values, rows_of, samples
 from .sites import Sites, Values
 from .survey import Survey
 
@@ -83,5 +83,4 @@ def _move_masked_rows(
 
 @bookkeeping
 def _terms(sites: Sites, values: Values) -> Values:
-    trace = handlers.trace(handlers.substitute(sites.run, values)).get_trace()
-    return {name: log_terms(site) for name, site in samples(trace).items()}
+    return compute_log_probs(sites.run, (), {}, values, sum_log_prob=False)[0]

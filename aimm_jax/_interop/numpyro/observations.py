@@ -1,5 +1,7 @@
 """A model's observed values, and new ones drawn at each draw of the posterior."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ from .sites import Sites, Values, site_key
 from .survey import Survey, depends, why_no_sampler
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Observations(AbstractObservations):
     """Each site has the rows that its pointwise log-likelihood has."""
 

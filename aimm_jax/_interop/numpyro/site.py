@@ -125,22 +125,25 @@ def link(site: Site) -> str | None:
     return _LINKS.get(type(found))
 
 
-def support(site: Site) -> Support | None:
-    """The walls of a continuous site, as far as they are constants of the model."""
-    found = rows_of(site).bare.support
-    while isinstance(found, constraints.independent):
-        found = found.base_constraint
-    walls = getattr(found, "lower_bound", -np.inf), getattr(found, "upper_bound", np.inf)
+def _innermost(constraint: Any) -> Any:
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint
+
+
+def walls_of(constraint: Any) -> tuple[Any, Any]:
+    """Of each element, as far as they are constants of the model."""
+    found = _innermost(constraint)
     if isinstance(found, type(constraints.simplex)):
-        walls = 0.0, 1.0
-    low, high = (
-        side * np.inf if is_traced(x) else x for side, x in zip((-1, 1), walls, strict=True)
-    )
-    if np.all(np.isinf(low)) and np.all(np.isinf(high)):
-        return None
-    return support_of(
-        site["name"], jnp.shape(site["value"]), low, high, found is constraints.circular
-    )
+        return 0.0, 1.0
+    low, high = getattr(found, "lower_bound", -np.inf), getattr(found, "upper_bound", np.inf)
+    return -np.inf if is_traced(low) else low, np.inf if is_traced(high) else high
+
+
+def support(site: Site) -> Support:
+    found = rows_of(site).bare.support
+    wraps = _innermost(found) is constraints.circular
+    return support_of(site["name"], jnp.shape(site["value"]), walls_of(found), wraps)
 
 
 def batch_shape(site: Site) -> tuple[int, ...]:

@@ -147,7 +147,7 @@ def _look_over(sites: Sites) -> Survey:
             for name, site in trace.items()
             if eqx.is_array(site.get("value")) and (name in kept or _keeps_its_rows(site))
         ),
-        supports=tuple(filter(None, map(support, latent.values()))),
+        supports=tuple(map(support, latent.values())),
         doubtful_shapes=doubtful_shapes(trace),
     )
 

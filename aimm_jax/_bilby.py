@@ -18,7 +18,7 @@ from bilby.core.sampler.base_sampler import NestedSampler
 
 from ._base.optional import require
 from ._interop.bilby import CubeLikelihood, CubePrior, Point
-from ._interop.black_box import black_box
+from ._interop.black_box import black_box, spread
 from ._interop.likelihood import from_likelihood
 from ._results.result import Result
 from ._sample import sample
@@ -161,7 +161,7 @@ def _same(u: Any) -> Any:
 def _checked(likelihood: CubeLikelihood, function: Callable[[Point], float], pool: Any) -> Any:
     """A black box, once its pool has given the values that this thread does."""
     points = list(itertools.islice(likelihood.prior.allowed_points(), _TRIALS))
-    found = list(pool.map(function, points)) if points else []
+    found = list(spread(pool, function, points)) if points else []
     for ours, theirs in zip(map(likelihood, points), found, strict=True):
         if not np.isclose(ours, theirs, _WORKER_TOLERANCE, _WORKER_TOLERANCE, equal_nan=True):
             raise RuntimeError(

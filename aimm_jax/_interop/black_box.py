@@ -124,7 +124,7 @@ class BlackBox(AbstractHostDensity, Opaque):
             pieces = _pieces(rows, self.pool)
         work = call.at_batch if self.vectorized else call.at_each
         parts = []
-        for outcome in _spread(self.pool, work, [_take(positions, piece) for piece in pieces]):
+        for outcome in spread(self.pool, work, [_take(positions, piece) for piece in pieces]):
             if isinstance(outcome, _Failure):
                 raise outcome.error
             parts.append(outcome)
@@ -154,7 +154,7 @@ def _has_local_processes(pool: Any) -> bool:
     return isinstance(pool, multiprocessing.pool.Pool | ProcessPoolExecutor)
 
 
-def _spread(pool: Any, work: Callable[[PyTree], Any], items: list[PyTree]) -> Iterable[Any]:
+def spread(pool: Any, work: Callable[[PyTree], Any], items: list[PyTree]) -> Iterable[Any]:
     if isinstance(pool, multiprocessing.pool.Pool):
         return _map_while_alive(pool, work, items)
     return map(work, items) if pool is None else pool.map(work, items)

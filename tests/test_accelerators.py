@@ -1,7 +1,14 @@
 """What can be known without the hardware: the programs that a GPU and a TPU would be given."""
 
+import collections
 import contextlib
+import itertools
+import json
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -11,8 +18,12 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
+from aimm_jax._base.pool import may_wait
+from aimm_jax._base.programs import Program
 from aimm_jax._methods.method import Plan
-from tests.checks import target_of
+from aimm_jax._running.run import Steps
+from tests.checks import KEY, target_of
+from tests.running import small
 
 PLATFORMS = ("cuda", "tpu")
 METHODS = {
@@ -49,22 +60,23 @@ def lower(function, *arguments):
     return traced.jaxpr.jaxpr, texts
 
 
+def run(key, dimension=DIMENSION, **options):
+    return aimm.sample(
+        logdensity,
+        aimm.StudentT(5.0, np.ones(dimension), 2.0),
+        key=key,
+        args=np.linspace(1, 2, dimension),
+        bounds=(0.0, 50.0),
+        periodic=np.arange(dimension) == 0,
+        throw=False,
+        **options,
+    )
+
+
 @pytest.fixture(scope="module", params=METHODS)
 def program(request):
-    def run(key):
-        return aimm.sample(
-            logdensity,
-            aimm.StudentT(5.0, np.ones(DIMENSION), 2.0),
-            key=key,
-            args=np.linspace(1, 2, DIMENSION),
-            method=METHODS[request.param],
-            bounds=(0.0, 50.0),
-            periodic=np.arange(DIMENSION) == 0,
-            throw=False,
-        )
-
     with on_accelerator():
-        return lower(run, jax.random.key(0))
+        return lower(lambda key: run(key, method=METHODS[request.param]), KEY)
 
 
 def products(text):
@@ -160,3 +172,101 @@ def test_the_checks_reject_a_program_with_each_fault():
     assert host_calls(jax.make_jaxpr(calling)(1.0).jaxpr)
     (scan,) = scans_of(jaxpr, "test_the_checks_reject_a_program_with_each_fault.<locals>.faulty")
     assert branches(scan) == ["cond", "while"]
+
+
+def long_narrow_scans(jaxpr, length):
+    """The scans of this `length` or more in which no array has a thousand values."""
+
+    def width(scan):
+        return max(v.aval.size for e in equations(scan.params["jaxpr"].jaxpr) for v in e.outvars)
+
+    scans = (e for e in equations(jaxpr) if e.primitive.name == "scan")
+    return [scan for scan in scans if scan.params["length"] >= length and width(scan) < 1000]
+
+
+@pytest.mark.slow
+def test_thousands_of_chains_make_no_long_narrow_scan():
+    with on_accelerator():
+        jaxpr = jax.make_jaxpr(lambda key: run(key, num_chains=4096, num_draws=256))(KEY).jaxpr
+    (steps,) = {scan.params["length"] for scan in scans_of(jaxpr, "accept_in_turn")}
+    assert steps <= 32
+    assert not long_narrow_scans(jaxpr, 256)
+    narrow = jax.make_jaxpr(lambda x: jax.lax.scan(lambda c, r: (c + r, c), x[0], x))
+    assert long_narrow_scans(narrow(np.ones((256, 4))).jaxpr, 256)
+
+
+@pytest.mark.slow
+def test_no_factorisation_of_ours_can_hang_a_mesh_of_cpus():
+    found = equations(jax.make_jaxpr(lambda key: run(key, dimension=24))(KEY).jaxpr)
+    plain = [e for e in found if not list(jax.extend.core.jaxprs_in_params(e.params))]
+    assert "cholesky" in {e.primitive.name for e in plain}
+    assert {e.primitive.name for e in plain if may_wait(mock.Mock(eqns=[e]))} <= {"fft"}
+
+
+@pytest.mark.slow
+def test_a_run_waits_for_the_device_only_a_few_times_a_round_or_block(monkeypatch):
+    """A wait is the first read after a program has been sent. Later reads find the device idle."""
+    small.run()
+    waits, is_busy, steps = [0], [False], collections.defaultdict(list)
+
+    def watch(owner, name, before=lambda *_: None, after=lambda *_: None):
+        original = getattr(owner, name)
+
+        def watched(*arguments, **options):
+            before(*arguments)
+            value = original(*arguments, **options)
+            after(*arguments)
+            return value
+
+        monkeypatch.setattr(owner, name, watched)
+
+    def read(value=None, *_):
+        if isinstance(value, jax.Array) and is_busy[0]:
+            waits[0], is_busy[0] = waits[0] + 1, False
+
+    watch(Program, "run", after=lambda *_: is_busy.__setitem__(0, True))
+    watch(np, "asarray", read)
+    for name in "__bool__", "__int__", "__float__", "__index__", "__array__", "item":
+        watch(type(jnp.zeros(())), name, read)
+    marks = []
+    for name in "warm_up", "draw", "audit":
+        watch(Steps, name, lambda *_, name=name: marks.append((name, waits[0])))
+    small.run(num_draws=50_000)
+    for (name, first), (_, last) in itertools.pairwise(marks):
+        steps[name].append(last - first)
+    assert len(steps["warm_up"]) > 5 and 1 <= min(steps["warm_up"]) <= max(steps["warm_up"]) <= 5
+    assert len(steps["draw"]) > 5 and max(steps["draw"]) <= 3
+    assert waits[0] - sum(map(sum, steps.values())) <= 4
+
+
+@pytest.mark.parametrize("verb", [aimm.sample, aimm.sample_many])
+def test_float64_on_a_tpu_is_refused(verb):
+    with (
+        mock.patch.object(jax, "default_backend", return_value="tpu"),
+        pytest.raises(ValueError, match="A TPU has no float64"),
+    ):
+        verb(logdensity, 1.0, key=KEY, args=[1.0])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("AIMM_LIBTPU" not in os.environ, reason="needs libtpu; see .ci/run")
+@pytest.mark.parametrize("case", ["default", "paper", "catalogue"])
+def test_a_tpus_compiler_takes_the_programs(case, tmp_path):
+    root = Path(__file__).parents[1]
+    environment = os.environ | {
+        # Without this, libtpu looks for a cloud's metadata server.
+        "TPU_SKIP_MDS_QUERY": "1",
+        "PYTHONPATH": os.pathsep.join([str(root), os.environ["AIMM_LIBTPU"]]),
+        "TPU_LOG_DIR": str(tmp_path),
+        "ALLOW_MULTIPLE_LIBTPU_LOAD": "1",
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": "4" if case == "catalogue" else "1",
+        "JAX_EXEC_TIME_OPTIMIZATION_EFFORT": "-1",
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+    }
+    command = [sys.executable, "-m", "tests.tpu", case]
+    output = subprocess.check_output(command, cwd=root, env=environment, text=True, timeout=1800)
+    sizes = json.loads(output.splitlines()[-1])
+    assert all(size > 0 for size in sizes.values())
+    if case == "catalogue":
+        assert {"evaluate_batch", "grow", "with_local_moves", "_diagnose"} <= sizes.keys()

@@ -35,7 +35,10 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
 
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
+    for cell in notebook.cells:
+        # The whole catalogue takes ten minutes of a core.
+        cell.source = cell.source.replace("num_sets, low, high = 200", "num_sets, low, high = 8")
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
     # Another machine may log remarks about its hardware, so only the project's warnings count.
     streams = [o.text for c in notebook.cells for o in c.get("outputs", ()) if "text" in o]
-    assert not [text for text in streams if "SamplingWarning" in text]
+    assert not [text for text in streams if "SamplingWarning" in text or "those: [" in text]

@@ -31,10 +31,14 @@ def is_eager() -> bool:
     return jax.extend.core.get_opaque_trace_state() == outermost
 
 
+def platform() -> str:
+    """The kind of device on which a run would be made, which `jax.default_device` may decide."""
+    chosen = jax.default_device.value
+    return getattr(chosen, "platform", chosen or jax.default_backend())
+
+
 def on_cpu() -> bool:
-    """Whether a run would be made on a CPU, which `jax.default_device` may decide."""
-    chosen = jax.config.values["jax_default_device"]
-    return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
+    return platform() == "cpu"
 
 
 def on_host(scalars: T) -> T:

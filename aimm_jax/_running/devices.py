@@ -4,16 +4,18 @@ import contextlib
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._base.placement import require_divisible
-from .._base.staging import is_eager, replace
-from .._base.trees import is_traced
+from .._base.staging import is_eager, platform, replace
+from .._base.trees import float_dtype, is_traced
 
 
 def read_mesh(mesh: Mesh | None, num_chains: int, inputs: PyTree) -> NamedSharding | None:
     """The sharding of a batch's leading axis. The compiler lays out all else, so it is `Auto`."""
+    _refuse_float64_on_tpu(mesh)
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -34,6 +36,16 @@ def read_mesh(mesh: Mesh | None, num_chains: int, inputs: PyTree) -> NamedShardi
         # The caller's program names the devices already, and may not name them in two ways.
         automatic = automatic.abstract_mesh
     return NamedSharding(automatic, PartitionSpec(*mesh.axis_names))
+
+
+def _refuse_float64_on_tpu(mesh: Any) -> None:
+    """Its compiler would fail on a sort or a factorisation, in words that do not name the cause."""
+    chosen = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else platform()
+    if chosen == "tpu" and float_dtype() == np.float64:
+        raise ValueError(
+            'A TPU has no float64. Turn it off, with `jax.config.update("jax_enable_x64", False)`, '
+            'or run on the CPU, inside `with jax.default_device("cpu"):` and with no `mesh`.'
+        )
 
 
 def within(sharding: NamedSharding | None) -> contextlib.AbstractContextManager[Any]:

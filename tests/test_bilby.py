@@ -1,9 +1,12 @@
 """The plug-in, under the real bilby and through the installed package's entry point."""
 
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -79,25 +82,40 @@ def test_a_pool_agrees_with_the_truth_and_with_dynesty(bilby, tmp_path):
     assert stats.ks_2samp(ours.posterior["a"], theirs.posterior["a"]).pvalue > 1e-5
 
 
-def test_a_signal_ends_the_job_and_the_same_call_resumes_it(bilby, tmp_path, monkeypatch):
-    monkeypatch.setattr(Pace, "is_due", True)
-    options = {"sampler": "aimm", "outdir": str(tmp_path), "save": False}
-    handler, before, after = signal.getsignal(signal.SIGTERM), [], []
-    checkpoint = tmp_path / "aimm_label" / "seed-1.npz"
+def job(folder, installed):
+    """In a child process: a run that never finds a save due, and stalls after 3,000 calls."""
+    sys.path.append(installed)
+    import bilby
 
-    def stop_after_a_save(parameters):
-        saved = checkpoint.exists() and checkpoint.stat().st_mtime_ns
-        if len(before) > 1000 and saved != before[-1][1]:
-            signal.raise_signal(signal.SIGTERM)
-        before.append((parameters["a"], saved))
+    Pace.is_due, seen = False, []
 
-    with pytest.raises(SystemExit) as stop:
-        bilby.run_sampler(*problem(bilby, stop_after_a_save), seed=1, exit_code=77, **options)
-    assert stop.value.code == 77 and signal.getsignal(signal.SIGTERM) is handler
+    def stall(parameters):
+        seen.append(parameters["a"])
+        if len(seen) == 3000:
+            np.save(Path(folder, "seen.npy"), seen)
+            print("waiting", flush=True)
+            time.sleep(300)
 
-    assert_right(bilby.run_sampler(*problem(bilby, lambda p: after.append(p["a"])), **options))
+    bilby.run_sampler(*problem(bilby, stall), sampler="aimm", outdir=folder, seed=1, exit_code=77)
+
+
+def test_a_schedulers_signal_saves_the_job_and_the_same_call_resumes(bilby, installed, tmp_path):
+    script = f"from tests.test_bilby import job; job({str(tmp_path)!r}, {str(installed)!r})"
+    command, root = [sys.executable, "-c", script], Path(__file__).parents[1]
+    with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE, text=True) as child:
+        assert child.stdout.readline() == "waiting\n"
+        child.send_signal(signal.SIGTERM)
+        assert child.wait(timeout=120) == 77
+    checkpoint, after = tmp_path / "aimm_label" / "seed-1.npz", []
+    assert checkpoint.exists()
+
+    handler, options = signal.getsignal(signal.SIGTERM), {"outdir": str(tmp_path), "save": False}
+    watched = problem(bilby, lambda p: after.append(p["a"]))
+    assert_right(bilby.run_sampler(*watched, sampler="aimm", **options))
     assert list(checkpoint.parent.iterdir()) == [checkpoint]
-    assert len({a for a, _ in before} & set(after)) < len(before) / 10
+    assert signal.getsignal(signal.SIGTERM) is handler
+    # Only the step that was cut short is made again.
+    assert np.isin(np.load(tmp_path / "seen.npy")[:1000], after).mean() < 0.1
 
 
 def cube_prior(priors):

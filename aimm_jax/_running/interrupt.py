@@ -33,6 +33,7 @@ class _Caller:
 
     def __init__(self) -> None:
         self.abandoned = threading.Event()
+        self.last_task: Callable[[], Any] | None = None
         self.tasks: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]
         self.tasks = queue.SimpleQueue()
 
@@ -67,6 +68,13 @@ def stop_if_interrupted() -> None:
         raise KeyboardInterrupt
 
 
+def before_exit(task: Callable[[], Any]) -> None:
+    """Set what the caller does, once the work has stopped, if `sys.exit` cuts that work short."""
+    caller = getattr(_local, "caller", None)
+    if caller is not None:
+        caller.last_task = task
+
+
 def way_to_caller() -> Callable[[Callable[[], Any]], Any]:
     """A function by which any thread can have a task done by the caller of this thread's work."""
     caller = getattr(_local, "caller", None)
@@ -94,9 +102,12 @@ def interruptibly(work: Callable[..., T], *arguments: Any) -> T:
     try:
         worker.start()
         caller.serve()
-    except BaseException:
+    except BaseException as error:
         caller.abandoned.set()
         atexit.register(_Exit(worker))
+        if isinstance(error, SystemExit) and caller.last_task is not None:
+            worker.join()
+            caller.last_task()
         raise
     value = outcome.result()
     return work(*arguments) if value is _ELSEWHERE else value

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -23,7 +24,7 @@ from .ahead import compiling, is_new
 from .budget import Budget
 from .checkpoint import Checkpoint, forget_unused
 from .identity import MOST_COUNTED_PROBES
-from .interrupt import stop_if_interrupted, way_to_caller
+from .interrupt import before_exit, stop_if_interrupted, way_to_caller
 from .progress import Progress, is_wanted
 from .run import Job, Run, Steps
 
@@ -59,6 +60,11 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
     ledger.raise_pending()
     bar = Progress(job, steps.most_evaluations) if shown and Team(sharding).leads else None
 
+    def hold(run: Run) -> None:
+        # An exit spoils a black box's step, which has used up the arrays of the run before it.
+        if file is not None and job.target.host is not None:
+            before_exit(functools.partial(file.save, fetch(run)))
+
     def watch(run: Run) -> Run:
         if sharding is not None:
             run = place(run, sharding)
@@ -71,6 +77,7 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
             forget_unused(ledger.derived, run)
         if file is not None:
             file.save_if_due(run)
+        hold(run)
         if bar is not None:
             bar.show(run)
         look_ahead(run)
@@ -87,6 +94,7 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
     with contextlib.ExitStack() as stack:
         if bar is not None:
             stack.callback(bar.close)
+        hold(run)
         look_ahead(run)
         if target_ess is None:
             run = job.finish(run, watch, steps)
@@ -95,6 +103,7 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
         ledger.raise_pending()
         if file is not None:
             file.save(run)
+            hold(run)
         run = steps.settle(run)
         if bar is not None:
             bar.show(run, last=True)

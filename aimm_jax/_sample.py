@@ -107,7 +107,7 @@ def sample(
         warm_start: An earlier result to begin from, of this density or a like one. The search for
             modes still runs, unless the method has `search_effort=0`.
         var_names: Of a NumPyro or PyMC model, the variables to keep besides the sampled ones. The
-            other deterministic ones, and NumPyro's summed-out sites, are never computed.
+            other deterministic ones, and NumPyro's summed-out sites, are never stored.
     """
     began, method = time.monotonic(), PopulationAIMM() if method is None else method
     num_draws = _check_settings(method, num_chains, num_draws, num_warmup, target_ess, thin)

@@ -14,6 +14,7 @@ from ..black_box import BlackBox
 from .cube import Cube
 from .joint import AbstractJoint, Independent
 from .posterior import posterior
+from .supports import read_supports
 
 # A start so much wider than its bounds is uniform between them.
 _WIDE = 1e3
@@ -57,10 +58,17 @@ def from_likelihood(
         joint = Independent.read(prior)
     else:
         raise TypeError("`dimension` goes with `prior_transform`; a `prior` has its own.")
-    return _model(loglik, joint, args, None, periodic)
+    return _model(loglik, prior or {}, joint, args, None, periodic)
 
 
-def _model(loglik: Any, joint: AbstractJoint, args: PyTree, flags: PyTree, periodic: Any) -> Model:
+def _model(
+    loglik: Any,
+    prior: Mapping[str, Any],
+    joint: AbstractJoint,
+    args: PyTree,
+    flags: PyTree,
+    periodic: Any,
+) -> Model:
     """`flags` mark the coordinates that are periodic already, and `periodic` adds to them."""
     if periodic is not None:
         joint, more = joint.with_periodic(periodic)
@@ -76,8 +84,8 @@ def _model(loglik: Any, joint: AbstractJoint, args: PyTree, flags: PyTree, perio
         start=Normal(joint.zeros(), 1.0 if flags is None else choose(_WIDE, 1.0)),
         args=args,
         constrain=chart,
-        labels=Labels(links=()),
+        labels=Labels(links=(), supports=read_supports(prior, joint.zeros(), flags)),
         bounds=None if flags is None else (choose(0.0, -np.inf), choose(1.0, np.inf)),
         periodic=flags,
-        with_periodic=functools.partial(_model, loglik, joint, args, flags),
+        with_periodic=functools.partial(_model, loglik, prior, joint, args, flags),
     )

@@ -44,7 +44,7 @@ class Chart(AbstractChart):
         z, (value, log_base, log_prior) = self.place(position)
         fixed = jax.tree.map(jnp.asarray, self.joint.fixed)
         draw = value | fixed if fixed else value
-        return Located(draw, log_base - log_prior, *self.joint.rounding(z, value))
+        return Located(draw, log_base - log_prior, *self.joint.rounding(z, value), log_prior)
 
 
 def posterior(loglik: Any, joint: AbstractJoint, periodic: PyTree) -> tuple[Any, Chart]:

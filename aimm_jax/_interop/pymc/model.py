@@ -22,9 +22,12 @@ from ..black_box import black_box
 from ..prior import warn, warn_of_evidence, warn_of_start
 from . import density, discrete, evidence, soundness
 from .graphs import Scope, Traced, Values, layout_of
+from .observations import Observations
 from .priors import is_discrete
 from .program import Program, read_program
+from .split import read_split
 from .start import draw_prior
+from .supports import read_supports
 
 _STAND_IN = "a normal around PyMC's initial point, on the unconstrained scale"
 
@@ -52,6 +55,7 @@ def read_model(model: Any) -> Model:
     on_host = obstacle is not None
     logdensity = _black_box(program, obstacle, grid) if on_host else density.logdensity
     outputs = program.outputs.traceable(example, data, on_host)
+    held = dict(zip(shared, data, strict=True))
 
     soundness.warn_of_support(unsupported)
     # A variable gets one warning, though it may lack both a normalised prior and a sampler.
@@ -64,8 +68,11 @@ def read_model(model: Any) -> Model:
         fit_start({name: x for name, x in draws.usable.items() if name not in grid}),
         density.Bound(program, outputs, data, grid, constant),
         density.constrain,
-        _labels(model, not faults),
-        _log_likelihood(model, program, dict(zip(shared, data, strict=True)), example, on_host),
+        _labels(model, program, not faults),
+        _log_likelihood(model, program, held, example, on_host),
+        split=read_split(model, program, held, example, on_host),
+        observations=Observations.of(model, program.shapes, held),
+        optional=tuple(v.name for v in model.deterministics),
     )
 
 
@@ -114,7 +121,7 @@ def _log_likelihood(
     return (lambda draw, bound: translation()(draw, bound.data)) if observed else None
 
 
-def _labels(model: Any, has_evidence: bool) -> Labels:
+def _labels(model: Any, program: Program, has_evidence: bool) -> Labels:
     dims = tuple(
         (v.name, tuple(axis or f"{v.name}_dim_{i}" for i, axis in enumerate(axes)))
         for v in (*model.basic_RVs, *model.deterministics)
@@ -132,4 +139,4 @@ def _labels(model: Any, has_evidence: bool) -> Labels:
         if not is_discrete(v)
         and ((transform := model.rvs_to_transforms[v]) is None or transform is transforms.log)
     )
-    return Labels(dims, coords, has_evidence, links)
+    return Labels(dims, coords, has_evidence, links, read_supports(model, program.shapes))

@@ -10,6 +10,7 @@ So it counts bias too, and is rough with few chains.
 
 import argparse
 import functools
+import math
 import time
 import warnings
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from typing import Any
 
 import blackjax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from blackjax.adaptation.base import get_filter_adapt_info_fn
@@ -32,6 +34,25 @@ DRAWS, LEAST_DRAWS = 2**15, 64
 WARMUP = 300
 
 Sampler = Callable[[Array], tuple[Array, bool]]
+
+
+def autoregression(dimension: int = 10, correlation: float = 0.5) -> Problem:
+    """A normal so mildly correlated that a diagonal metric is no handicap."""
+    variance = 1 - correlation**2
+
+    def logdensity(x: Array) -> Array:
+        return -(x[0] ** 2 + jnp.sum((x[1:] - correlation * x[:-1]) ** 2) / variance) / 2
+
+    return Problem(
+        name=f"autoregression{dimension}",
+        logdensity=logdensity,
+        start=aimm.Normal(np.zeros(dimension), 2.0),
+        dimension=dimension,
+        log_evidence=(dimension * math.log(2 * math.pi * variance) - math.log(variance)) / 2,
+        log_evidence_error=0.0,
+        mean=np.zeros(dimension),
+        sd=np.ones(dimension),
+    )
 
 
 def ours(problem: Problem, chains: int, draws: int) -> Sampler:
@@ -104,11 +125,11 @@ def least_ess(draws: np.ndarray, mean: Any, sd: Any) -> float:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problem", help="one with a known mean and sd; by default, gaussian10")
+    parser.add_argument("--problem", help="one with a known mean and sd; by default, a normal")
     parser.add_argument("--chains", type=int, nargs="+", default=CHAINS)
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     options = parser.parse_args(arguments)
-    problem = problems.get(options.problem) if options.problem else problems.gaussian(10)
+    problem = problems.get(options.problem) if options.problem else autoregression()
     if not np.isfinite([problem.mean, problem.sd]).all():
         parser.error(f"{options.problem} has no known mean and sd")
     print(f"{problem.name} on {jax.devices()[0].device_kind}\n")

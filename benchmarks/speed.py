@@ -23,7 +23,7 @@ import numpy as np
 import aimm_jax as aimm
 from aimm_jax._diagnostics.convergence import bulk_ess
 
-from . import latent, real
+from .problems import latent, real
 from .scoreboard.cases import GROUPS
 
 # The draws by name, with leading axes chain and draw, and whether the sampler gave no warning.

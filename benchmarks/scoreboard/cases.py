@@ -13,8 +13,10 @@ import numpy as np
 import aimm_jax as aimm
 from aimm_jax.targets import Problem
 
-from .. import calls, multimodal, planets, posteriordb, problems, real
+from .. import problems
+from ..costs import calls
 from ..peers.samplers import Answer
+from ..problems import multimodal, planets, posteriordb, real
 
 # A name that begins so is run as a black box, for this many effective draws.
 BLACK_BOX, BLACK_BOX_ESS = "box:", 1000

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from benchmarks import calls, multimodal
+from benchmarks.costs import calls
 from benchmarks.peers.samplers import Answer
+from benchmarks.problems import multimodal
 
 
 def answer(in_spike, log_evidence=np.log(101), **fields):  # noqa: B008

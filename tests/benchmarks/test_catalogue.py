@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from benchmarks import catalogue
+from benchmarks.costs import catalogue
 
 
 def test_the_exact_evidence_is_the_densitys_integral():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import chains
+from benchmarks.costs import chains
 
 
 def test_the_ess_counts_repeats_and_bias():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import hierarchical
+from benchmarks.problems import hierarchical
 from tests.checks import ERRORS
 
 

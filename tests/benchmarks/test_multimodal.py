@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from benchmarks import multimodal
+from benchmarks.problems import multimodal
 
 
 def evaluate(fit, points):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
-from benchmarks import planets
+from benchmarks.problems import planets
 
 RNG = np.random.default_rng(0)
 TIMES, VELOCITIES, ERRORS = np.sort(RNG.uniform(0, 600, 12)), *RNG.uniform(1, 4, (2, 12))

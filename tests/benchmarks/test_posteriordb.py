@@ -9,7 +9,8 @@ import pytest
 from scipy import integrate
 from scipy.stats import beta, cauchy, gamma, lognorm, norm, poisson
 
-from benchmarks import posteriordb, problems
+from benchmarks import problems
+from benchmarks.problems import posteriordb
 
 rng = np.random.default_rng(0)
 Y, X, POSITIVE = rng.normal(1, 2, 6), rng.normal(size=(6, 2)), rng.uniform(1, 3, (6, 2))

@@ -1,6 +1,6 @@
 import numpy as np
 
-from benchmarks import real
+from benchmarks.problems import real
 from benchmarks.scoreboard import __main__ as board
 from benchmarks.scoreboard.cases import GROUPS, Trial, expand
 

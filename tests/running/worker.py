@@ -19,7 +19,7 @@ import aimm_jax as aimm
 import tests.conftest  # noqa: F401
 from aimm_jax._base.processes import fetch
 from aimm_jax._running.checkpoint import Checkpoint
-from benchmarks.exchange import collectives, live_programs
+from benchmarks.costs.exchange import collectives, live_programs
 from tests.running import small
 
 WALKERS = 1024
@@ -148,7 +148,7 @@ def four_devices(directory):
 def hierarchy_on_four():
     jax.config.update("jax_num_cpu_devices", 4)
     # Only now, since these make JAX count its devices.
-    from benchmarks import hierarchical
+    from benchmarks.problems import hierarchical
     from tests import checks
 
     problem, mesh = hierarchical.race(20), jax.make_mesh((4,), ("chains",))

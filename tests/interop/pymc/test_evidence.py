@@ -109,7 +109,7 @@ def constrained():
         (constrained, "is a Potential that cuts off"),
     ],
 )
-def test_an_integral_that_is_no_evidence_is_disowned_with_the_reason(build, reason):
+def test_an_integral_that_is_no_evidence_is_called_meaningless_with_the_reason(build, reason):
     with pytest.warns(aimm.SamplingWarning, match=f"'x' [^;]*{reason}"):
         assert not wrap(build).labels.has_evidence
 

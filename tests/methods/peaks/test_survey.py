@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
-from benchmarks import multimodal
+from benchmarks.problems import multimodal
 from benchmarks.scoreboard import cases
 from tests.checks import KEY, assert_evidence, assert_mean
 

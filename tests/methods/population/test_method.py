@@ -13,7 +13,8 @@ from scipy import special
 
 import aimm_jax as aimm
 from aimm_jax._running.checkpoint import Checkpoint
-from benchmarks import hierarchical, problems
+from benchmarks import problems
+from benchmarks.problems import hierarchical
 from tests import skewed
 from tests.checks import ERRORS, KEY, assert_evidence, assert_mean, assert_moments
 

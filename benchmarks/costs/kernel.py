@@ -1,4 +1,4 @@
-"""The speed of the paper's chain: `python -m benchmarks.kernel`.
+"""The speed of the paper's chain: `python -m benchmarks.costs.kernel`.
 
 It times `sample` against a scan of `kernel`, and measures the memory of a million transitions.
 Every run is one chain of f-AIMM on the banana in two dimensions, and is timed after compilation.
@@ -19,7 +19,7 @@ from jaxtyping import PRNGKeyArray
 
 import aimm_jax as aimm
 
-from .paper import measures
+from ..paper import measures
 
 # The paper's best on this target: an ESS a draw of 0.67, over 100,000 steps in 1,151 seconds.
 PAPER_ESS_A_SECOND = 0.67 * 100_000 / 1151
@@ -103,7 +103,7 @@ def peak_megabytes(float64: bool) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.kernel", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.costs.kernel", description=__doc__)
     parser.add_argument("--steps", type=int, default=100_000)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--float64", action="store_true")

@@ -1,7 +1,7 @@
-"""Ratios within one run, in JAX's default float32: `python -m benchmarks.scale`.
+"""Ratios within one run, in JAX's default float32: `python -m benchmarks.costs.growth`.
 
-`transition` times a frozen transition against its normal draws, `vmap` times many data sets at once
-against one call each, and `growth` runs ten times the draws, chains, dimension and data.
+`transition` times a frozen transition against its normal draws, `growth` runs ten times the draws,
+chains, dimension and data, and `dimension` takes a correlated normal from 100 to 1,000, in float64.
 """
 
 import argparse
@@ -50,18 +50,6 @@ def transition() -> None:
     print(f"A transition: {ours * 1e9:.0f} ns, {ours / theirs:.1f} times its 10 normals.")
 
 
-def batched() -> None:
-    def fit(key: Array, y: Array) -> aimm.Result:
-        start = aimm.Normal(np.zeros(2), 2)
-        return aimm.sample(location, start, key=key, args=y, num_draws=1000, throw=False)
-
-    keys, data = jax.random.split(KEY, 64), jax.random.normal(KEY, (64, 20))
-    one, many, pairs = jax.jit(fit), jax.jit(jax.vmap(fit)), list(zip(keys, data, strict=True))
-    apart = seconds(lambda: [one(key, y) for key, y in pairs], 1)
-    together = seconds(lambda: many(keys, data), 1)
-    print(f"64 data sets: {together:.2f} s under vmap, {apart:.2f} s in 64 compiled calls.")
-
-
 def measure(draws: int, chains: int, dimension: int, rows: int) -> tuple[float, float, int]:
     start, y = aimm.Normal(np.zeros(dimension), 2), np.random.default_rng(0).normal(size=rows)
 
@@ -70,12 +58,45 @@ def measure(draws: int, chains: int, dimension: int, rows: int) -> tuple[float, 
 
     evaluations, began = int(run().num_evaluations), time.perf_counter()
     run()
+    return time.perf_counter() - began, megabytes(), evaluations
+
+
+def megabytes() -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return (
-        time.perf_counter() - began,
-        peak / (1e6 if sys.platform == "darwin" else 1e3),
-        evaluations,
-    )
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def in_process(function: Callable[..., Any], **sizes: int) -> Any:
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as process:
+        return process.submit(function, **sizes).result()
+
+
+def correlated(size: int) -> str:
+    """Scales of 0.01 to 10, and neighbours that correlate by 0.9."""
+    jax.config.update("jax_enable_x64", True)
+    scales, start, times = np.geomspace(0.01, 10, size), aimm.Normal(np.zeros(size), 2), []
+    truth = np.log(scales).sum() + (size - 1) / 2 * np.log(0.19) + size / 2 * np.log(2 * np.pi)
+
+    def logdensity(x: Array) -> Array:
+        u = x / scales
+        return -(u[0] ** 2 + jnp.sum((u[1:] - 0.9 * u[:-1]) ** 2) / 0.19) / 2
+
+    def run(seed: int) -> str:
+        began = time.perf_counter()
+        result = aimm.sample(logdensity, start, key=jax.random.key(seed))
+        times.append(time.perf_counter() - began)
+        return f"{result.ess.min():,.0f} | {result.log_evidence - truth:.3f} | {result.ok}"
+
+    figures, peak, _ = run(0), megabytes(), run(1)
+    return f"| {size:,} | {times[0]:.1f}, {times[1]:.1f} | {peak:,.0f} | {figures} |"
+
+
+def dimension() -> None:
+    header = "Dimension | Seconds: first call, second | Peak memory, MB | Least ESS | Miss in log Z"
+    print(f"| {header} | `ok` |\n{'|---' * 6}|")
+    for size in 100, 1000:
+        print(in_process(correlated, size=size), flush=True)
 
 
 def growth() -> None:
@@ -83,16 +104,14 @@ def growth() -> None:
     print("| Run | Seconds, compiled | Peak memory, MB | Evaluations |\n|---|---|---|---|")
     for name in (None, *base):
         sizes = base if name is None else base | {name: 10 * base[name]}
-        context = multiprocessing.get_context("spawn")
-        with concurrent.futures.ProcessPoolExecutor(1, context) as process:
-            taken, peak, evaluations = process.submit(measure, **sizes).result()
+        taken, peak, evaluations = in_process(measure, **sizes)
         label = "base" if name is None else f"10 × {name}"
         print(f"| {label} | {taken:.2f} | {peak:.0f} | {evaluations:,} |", flush=True)
 
 
 def main() -> None:
-    # Growth comes first, because a child's peak memory starts from its parent's.
-    parts = {"growth": growth, "transition": transition, "vmap": batched}
+    # `transition` comes last, because a child's peak memory starts from its parent's.
+    parts = {"growth": growth, "dimension": dimension, "transition": transition}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

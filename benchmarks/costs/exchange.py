@@ -1,6 +1,6 @@
 """The bytes that the devices of a mesh exchange, read from the compiled programs of a run.
 
-    python -m benchmarks.exchange --devices 4 --dimension 10
+    python -m benchmarks.costs.exchange --devices 4 --dimension 10
 
 A collective counts as the size of its result on one device.
 """

@@ -17,8 +17,9 @@ import numpy as np
 import aimm_jax as aimm
 from aimm_jax.targets import Problem
 
-from . import multimodal, planets, problems
-from .peers.samplers import SAMPLERS, Answer, Goal
+from .. import problems
+from ..peers.samplers import SAMPLERS, Answer, Goal
+from ..problems import multimodal, planets
 
 # A right answer lies within this many Monte Carlo errors, at the effective draws asked for.
 ERRORS = 4.5
@@ -87,7 +88,7 @@ def outcome(problem: Problem, answer: Answer, target_ess: int) -> str:
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser("python -m benchmarks.calls", description=__doc__)
+    parser = argparse.ArgumentParser("python -m benchmarks.costs.calls", description=__doc__)
     add, names = parser.add_argument, list(dict.fromkeys(row[0] for row in ROWS))
     add(
         "--problems", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names)

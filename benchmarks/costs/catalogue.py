@@ -1,4 +1,4 @@
-"""`sample_many` on sinusoids, against exact answers: `python -m benchmarks.catalogue`.
+"""`sample_many` on sinusoids, against exact answers: `python -m benchmarks.costs.catalogue`.
 
 Each set has 30 nights out of 1,000, which make aliases at 1 ± f. Its five parameters are a
 frequency, two amplitudes, an offset and the log of the noise's sd.

@@ -1,4 +1,4 @@
-"""Effective draws a second as the chains grow, beside BlackJAX: `python -m benchmarks.chains`.
+"""Effective draws a second as the chains grow, beside BlackJAX.
 
 It runs on JAX's default device, in float32, so on a GPU if there is one. Each sampler is timed on
 its second call, with its warm-up and without its compilation. Ours also makes its diagnostics.
@@ -26,7 +26,8 @@ from jaxtyping import Array
 
 import aimm_jax as aimm
 from aimm_jax.targets import Problem
-from benchmarks import problems
+
+from .. import problems
 
 CHAINS = (4, 64, 1024, 16_384)
 # Each sampler keeps about so many draws in all, and at least so many of each chain.

@@ -70,14 +70,14 @@ def measure(name: str) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.compilation", description=__doc__)
+    parser = argparse.ArgumentParser("python -m benchmarks.costs.compilation", description=__doc__)
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     if worker := parser.parse_args().worker:
         return print(json.dumps(measure(worker)))
     print("| Program | Seconds | Of which tracing | Over NUTS | Peak GB |\n" + "|---" * 5 + "|")
     figures = {}
     for name in PROGRAMS:
-        command = [sys.executable, "-m", "benchmarks.compilation", "--worker", name]
+        command = [sys.executable, "-m", "benchmarks.costs.compilation", "--worker", name]
         own = figures[name] = json.loads(subprocess.check_output(command))
         ratio = own["whole"] / figures["nuts"]["whole"]
         cells = (f"{x:.1f}" for x in (own["whole"], own["trace"], ratio))

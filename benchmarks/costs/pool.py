@@ -1,6 +1,6 @@
 """How busy a pool of two processes is kept by a likelihood that takes 20 ms.
 
-Run `python -m benchmarks.black_box` on two idle cores; it takes two minutes. Each row is a whole
+Run `python -m benchmarks.costs.pool` on two idle cores; it takes two minutes. Each row is a whole
 call of `sample`, and the first includes compilation.
 """
 

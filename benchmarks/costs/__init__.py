@@ -1,0 +1,1 @@
+"""What one feature costs. Each is a command: `python -m benchmarks.costs.NAME`."""

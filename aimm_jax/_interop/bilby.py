@@ -22,7 +22,7 @@ _AS_ZERO = -1e300
 # leaves an error under 0.003 in log Z, or until this many batches are spent.
 _SHARE_DRAWS, _SHARE_BATCHES = 100_000, 100
 # The points at which the transform is tried, and the most that are tried for one that is allowed.
-_PROBES, _MOST_TRIES = 64, 10_000
+_TRIAL_POINTS, _MOST_TRIES = 64, 10_000
 
 Point = Float[np.ndarray, " d"]
 
@@ -46,8 +46,8 @@ class CubePrior:
                     f"The joint prior of {joint.names} has both modes and bounds, and bilby's "
                     "draws and density then weigh the modes differently. Use a `Constraint`."
                 )
-        probes = np.random.default_rng(0).random((_PROBES, self.dimension))
-        require_repeatable(self.values(probes), self.values(probes), "The priors' `rescale`")
+        trials = np.random.default_rng(0).random((_TRIAL_POINTS, self.dimension))
+        require_repeatable(self.values(trials), self.values(trials), "The priors' `rescale`")
 
     def values(self, cube: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n names"]:
         return np.array([[draw[name] for name in self.names] for draw in map(self.draw, cube)])

@@ -125,7 +125,7 @@ def warn_of_start(reasons: Mapping[str, str], used: str) -> None:
 
 
 def warn_of_evidence(reasons: Mapping[str, str]) -> None:
-    """Disown the evidence. Each reason is a clause that follows the name of its site."""
+    """Say why it is meaningless. Each reason is a clause that follows the name of its site."""
     if reasons:
         causes = "; ".join(f"{name!r} {why}" for name, why in reasons.items())
         warn(

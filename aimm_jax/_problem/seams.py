@@ -1,4 +1,4 @@
-"""Where to cut a periodic coordinate open, so that no mode is split in two."""
+"""The *seam*, where a periodic coordinate is cut open, placed so that it splits no mode."""
 
 import math
 

@@ -14,7 +14,7 @@ from .._base.storage import Format, Location, as_path, require_writable
 from .._legacy.checkpoints import like_saved, upgrade
 from .._problem.derived import Derived
 from .._problem.ledger import Ledger
-from .identity import UNRECORDED, Probes, evaluated_batches, identify
+from .identity import UNRECORDED, SpotChecks, evaluated_batches, identify
 from .pace import Pace
 from .run import Job, Run
 
@@ -90,18 +90,18 @@ class Checkpoint:
         arrays, self._arrays = self._arrays, {}
         rows = [arrays.pop(name) for name in list(arrays) if name.startswith("derived.")]
         run = self._rebuild(job, fresh, arrays, self._saved["version"])
-        probes = Probes(job.target, run)
+        checks = SpotChecks(job.target, run)
         self._ledger.raise_pending()
         if self._ledger.allowance.refused:
             return run
-        if change := probes.change():
+        if change := checks.change():
             raise self._foreign(change)
         now = self._ledger.derived
         if now is not None:
             self._ledger.derived = now.restored(rows)
             if self._ledger.derived is None:
                 raise self._foreign("`aux` has other shapes")
-        probes.warn_of_other_aux(self._ledger.derived, now)
+        checks.warn_of_other_aux(self._ledger.derived, now)
         return run
 
     def _read(self) -> bytes | None:

@@ -23,9 +23,9 @@ from .record import Kept
 from .run import Job, Run
 
 # Saved points that are evaluated again: few if each is a slow call on the host, or has a budget.
-_PROBES, _FEW_PROBES = 256, 16
+_CHECKS, _FEW_CHECKS = 256, 16
 # Each of positive density is evaluated twice, and as many again may have zero density.
-MOST_COUNTED_PROBES = 3 * _FEW_PROBES
+MOST_COUNTED_CHECKS = 3 * _FEW_CHECKS
 # Two compilations of one density differ by about its change under a nudge of a few roundings.
 # These are the nudge, in epsilons, and the multiple of that change that still counts as equal.
 _NUDGE, _SLACK = 4, 16
@@ -129,11 +129,11 @@ def _evaluate(target: Target, position: Float[Array, "n d"]) -> Points:
     return evaluate(target, position)[0]
 
 
-class Probes:
+class SpotChecks:
     """Saved points, evaluated again: once as they are and, if of positive density, once nudged."""
 
     def __init__(self, target: Target, run: Run) -> None:
-        number = _PROBES if target.host is None and not target.is_metered else _FEW_PROBES
+        number = _CHECKS if target.host is None and not target.is_metered else _FEW_CHECKS
         self._saved = _inside(run, number)
         self._outside = _outside(run, self._saved, min(number, NUM_OUTSIDE))
         # A row of NaN is not evaluated on the host.

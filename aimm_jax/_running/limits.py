@@ -90,7 +90,8 @@ def check_size(
         elif sum(derived) > 2 * dimension:
             advice = (
                 f"Each draw holds {sum(derived):,} numbers, most of them in deterministic sites or "
-                f"`aux`: compute those afterwards, from fewer draws. Or l{advice[1:]}"
+                f"`aux`: leave sites out with `var_names`, or compute them afterwards. "
+                f"Or l{advice[1:]}"
             )
         raise MemoryError(
             f"{plan.num_chains:,} chains of {num_draws:,} draws in {dimension:,} dimensions need "

@@ -161,7 +161,7 @@ class Job(AbstractCarried):
         run = repeat(drawing, draw, run)
         return when(going(run), lambda run: steps.audit(self, run), run)
 
-    def reach(self, target_ess: float, run: Run, watch: Watch, steps: Steps) -> Run:
+    def until_ess(self, target_ess: float, run: Run, watch: Watch, steps: Steps) -> Run:
         """`finish`, again and again, until every coordinate has `target_ess` or a limit is met."""
         size = self.target.dimension + self.output.num_derived
         most = min(

@@ -23,7 +23,7 @@ from .._problem.target import Target
 from .ahead import compiling, is_new
 from .budget import Budget
 from .checkpoint import Checkpoint, forget_unused
-from .identity import MOST_COUNTED_PROBES
+from .identity import MOST_COUNTED_CHECKS
 from .interrupt import before_exit, stop_if_interrupted, way_to_caller
 from .progress import Progress, is_wanted
 from .run import Job, Run, Steps
@@ -99,7 +99,7 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
         if target_ess is None:
             run = job.finish(run, watch, steps)
         else:
-            run = job.reach(target_ess, run, watch, steps)
+            run = job.until_ess(target_ess, run, watch, steps)
         ledger.raise_pending()
         if file is not None:
             file.save(run)
@@ -152,7 +152,7 @@ def _prepare(job: Job, key: PRNGKeyArray, steps: Steps, file: Checkpoint | None)
     else:
         # A method may evaluate the first state of each chain, which a resumed run does again.
         job, run = steps.prepare(
-            begin, file.num_evaluations, MOST_COUNTED_PROBES + job.plan.num_chains
+            begin, file.num_evaluations, MOST_COUNTED_CHECKS + job.plan.num_chains
         )
         run = steps.take_up(job, run, file.most_evaluations)
     return job, place(run, sharding)

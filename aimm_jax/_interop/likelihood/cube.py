@@ -25,15 +25,15 @@ from .joint import AbstractJoint, flatten, rounding_of
 from .priors import Placed, inside, log_normal
 
 # Points at which a transform is tried, and their spread in z: wide, to meet any branch in a tail.
-_PROBES, _PROBE_SPREAD = 64, 2.0
+_TRIAL_POINTS, _TRIAL_SPREAD = 64, 2.0
 # At each, NumPy and JAX must agree to this share of a parameter's range.
 _ALIKE = 1e-4
 # Two calls at one point must agree to this. An iteration may start from where the last one ended.
 _REPEATED = 1e-6
 
 Transform = Callable[[Any], Any]
-# The transform to use, its values at the probes, and their names if they are a dict.
-Probed = tuple[Transform, PyTree, tuple[str, ...] | None]
+# The transform to use, its values at the trial points, and their names if they are a dict.
+Tried = tuple[Transform, PyTree, tuple[str, ...] | None]
 
 
 class Cube(AbstractJoint):
@@ -59,12 +59,12 @@ class Cube(AbstractJoint):
                 f"got {dimension!r}."
             )
         size = int(dimension)
-        z = _PROBE_SPREAD * np.random.default_rng(0).normal(size=(_PROBES, size))
-        found = _probe_in_jax(transform, z) or _OnHost.probe(transform, z, in_batches)
-        function, probes, names = found
-        if not is_traced(probes) and not any(np.isfinite(x).any() for x in jax.tree.leaves(probes)):
+        z = _TRIAL_SPREAD * np.random.default_rng(0).normal(size=(_TRIAL_POINTS, size))
+        found = _try_in_jax(transform, z) or _OnHost.try_out(transform, z, in_batches)
+        function, trials, names = found
+        if not is_traced(trials) and not any(np.isfinite(x).any() for x in jax.tree.leaves(trials)):
             raise ValueError("`prior_transform` gave no finite value at any point that was tried.")
-        continuous = jax.tree.map(_is_continuous, probes)
+        continuous = jax.tree.map(_is_continuous, trials)
         return cls(transform=function, continuous=continuous, dimension=size, names=names, fixed={})
 
     def zeros(self) -> PyTree:
@@ -110,8 +110,8 @@ def require_repeatable(first: np.ndarray, again: np.ndarray, name: str) -> None:
         )
 
 
-def _is_continuous(probes: Any) -> Any:
-    return (probes != probes[:1]).any(0) & (probes != probes.round()).any(0)
+def _is_continuous(trials: Any) -> Any:
+    return (trials != trials[:1]).any(0) & (trials != trials.round()).any(0)
 
 
 def _names(value: Any) -> tuple[str, ...] | None:
@@ -131,7 +131,7 @@ def _as_parameters(value: Any, dtype: Any) -> PyTree:
     )
 
 
-def _probe_in_jax(transform: Transform, z: np.ndarray) -> Probed | None:
+def _try_in_jax(transform: Transform, z: np.ndarray) -> Tried | None:
     """None if JAX cannot trace the transform, or would give it another meaning than NumPy does."""
     names, cube = [], _to_cube(z, float_dtype())
 
@@ -141,7 +141,7 @@ def _probe_in_jax(transform: Transform, z: np.ndarray) -> Probed | None:
         return _as_parameters(value, u.dtype)
 
     try:
-        probes = on_host(jax.jit(jax.vmap(one))(cube))
+        trials = on_host(jax.jit(jax.vmap(one))(cube))
     except Exception:
         return None
     # Traced, `part = u[1:]; part *= 2` raises nothing, and leaves u as it was; and a random
@@ -149,10 +149,10 @@ def _probe_in_jax(transform: Transform, z: np.ndarray) -> Probed | None:
     with contextlib.suppress(Exception), np.errstate(all="ignore"), jax.core.eval_context():
         for i in range(len(cube)):
             direct = _as_parameters(_call(transform, cube[i].astype(float)), np.float64)
-            for x, traced in zip(*map(jax.tree.leaves, (direct, probes)), strict=True):
+            for x, traced in zip(*map(jax.tree.leaves, (direct, trials)), strict=True):
                 if np.any(np.abs(x - np.asarray(traced[i])) > _ALIKE * np.ptp(traced, axis=0)):
                     return None
-    return transform, probes, names[0]
+    return transform, trials, names[0]
 
 
 def _to_cube(z: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
@@ -181,7 +181,7 @@ class _OnHost:
     axis: int | None = None
 
     @classmethod
-    def probe(cls, transform: Transform, z: np.ndarray, in_batches: bool) -> Probed:
+    def try_out(cls, transform: Transform, z: np.ndarray, in_batches: bool) -> Tried:
         u = _to_cube(z[0])
         try:
             first, single = _call(transform, u), transform
@@ -194,18 +194,18 @@ class _OnHost:
                 raise error from None
         host = cls(single, Space.of(_as_parameters(first, np.float64)))
         with np.errstate(all="ignore"):
-            probes = host(z)
-            require_repeatable(probes, host(z), "`prior_transform`")
+            trials = host(z)
+            require_repeatable(trials, host(z), "`prior_transform`")
         faster = (cls(transform, host.space, axis) for axis in (1, 0) if in_batches)
-        chosen = next((other for other in faster if other._gives(z, probes)), host)
-        return chosen, host.space.unflatten(probes), _names(first)
+        chosen = next((other for other in faster if other._gives(z, trials)), host)
+        return chosen, host.space.unflatten(trials), _names(first)
 
-    def _gives(self, z: np.ndarray, probes: np.ndarray) -> bool:
+    def _gives(self, z: np.ndarray, trials: np.ndarray) -> bool:
         with contextlib.suppress(Exception), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             # A batch as long as a point is where axes are most easily confused.
             sizes = len(z), z.shape[1], 1
-            return all(np.allclose(self(z[:n]), probes[:n], 1e-12, 0, True) for n in sizes)
+            return all(np.allclose(self(z[:n]), trials[:n], 1e-12, 0, True) for n in sizes)
         return False
 
     def __call__(self, z: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n parameters"]:

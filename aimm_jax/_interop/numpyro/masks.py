@@ -16,7 +16,7 @@ from .survey import Survey
 
 # A flat row that goes unread at one point is already improper. More points guard against a draw
 # at which the density saturates.
-_PROBES = 8
+_TRIAL_POINTS = 8
 
 
 def with_idle_rows(sites: Sites, survey: Survey, flags: Flags, has_values: bool) -> Sites:
@@ -26,7 +26,7 @@ def with_idle_rows(sites: Sites, survey: Survey, flags: Flags, has_values: bool)
     if not has_values or not fixed:
         return replace(sites, idle=tuple(idle))
     if doubtful := [name for name in fixed if name not in idle]:
-        points = pilot_points(sites, flags, _PROBES)
+        points = pilot_points(sites, flags, _TRIAL_POINTS)
         read = {name for point in points for name in _read_at(sites, doubtful, point)}
         idle += [name for name in doubtful if name not in read]
     masks = jax.device_get(array_masks(sites))

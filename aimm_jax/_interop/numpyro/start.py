@@ -37,7 +37,7 @@ TEXTBOOK = (
 )
 # A prior with no sampler is tabulated at this many points, evenly in asinh of the unconstrained
 # value, out to 1e8. Neighbours are then 2% apart, which is fine enough for a start.
-_CELLS, _REACH = 2048, math.asinh(1e8)
+_CELLS, _HALF_WIDTH = 2048, math.asinh(1e8)
 # Draws from such tables, and how many are made at once.
 _TABULATED_DRAWS, _TABLES = 1024, 16
 
@@ -145,7 +145,7 @@ def _draw_by_tables(sites: Sites, flags: Flags, names: dict[str, None]) -> Posit
 def _from_table(site: Site, key: PRNGKeyArray) -> Array:
     """Roughly a draw of a scalar prior given its parents, by inverting its tabulated density."""
     shape, onto, prior = shape_of(site), bijection(site), rows_of(site).bare
-    knots, width = np.linspace(-_REACH, _REACH, _CELLS, retstep=True)
+    knots, width = np.linspace(-_HALF_WIDTH, _HALF_WIDTH, _CELLS, retstep=True)
 
     def log_mass(knot: Array) -> Array:
         free = jnp.full(shape, jnp.sinh(knot))
@@ -156,7 +156,7 @@ def _from_table(site: Site, key: PRNGKeyArray) -> Array:
     log_masses = jax.vmap(log_mass)(jnp.asarray(knots))
     level, shift = jax.random.uniform(key, (2, *shape))
     below = jnp.cumsum(jax.nn.softmax(log_masses, axis=0), axis=0) < level[None]
-    knot = (jnp.sum(below.astype(float), axis=0) + 2 * shift - 1) * float(width) - _REACH
+    knot = (jnp.sum(below.astype(float), axis=0) + 2 * shift - 1) * float(width) - _HALF_WIDTH
     # A table that peaks at an end, of the grid or of the floats, is that of an improper density.
     padded = jnp.pad(log_masses, [(1, 1)] + [(0, 0)] * len(shape), constant_values=-jnp.inf)
     at_end = jnp.isinf(padded[:-2]) | jnp.isinf(padded[2:])

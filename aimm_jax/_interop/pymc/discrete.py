@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytensor.tensor as pt
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 from pytensor.graph import ancestors
 
+from ..seeds import key_of
 from . import internals
 from .graphs import Values
 from .internals import kind_of
@@ -23,8 +23,6 @@ from .priors import is_discrete
 
 # Each joint value of the discrete variables costs one evaluation of the density.
 _MOST_VALUES = 4096
-# Knuth's multiplier for hashing, the odd number nearest to 2³² over the golden ratio.
-_SCRAMBLE = np.uint32(2654435761)
 
 _ADVICE = """Sum it out in the model. For one variable with few values, such as a change point:
 
@@ -84,10 +82,6 @@ def joint_values(
 
 
 def draw(position: Values, grid: Values, log_joint: Float[Array, " values"]) -> dict[str, Array]:
-    """Their values given the position, whose last digits are as random as any key."""
-    words = jax.lax.bitcast_convert_type(ravel_pytree(position)[0], np.uint32).ravel()
-    seed = jnp.sum(
-        words * np.cumprod(np.full(len(words), _SCRAMBLE), dtype=np.uint32), dtype=np.uint32
-    )
-    pick = jax.random.categorical(jax.random.fold_in(jax.random.key(0), seed), log_joint)
+    """Their values given the position."""
+    pick = jax.random.categorical(key_of(position), log_joint)
     return {name: jnp.asarray(values)[pick] for name, values in grid.items()}

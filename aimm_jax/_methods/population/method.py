@@ -58,11 +58,11 @@ class PopulationAIMM(AbstractMethod[State]):
     """The default method: a population grows one mixture over the modes, which is then frozen.
 
     Args:
-        num_walkers: The points from which the mixture is fitted in each round. By default 2,048;
-            for a black box, 32 for each dimension and at least 256.
+        num_walkers: The points from which the mixture is fitted in each round. By default 2,048,
+            or 512 past 160 dimensions; for a black box, 32 for each dimension and at least 256.
         capacity: The most ellipsoids in the mixture. Beyond 256 dimensions fewer fit.
         search_effort: How long scouts look for modes, as a multiple of the usual. 0 sends none.
-        warp: Whether the mixture may gain a curved component.
+        warp: Whether the mixture may gain a curved component. Past 160 dimensions it does not.
         local_moves: Whether Hamiltonian or Crank–Nicolson moves may help the independent ones.
 
     A part that is left out is not traced, which shortens compilation under `jit`.

@@ -114,8 +114,8 @@ class Jitted:
 
 
 def make_room(density: Hashable) -> None:
-    """Call this before compiling for a `density`. A service that makes a new closure for every call
-    would otherwise fill its memory, and then crash at the system's limit on mapped code."""
+    """Call this before compiling for a `density`. A service with a new closure or a new length of
+    data in every call would otherwise fill its memory, and crash at the limit on mapped code."""
     if density not in _densities and len(_densities) >= _MOST_DENSITIES:
         _densities.clear()
         for each in list(_every_jitted):

@@ -32,7 +32,8 @@ def read_target(
     if not callable(logdensity) and not isinstance(logdensity, AbstractHostDensity):
         raise TypeError(f"`logdensity` must be a function of the position; got {logdensity!r}.")
     function = Partitioned(logdensity)
-    make_room(jax.tree.structure((function, Partitioned(args, _is_number))))
+    arrays, structure = jax.tree.flatten((function, Partitioned(args, _is_number)))
+    make_room((structure, space.dimension, *map(np.shape, arrays)))
     if isinstance(logdensity, AbstractHostDensity):
         held, width = None if args is None else HostArgs(args), space.dimension
     else:

@@ -11,18 +11,22 @@ from tests.checks import KEY
 
 
 @pytest.mark.slow
-def test_the_programs_of_ever_new_closures_level_off(monkeypatch):
+@pytest.mark.parametrize("novelty", ["closure", "length"])
+def test_the_programs_of_ever_new_densities_level_off(monkeypatch, novelty):
     monkeypatch.setattr(programs, "_MOST_DENSITIES", 2)
     monkeypatch.setattr(programs, "_densities", set())
     method = aimm.PopulationAIMM(search_effort=0, warp=False, local_moves=False)
 
-    def serve(mean):
-        def logdensity(x):
-            return -jnp.sum((x - mean) ** 2) / 2
+    def logdensity(x, data):
+        return -((x - jnp.mean(data)) ** 2) / 2
 
-        assert aimm.sample(logdensity, aimm.Normal(0.0, 1.0), key=KEY, method=method).ok
+    def serve(turn):
+        function, data = logdensity, np.zeros(turn + 1)
+        if novelty == "closure":
+            function, data = lambda x, data: logdensity(x - turn / 40, data), np.zeros(1)
+        assert aimm.sample(function, aimm.Normal(0.0, 1.0), key=KEY, args=data, method=method).ok
         gc.collect()
         return len(jax.extend.backend.get_backend().live_executables())
 
-    live = [serve(mean) for mean in np.linspace(0, 0.1, 5)]
+    live = [serve(turn) for turn in range(5)]
     assert live[3] > live[2] >= live[4]

@@ -1,5 +1,7 @@
 """Climbs, and the shapes measured where they end."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,6 @@ from aimm_jax._methods.peaks.climb import Scouts, climb
 from aimm_jax._methods.peaks.constants import MANY_DIMENSIONS
 from aimm_jax._methods.peaks.measure import shape
 from aimm_jax._methods.peaks.quasi_newton import first_axes
-from aimm_jax._problem.tally import Tally
 from tests.checks import KEY, target_of
 
 N = 8
@@ -36,6 +37,12 @@ def ends(target, by_differences):
     return jax.jit(climb, static_argnums=2)(target, scouts, by_differences)[0]
 
 
+@functools.partial(jax.jit, static_argnums=3)
+def measure(target, peak, axes, by_differences):
+    heights, tally = target.evaluate(peak[None])
+    return shape(target, peak, heights[0], axes, by_differences, tally)
+
+
 @pytest.mark.parametrize("by_differences", [False, True])
 def test_a_distant_ill_conditioned_normal_is_found_and_measured(by_differences):
     data = rotated(5)
@@ -43,9 +50,7 @@ def test_a_distant_ill_conditioned_normal_is_found_and_measured(by_differences):
     scouts = ends(target, by_differences)
     assert np.median(scouts.height) > -0.01
     best = np.argmax(scouts.height)
-    factor, _ = jax.jit(shape, static_argnums=3)(
-        target, scouts.position[best], jnp.eye(5), by_differences, Tally.empty(5)
-    )
+    factor = measure(target, scouts.position[best], jnp.eye(5), by_differences)[2]
     whitened = data["whiten"] @ np.asarray(factor)
     np.testing.assert_allclose(whitened @ whitened.T, np.eye(5), atol=1e-3)
 
@@ -72,6 +77,15 @@ def test_many_dimensions_are_climbed_by_lbfgs():
     assert hasattr(scouts.guess, "memory") and np.median(scouts.height) > -0.01
 
 
+def test_a_newton_step_ends_a_climb_that_stopped_short():
+    d = MANY_DIMENSIONS + 1
+    data = rotated(d)
+    target = target_of(normal, aimm.Normal(np.zeros(d), 2), data)
+    short = data["mean"] + np.linalg.solve(data["whiten"], np.ones(d))
+    peak, height, *_ = measure(target, short, jnp.eye(d), False)
+    assert height > -1e-6 and height == pytest.approx(normal(peak, data), abs=1e-9)
+
+
 AWKWARD = {
     "corner": lambda x: jnp.where(jnp.all(x >= 0), -jnp.sum(x**2) / 0.02, -jnp.inf),
     "slope against a wall": lambda x: jnp.where(x[0] >= 0, -10 * x[0] - x[1] ** 2 / 0.02, -jnp.inf),
@@ -90,8 +104,6 @@ def test_a_peak_with_no_useful_hessian_has_its_width(name):
     """Each falls by about a nat over 0.1."""
     target = target_of(awkward, aimm.Normal(np.zeros(2), 2), np.int32(list(AWKWARD).index(name)))
     axes = np.array([[1.4, -1.4], [1.4, 1.4]])
-    factor, _ = jax.jit(shape, static_argnums=3)(
-        target, np.full(2, 1e-6), axes, False, Tally.empty(2)
-    )
+    factor = measure(target, np.full(2, 1e-6), axes, False)[2]
     sds = np.linalg.svd(factor, compute_uv=False)
     assert np.all(np.abs(np.log(sds / 0.1)) < np.log(3))

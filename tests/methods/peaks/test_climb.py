@@ -83,7 +83,7 @@ def test_a_newton_step_ends_a_climb_that_stopped_short():
     target = target_of(normal, aimm.Normal(np.zeros(d), 2), data)
     short = data["mean"] + np.linalg.solve(data["whiten"], np.ones(d))
     peak, height, *_ = measure(target, short, jnp.eye(d), False)
-    assert height > -1e-6 and height == pytest.approx(normal(peak, data), abs=1e-9)
+    assert height > -1e-6 and abs(height - normal(peak, data)) < 1e-9
 
 
 AWKWARD = {

@@ -32,7 +32,8 @@ _WIDEST_BENT = 3.0
 # then cost about as much as it does. A Crank–Nicolson step is cheap, and comes before every one
 # unless the cover is good.
 _STEPS_AN_ACCEPTANCE, _MOST_PERIOD = 12.0, 8
-# Where the curved component covers roughly, there are at most so many.
+# There are at most so many unless the curved component covers smoothly. Ellipsoids leave thin
+# outskirts that a pilot is too short to meet, and that only local moves can leave.
 _ROUGH_PERIOD = 2
 # A kept draw is thinned to about this correlation with the last, by up to so many local moves: a
 # number for Crank–Nicolson steps, and one for Hamiltonian moves.
@@ -144,7 +145,7 @@ def _pace(moves: Moves, block: Block, cover: Cover, has_gradient: bool) -> tuple
     in_neck = cover.is_rough & moves.is_bent
     acceptance, most = cover.acceptance, jnp.where(cover.is_good | has_gradient, _MOST_PERIOD, 1)
     period = _power_of_two(_STEPS_AN_ACCEPTANCE * acceptance, most)
-    period = jnp.where(in_neck, jnp.minimum(period, _ROUGH_PERIOD), period)
+    period = jnp.where(in_neck | ~moves.is_bent, jnp.minimum(period, _ROUGH_PERIOD), period)
     variances = jnp.var(block.position, axis=(0, 1))
     local = 1 - jnp.min(jnp.clip(finite(moves.jumps / moves.num_moves / variances / 2), 0, 0.9))
     # In the tails, which matter most, independent proposals do about half as well as on average.

@@ -23,10 +23,10 @@ def slow(*names):
     return [pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
-def assert_efficient(result):
+def assert_efficient(result, most_evaluations=350_000):
     ess = np.min(result.ess)
     assert ess >= 0.5 * result.logdensity.size and ess >= 10_000
-    assert result.num_evaluations <= 350_000
+    assert result.num_evaluations <= most_evaluations
 
 
 @pytest.mark.parametrize(
@@ -36,10 +36,21 @@ def test_every_mode_has_its_weight(name):
     problem = problems.get(name)
     result = aimm.sample(problem.logdensity, problem.start, key=KEY)
     assert_evidence(result, problem.log_evidence, problem.log_evidence_error)
-    assert_efficient(result)
+    # The galaxies' thin outskirts need a Hamiltonian move at every other step.
+    assert_efficient(result, 600_000 if name == "galaxies" else 350_000)
     if problem.mode_of is not None:
         modes = problem.mode_of(np.asarray(result.draws))
         assert_mean(modes[..., None] == np.arange(len(problem.mode_shares)), problem.mode_shares)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_no_chain_lingers_in_thin_outskirts():
+    """A hundredth of the galaxies' mass lies between the modes, where W is thousands of times Z."""
+    problem = aimm.targets.galaxies(3)
+    for seed in range(15):
+        result = aimm.sample(problem.logdensity, problem.start, key=jax.random.key(seed))
+        assert result.ok and np.min(result.ess) >= 10_000
 
 
 def test_a_regression_with_unscaled_predictors_far_from_the_start():

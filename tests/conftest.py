@@ -39,6 +39,12 @@ def pytest_configure(config):
         os.environ[name.upper()] = str(value)
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """ArviZ's first import of the day writes a file, and fails if two workers do so at once."""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", "import arviz"], check=False)
+
+
 @pytest.fixture(autouse=True)
 def room_for_programs():
     """Each loaded kernel maps memory, and XLA crashes at Linux's usual limit of 65,530 maps."""

@@ -23,6 +23,7 @@ from ._problem.defensive import read_space
 from ._problem.intake import read_target
 from ._problem.target import Target
 from ._results.result import Result
+from ._running.devices import refuse_float64_on_tpu
 from ._running.limits import check_size
 
 
@@ -71,6 +72,7 @@ def kernel(
         fixed_target: A promise that the density is the same at every step. By default each step
             evaluates it at the current position too, as one block of a Gibbs sweep must.
     """
+    refuse_float64_on_tpu()
     if isinstance(start, Result):
         if method is not None:
             raise ValueError("A result brings its own moves: drop `method`.")

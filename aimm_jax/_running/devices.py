@@ -15,7 +15,7 @@ from .._base.trees import float_dtype, is_traced
 
 def read_mesh(mesh: Mesh | None, num_chains: int, inputs: PyTree) -> NamedSharding | None:
     """The sharding of a batch's leading axis. The compiler lays out all else, so it is `Auto`."""
-    _refuse_float64_on_tpu(mesh)
+    refuse_float64_on_tpu(mesh)
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -38,7 +38,7 @@ def read_mesh(mesh: Mesh | None, num_chains: int, inputs: PyTree) -> NamedShardi
     return NamedSharding(automatic, PartitionSpec(*mesh.axis_names))
 
 
-def _refuse_float64_on_tpu(mesh: Any) -> None:
+def refuse_float64_on_tpu(mesh: Any = None) -> None:
     """Its compiler would fail on a sort or a factorisation, in words that do not name the cause."""
     chosen = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else platform()
     if chosen == "tpu" and float_dtype() == np.float64:

@@ -89,13 +89,8 @@ def adopt(
 def weigh_cover(start: Defensive, mixture: Mixture, proposed: Points) -> tuple[Cover, Points]:
     """The cover, from proposals alone. Also walkers that are resampled from them."""
     log_weights, n = proposal(start, mixture).log_weights(proposed), len(proposed.position)
-    top = jnp.max(log_weights)
-    weights = finite(jnp.exp(log_weights - top))
-    mean = jnp.mean(weights)
-    acceptance = finite(jnp.mean(jnp.minimum(weights, jnp.roll(weights, 1))) / mean)
-    cover = Cover(acceptance, -jnp.log(mean), top + jnp.log(mean))
     sources = resample(log_weights, n)
-    return cover, jax.tree.map(lambda x: take(x, sources), proposed)
+    return Cover.of(log_weights), jax.tree.map(lambda x: take(x, sources), proposed)
 
 
 @bookkeeping

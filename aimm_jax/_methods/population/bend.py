@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._base.numerics import finite, matmul, select
 from ..._base.programs import bookkeeping, compiled
@@ -17,14 +17,17 @@ from ..._mixture.curved import TriangularMap
 from ..._mixture.fisher import fisher_fit
 from ..._mixture.mixture import invert, take
 from ..._problem.target import Tally, Target
+from .cover import Cover
 from .parents import parents_first
 
-# A round makes this many steps of Adam. Up to each dimension, there are so many rounds and a step
-# has so many points: small steps converge further for their cost.
+# A round makes this many steps of Adam. Up to each dimension, training has cycles of so many rounds,
+# and a step has so many points: small steps converge further for their cost.
 _STEPS = 500
-_SIZES = (6, 3, 16), (12, 3, 32), (math.inf, 6, 32)
+_SIZES = (6, (3,), 16), (12, (3,), 32), (math.inf, (1, 5), 32)
+# Training ends after any cycle whose last so many steps show a good cover.
+_JUDGED_STEPS = 64
 # The greatest learning rate, times √d since every coordinate adds its noise to log W. It is reached
-# after this share of the steps, and then falls to zero.
+# after this share of a cycle, and then falls to zero.
 _RATE, _RAMP = 0.03, 0.05
 # A fit to its own draws would cut the tails. So each parent is drawn this much wider half the time,
 # and a point weighs W to a power that rises to this.
@@ -36,6 +39,9 @@ _SPARE_TAIL, _LEADING_PARENTS = 0.15, 2
 _MOST_PULL = 100.0
 # This share of each variance is added to it, to give a covariance full rank.
 _RIDGE = 1e-6
+
+# A gradient, its cost, and log W at the points that gave it.
+_Descent = tuple[Coefficients, Tally, Array]
 
 
 class Training(AbstractCarried):
@@ -51,10 +57,10 @@ class Training(AbstractCarried):
         return cls(TriangularMap.identity(dimension), zeros, (zeros, zeros))
 
 
-def sizes(target: Target) -> tuple[int, int]:
-    """The rounds, and the points of a step. Long training would overfit the walkers alone."""
-    rounds, batch = next(x[1:] for x in _SIZES if target.dimension <= x[0])
-    return rounds if target.has_gradient else 1, batch
+def _sizes(target: Target) -> tuple[tuple[int, ...], int]:
+    """Each cycle's rounds, and a step's points. Long training would overfit the walkers alone."""
+    cycles, batch = next(x[1:] for x in _SIZES if target.dimension <= x[0])
+    return cycles if target.has_gradient else (1,), batch
 
 
 def begin(target: Target, points: Float[Array, "n d"]) -> tuple[TriangularMap, Tally]:
@@ -137,18 +143,17 @@ def train(
     walkers: Float[Array, "n d"],
     training: Training,
     rounds: Int[Array, ""],
-) -> tuple[PRNGKeyArray, Tally, Training, TriangularMap]:
-    """One round, after so many. The last is the warp so far."""
+) -> tuple[PRNGKeyArray, Tally, Training, TriangularMap, Bool[Array, ""]]:
+    """One round, after so many. The last two are the warp so far, and whether it is finished."""
     import optax  # Only here, since it takes longer to import than all the rest.
 
-    initial, (parents, d), (num_rounds, batch) = (
-        training.initial,
-        training.initial.tilt.shape,
-        sizes(target),
-    )
-    total, (rows, columns) = _STEPS * num_rounds, np.ogrid[:batch, :d]
+    initial, (cycles, batch) = training.initial, _sizes(target)
+    (parents, d), ends = initial.tilt.shape, np.cumsum(cycles, dtype=np.int32)
+    beginning = jnp.max(jnp.where(ends <= rounds, ends, 0))
+    end = jnp.min(jnp.where(ends > rounds, ends, ends[-1]))
+    rows, columns = np.ogrid[:batch, :d]
     widths = jnp.where(((rows + columns) % 2 == 0) & (columns < parents), _WIDENING, 1.0)
-    rate = optax.warmup_cosine_decay_schedule(0.0, _RATE / d**0.5, int(_RAMP * total), total)
+    rate = optax.warmup_cosine_decay_schedule(0.0, _RATE / d**0.5, int(_RAMP * _STEPS), _STEPS)
     clip, adam = optax.clip_by_global_norm(10 * d**0.5), optax.scale_by_adam(b2=0.99)
 
     def log_curved(warp: TriangularMap, x: Array) -> tuple[Array, Array]:
@@ -156,7 +161,7 @@ def train(
         each = -jnp.sum(z**2, axis=1) / 2 - log_jacobian
         return jnp.sum(each), each
 
-    def by_draws(key: Array, trained: Coefficients, progress: Array) -> tuple[Coefficients, Tally]:
+    def by_draws(key: Array, trained: Coefficients, progress: Array) -> _Descent:
         """The difference of the two scores, pulled back through the map. It vanishes at a perfect
         fit, as the plain gradient does not (Roeder, Wu and Duvenaud)."""
         z = widths * normal(key, (batch, d))
@@ -171,34 +176,39 @@ def train(
         log_weights = finite(log_target - log_own + 0 * size, -jnp.inf)
         weights = jax.nn.softmax(_MOST_POWER * progress * log_weights)
         weights *= jnp.minimum(1, _MOST_PULL * jnp.exp(jnp.mean(finite(jnp.log(size)))) / size)
-        return pull_back(finite(weights[:, None] * (score - gradient)))[0], tally
+        return pull_back(finite(weights[:, None] * (score - gradient)))[0], tally, log_weights
 
-    def by_walkers(key: Array, trained: Coefficients, _: Array) -> tuple[Coefficients, Tally]:
+    def by_walkers(key: Array, trained: Coefficients, _: Array) -> _Descent:
         """Maximum likelihood, which costs no evaluation. The walkers are too few to show a tail's
         index, and a wrong one would send the density far from any mass."""
         chosen = take(walkers, (uniform(key, (batch,)) * len(walkers)).astype(jnp.int32))
         descent = jax.grad(lambda c: -log_curved(c.bend(initial), chosen)[0] / batch)(trained)
-        return replace(descent, tails=jnp.zeros_like(descent.tails)), Tally.empty(d)
+        descent = replace(descent, tails=jnp.zeros_like(descent.tails))
+        return descent, Tally.empty(d), jnp.zeros(batch)
 
-    def step(carry: tuple[Any, Any, Tally], key: Array) -> tuple[tuple, None]:
+    def step(carry: tuple[Any, Any, Tally], key: Array) -> tuple[tuple, Array]:
         trained, state, tally = carry
-        progress = (state.count + 1).astype(float) / total
-        descent, spent = (by_draws if target.has_gradient else by_walkers)(key, trained, progress)
+        done = state.count.astype(float) / _STEPS - beginning.astype(float)
+        progress = done / (end - beginning).astype(float)
+        descend = by_draws if target.has_gradient else by_walkers
+        descent, spent, log_weights = descend(key, trained, progress)
         # optax mixes its integer types, which a caller may have forbidden.
         with jax.numpy_dtype_promotion("standard"):
             descent = clip.update(jax.tree.map(finite, descent), optax.EmptyState())[0]
-            size = jnp.asarray(rate(state.count))
+            size = jnp.asarray(rate(_STEPS * progress))
             update, state = adam.update(descent, state)
             trained = optax.apply_updates(trained, optax.tree.scale(-size, update))
-        return (trained, state, tally.counting(spent)), None
+        return (trained, state, tally.counting(spent)), log_weights
 
     key, keys = onward(key, _STEPS)
     moments: Any = training.moments
     state: Any = optax.ScaleByAdamState(_STEPS * rounds, *moments)
-    trained, state, tally = jax.lax.scan(
+    (trained, state, tally), log_weights = jax.lax.scan(
         step, (training.coefficients, state, Tally.empty(d)), keys
-    )[0]
+    )
     warp = trained.bend(initial)
     if target.has_gradient:
         warp = replace(warp, tails=warp.tails.at[..., :_LEADING_PARENTS].add(_SPARE_TAIL))
-    return key, tally, Training(initial, trained, (state.mu, state.nu)), warp
+    is_good = Cover.of(log_weights[-_JUDGED_STEPS:].ravel()).is_good
+    has_ended = (rounds + 1 >= end) & (is_good | (end == ends[-1]))
+    return key, tally, Training(initial, trained, (state.mu, state.nu)), warp, has_ended

@@ -43,6 +43,15 @@ class Cover(AbstractCarried):
         values: Any = np.array([0, 0, -np.inf], float_dtype())
         return cls(*values)
 
+    @classmethod
+    def of(cls, log_weights: Float[Array, " n"]) -> "Cover":
+        """From log W at independent proposals alone."""
+        top = jnp.max(log_weights)
+        weights = finite(jnp.exp(log_weights - top))
+        mean = jnp.mean(weights)
+        acceptance = finite(jnp.mean(jnp.minimum(weights, jnp.roll(weights, 1))) / mean)
+        return cls(acceptance, -jnp.log(mean), top + jnp.log(mean))
+
     @property
     def is_good(self) -> Bool[Array, ""]:
         return (self.acceptance > _GOOD_ACCEPTANCE) & (self.log_heaviest < math.log(_GOOD_WEIGHT))

@@ -277,10 +277,10 @@ def _bend(method: Settings, target: Target, state: State) -> State:
     rounds = on_host(state.num_rounds)
     state = when(rounds == 0, begin, state)
     assert state.training is not None
-    key, tally, training, warp = bend.train(
+    key, tally, training, warp, has_ended = bend.train(
         state.key, target, state.walkers.position, state.training, rounds
     )
-    has_ended = rounds + 1 >= bend.sizes(target)[0]
+    has_ended = on_host(has_ended)
     state = replace(state, key=key, training=training).charged(tally)
     curved = Curved(warp, has_ended.astype(float_dtype()) / 2)
     return state.with_report(curved=curved).then(Stage.DRAW, has_ended)

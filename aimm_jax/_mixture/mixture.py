@@ -257,21 +257,27 @@ class Mixture(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
         """Independent draws. At least one slot must be active."""
+        return self._draw(key, num, voids=False)
+
+    def _draw(self, key: PRNGKeyArray, num: int, voids: bool) -> Float[Array, "num d"]:
+        """Far out, rounding may leave a curved draw that the warp no longer knows for its own.
+        That is NaN if it `voids`, and otherwise gives way to a draw of the ellipsoids."""
         if self.warped is not None:
             return self.warped.sample(key, num)
         picks, noise = uniforms(key, (num,), (num, self.dimension + (self.df is not None)))
         standard = self.standard(to_normal(noise))
         if (curved := self.curved) is None:
             return self.place(self.choose(picks), standard)
+        is_bent, share = picks < curved.share, curved.share
 
         def bend(points: Array) -> Array:
-            # Far out, rounding may leave a point that the warp no longer knows for its own.
             bent = curved.warp.forward(standard)[0]
             is_own = jnp.all(jnp.abs(curved.warp.inverse(bent)[0] - standard) < _MOST_SLIP, axis=1)
-            return select((picks < curved.share) & is_own, bent, points)
+            spare = jnp.full_like(points, jnp.nan) if voids else points
+            return select(is_bent, select(is_own, bent, spare), points)
 
-        slots = self.choose(jnp.maximum(picks - curved.share, 0) / (1 - curved.share))
-        return when(curved.share > 0, bend, self.place(slots, standard))
+        slots = self.choose(jnp.where(is_bent, picks / share, (picks - share) / (1 - share)))
+        return when(share > 0, bend, self.place(slots, standard))
 
     def standard(self, normals: Array) -> Float[Array, "n d"]:
         """Draws of a standard component, from d normals each and one more for a Student t."""
@@ -279,6 +285,12 @@ class Mixture(eqx.Module):
             return normals
         scales = jnp.exp(-log_chi_square(normals[:, -1], self.df) / 2)
         return normals[:, :-1] * jax.lax.optimization_barrier(scales)[:, None]
+
+
+def propose(mixture: Mixture, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
+    """As `sample`, but a draw that rounding has spoiled is NaN, and so refused. Any point in its
+    place would be proposed more often than `log_prob` says, and bias the draws and the evidence."""
+    return mixture._draw(key, num, voids=True)
 
 
 @jax.jit

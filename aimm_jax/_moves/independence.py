@@ -16,7 +16,7 @@ from .._base.numerics import select
 from .._base.random import branch, log_uniform, uniform
 from .._base.staging import AbstractBatch, AbstractCarried, replace
 from .._base.trees import float_dtype
-from .._mixture.mixture import Mixture, take
+from .._mixture.mixture import Mixture, propose, take
 from .._problem.defensive import Defensive
 from .._problem.target import Tally, Target
 
@@ -113,7 +113,7 @@ class Proposal(AbstractCarried):
         defensive = select(self._is_within(defensive), defensive, defensive * jnp.nan)
         if stock < num:
             defensive = take(defensive, jnp.cumsum(picks, dtype=jnp.int32) % stock)
-        return select(picks, defensive, self.mixture.sample(mixture_key, num))
+        return select(picks, defensive, propose(self.mixture, mixture_key, num))
 
 
 def log_ratio(log_target: Array, log_proposal: Array) -> Array:

@@ -8,7 +8,7 @@ import pytest
 from aimm_jax._base.staging import replace
 from aimm_jax._mixture.coefficients import Coefficients
 from aimm_jax._mixture.curved import Curved, TriangularMap
-from aimm_jax._mixture.mixture import Mixture
+from aimm_jax._mixture.mixture import Mixture, propose
 from tests.checks import ERRORS, KEY
 
 forward, inverse = jax.jit(TriangularMap.forward), jax.jit(TriangularMap.inverse)
@@ -62,3 +62,20 @@ def test_a_curved_component_with_no_share_changes_no_draw():
     idle = replace(plain, curved=Curved(random_warp(3, 0), jnp.zeros(())))
     sample = jax.jit(lambda mixture: mixture.sample(KEY, 100))
     np.testing.assert_allclose(sample(idle), sample(plain), rtol=1e-12)
+
+
+def test_a_draw_that_rounding_spoils_biases_no_weight():
+    """The warp's scale is lost beside its centre, so none of its draws comes back through it."""
+    lost = replace(TriangularMap.identity(3), centre=np.full(3, 1e9), unit=np.full(3, 1e-12))
+    plain = Mixture.empty(2, 3, df=16).insert(0, jnp.zeros(3), jnp.eye(3), 0.0)
+    plain = plain.insert(1, jnp.full(3, 20.0), jnp.eye(3), 0.0)
+    mixture = replace(plain, curved=Curved(lost, jnp.array(0.3)))
+    draws = np.asarray(jax.jit(propose, static_argnums=2)(mixture, KEY, 50_000))
+    is_near = np.abs(draws[:, 0]) < 100
+    weights = np.where(is_near, np.exp(plain.log_prob(draws) - mixture.log_prob(draws)), 0)
+    assert abs(weights.mean() - 1) < ERRORS * weights.std() / np.sqrt(len(weights))
+
+    first = np.asarray(jax.jit(Mixture.sample, static_argnums=2)(mixture, KEY, 50_000))[:, 0]
+    assert np.isfinite(first).all()
+    first = first[first < 100]
+    assert abs(np.mean(first < 10) - 0.5) < ERRORS * 0.5 / np.sqrt(len(first))

@@ -88,9 +88,9 @@ INSIDE_EVALUATIONS, INSIDE_DIMENSION = (150, 0), 20
 LATE_INSIDE_SHARE = 0.05
 # The search lasts this many times as long as it took to find the last mode that matters.
 QUIET = 1.5
-# The rarest such mode must be hit this often. One that is half as easy to find is then missed
-# once in fifty searches...
-LEAST_HITS = 8
+# The rarest such mode must be hit this often. One that is half as easy to find is then missed in
+# (2/3)^hits of the searches, under 1% or for a black box 4%...
+LEAST_HITS = 12, 8
 # ...but the more modes there are, the more their basins differ in size. So it must be hit this many
 # times for each mode, while the search has cost less than this.
 HITS_A_MODE, PATIENT_EVALUATIONS = 4, (250_000, 50_000)
@@ -103,7 +103,7 @@ FEW_DIMENSIONS, UNEVEN = 4, 0.5
 # mode so far may then well be a false one, so the search costs this much in any case...
 RUGGED, RUGGED_EVALUATIONS = 0.01, (400_000, 50_000)
 # ...or hits each mode this often. One that is eight times as hard to find is then seldom missed.
-RUGGED_HITS = 4 * LEAST_HITS
+RUGGED_HITS = 32
 # Peaks whose draws weigh them with under this effective share may lie in a funnel's neck, with no
 # mass at all. After its least effort the search then waits for an evidence to compare them with.
 CREDIBLE_EFFICIENCY = 0.1

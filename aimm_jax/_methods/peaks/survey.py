@@ -205,7 +205,7 @@ def _progress(survey: Survey, rules: _Rules) -> Progress:
     patient = spent < effort * PATIENT_EVALUATIONS[kind]
     rugged = (survey.hit_rate < RUGGED) & (spent < effort * RUGGED_EVALUATIONS[kind])
     wanted = jnp.where(patient, HITS_A_MODE * modes, 0)
-    wanted = jnp.maximum(wanted, jnp.where(rugged, RUGGED_HITS, LEAST_HITS))
+    wanted = jnp.maximum(wanted, jnp.where(rugged, RUGGED_HITS, LEAST_HITS[kind]))
     uneven = hits * modes < UNEVEN * survey.hit_rate * starts
     earned = jnp.where(uneven, max(peaks.shapes.dimension / FEW_DIMENSIONS, 1.0), 1.0) * (modes - 1)
     brief = patient & (spent < effort * EVALUATIONS_A_MODE[kind] * earned)

@@ -25,7 +25,7 @@ def test_twenty_scattered_normals(seed):
     fit = multimodal.scatter(4, 20, seed)
     search = assert_found(fit).search
     assert np.sum(fit.mode_shares > 0.01) <= int(search.num_peaks) <= 20
-    assert 8 <= search.rarest_hits < search.num_starts <= search.num_evaluations
+    assert 12 <= search.rarest_hits < search.num_starts <= search.num_evaluations
 
 
 def test_walkers_alone_lose_some_of_them():

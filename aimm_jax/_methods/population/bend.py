@@ -20,8 +20,8 @@ from ..._problem.target import Tally, Target
 from .cover import Cover
 from .parents import parents_first
 
-# A round makes this many steps of Adam. Up to each dimension, training has cycles of so many rounds,
-# and a step has so many points: small steps converge further for their cost.
+# A round makes this many steps of Adam. Up to each dimension, training has cycles of so many
+# rounds, and a step has so many points: small steps converge further for their cost.
 _STEPS = 500
 _SIZES = (6, (3,), 16), (12, (3,), 32), (math.inf, (1, 5), 32)
 # Training ends after any cycle whose last so many steps show a good cover.

@@ -11,7 +11,6 @@ inner pair c, e scales innovations, as in a random walk. A trained *tilt* adds l
 each parent, so that the curvature need not lie along an axis.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -52,15 +51,6 @@ def curves(v: Any, xp: Any = jnp) -> Float[Array, "n curves"]:
     return xp.concatenate([xp.ones_like(v[:, :1]), v, (v**2 - 1) / 2, *hinges], axis=1)
 
 
-def _given(
-    parents: Float[Array, "n parents"], weights: Float[Array, "features 4*size"]
-) -> tuple[Array, ...]:
-    """a, b, c and e of the coordinates whose `weights` these are."""
-    a, b, c, e = jnp.split(matmul(features(parents), weights), 4, axis=1)
-    b, e = (jnp.clip(x, -_MOST_LOG_SCALE, _MOST_LOG_SCALE) for x in (b, e))
-    return a, b, c, e
-
-
 class TriangularMap(eqx.Module):
     """The map itself, for u = (x − `centre`) / `unit` in this `order`.
 
@@ -95,21 +85,16 @@ class TriangularMap(eqx.Module):
         long = z * jnp.sqrt(ratio)
         y = long + self.skew * (jnp.sqrt(long**2 + 2) - _MEAN_ROOT)
 
-        def leading(size: int) -> Callable[[Array], tuple[Array, Array]]:
-            """The first coordinates, given the parents. Cut out here, and not in every pass."""
-            weights, mix, own = self._weights(size), self.factor[:size, :size].T, y[:, :size]
-
-            def place(parents: Array) -> tuple[Array, Array]:
-                shift, outer, inner_shift, inner = _given(parents, weights)
-                mixed = matmul(inner_shift + jnp.exp(inner) * own, mix)
-                return shift + jnp.exp(outer) * mixed, outer + inner
-
-            return place
+        def leading(parents: Array, size: int) -> tuple[Array, Array]:
+            shift, outer, inner_shift, inner = self._given(parents, size)
+            mixed = matmul(inner_shift + jnp.exp(inner) * y[:, :size], self.factor[:size, :size].T)
+            return shift + jnp.exp(outer) * mixed, outer + inner
 
         # Each pass puts one more parent right.
-        improve, parents = leading(number), jnp.zeros((len(z), number))
-        parents = jax.lax.fori_loop(0, min(number, d - 1), lambda _, v: improve(v)[0], parents)
-        u, log_scales = leading(d)(parents)
+        parents = jax.lax.fori_loop(
+            0, min(number, d - 1), lambda _, v: leading(v, number)[0], jnp.zeros((len(z), number))
+        )
+        u, log_scales = leading(parents, d)
         tilted = u[:, :number] - matmul(u[:, number:], self.tilt[:, number:].T)
         upright = jax.lax.linalg.triangular_solve(
             self.tilt[:, :number], tilted, transpose_a=True, unit_diagonal=True
@@ -123,7 +108,7 @@ class TriangularMap(eqx.Module):
         (number, d), skew = self.tilt.shape, self.skew
         u = ((x - self.centre[None]) / self.unit[None])[:, self.order]
         u = u.at[:, :number].add(matmul(u, self.tilt.T))
-        shift, outer, inner_shift, inner = _given(u[:, :number], self._weights(d))
+        shift, outer, inner_shift, inner = self._given(u[:, :number], d)
         unmixed = jax.lax.linalg.triangular_solve(
             self.factor, (u - shift) * jnp.exp(-outer), lower=True, transpose_a=True
         )
@@ -134,8 +119,12 @@ class TriangularMap(eqx.Module):
         ratio = grown / growth
         return long / jnp.sqrt(ratio), self._log_jacobian(outer + inner, long, growth, ratio)
 
-    def _weights(self, size: int) -> Float[Array, "features 4*size"]:
-        return self.weights[..., :size].reshape(len(self.weights), -1)
+    def _given(self, parents: Float[Array, "n parents"], size: int) -> tuple[Array, ...]:
+        """a, b, c and e of the first `size` coordinates."""
+        weights = self.weights[..., :size].reshape(len(self.weights), -1)
+        a, b, c, e = jnp.split(matmul(features(parents), weights), 4, axis=1)
+        b, e = (jnp.clip(x, -_MOST_LOG_SCALE, _MOST_LOG_SCALE) for x in (b, e))
+        return a, b, c, e
 
     def _log_jacobian(self, log_scales: Array, long: Array, growth: Array, ratio: Array) -> Array:
         slopes = (1 + self.skew * long / jnp.sqrt(long**2 + 2)) / jnp.sqrt(ratio)

@@ -239,13 +239,21 @@ def test_a_run_waits_for_the_device_only_a_few_times_a_round_or_block(monkeypatc
     assert waits[0] - sum(map(sum, steps.values())) <= 4
 
 
-@pytest.mark.parametrize("verb", [aimm.sample, aimm.sample_many, aimm.kernel])
-def test_float64_on_a_tpu_is_refused(verb):
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: aimm.sample(logdensity, 1.0, args=[1.0], key=KEY),
+        lambda: aimm.sample_many(logdensity, 1.0, args=[1.0], key=KEY),
+        lambda: aimm.kernel(logdensity, 1.0, args=[1.0]),
+        lambda: aimm.numpyro_kernel(lambda: None),
+    ],
+)
+def test_float64_on_a_tpu_is_refused(call):
     with (
         mock.patch.object(jax, "default_backend", return_value="tpu"),
         pytest.raises(ValueError, match="A TPU has no float64"),
     ):
-        verb(logdensity, 1.0, args=[1.0], **({} if verb is aimm.kernel else {"key": KEY}))
+        call()
 
 
 @pytest.mark.slow

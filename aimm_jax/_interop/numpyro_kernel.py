@@ -19,6 +19,7 @@ from .._problem.intake import read_target
 from .._problem.model import Model
 from .._problem.target import Target
 from .._results.result import Result
+from .._running.devices import refuse_float64_on_tpu
 from .._running.warm import fitted_mixture, read_earlier
 
 
@@ -32,6 +33,7 @@ def numpyro_kernel(
     is a result of `sample` on this model, whose moves need no warm-up. The extra fields are
     `accept_prob` and `potential_energy`.
     """
+    refuse_float64_on_tpu()
     infer = require("numpyro.infer.mcmc", "numpyro", "`numpyro_kernel`")
     if not callable(model):
         raise TypeError(f"`model` must be a NumPyro model, which is a function; got {model!r}.")

@@ -42,7 +42,8 @@ _UNDIMINISHED = 0.3
 
 
 class Edges(AbstractCarried):
-    """The rays. Each sets out from an `anchor`, where log π is `height`."""
+    """The rays. Each sets out from an `anchor`, where log π is `height`. An inward one raises that
+    to the greatest log mass that it has met."""
 
     ways: Stretches
     anchor: Float[Array, "rays d"]
@@ -129,7 +130,14 @@ def assess(
     is_alive = edges.is_alive & (log_masses > least)
     has_lasted = is_alive & (rounds + 1 >= edges._by_kind(*_ROUNDS).astype(np.int32))
     is_heavy = is_alive & edges._by_kind(True, False) & (rounds + 1 == _HEAVY_ROUNDS)
-    edges = replace(edges, is_alive=is_alive & ~has_lasted, is_heavy=edges.is_heavy | is_heavy)
+    # A pole goes on rising. A peak that is merely far above the walker gains its height only once.
+    gain = jnp.where(is_alive & edges._by_kind(False, True), jnp.maximum(log_masses, 0), 0)
+    edges = replace(
+        edges,
+        height=edges.height + gain,
+        is_alive=is_alive & ~has_lasted,
+        is_heavy=edges.is_heavy | is_heavy,
+    )
 
     worst = jnp.argmax(jnp.where(has_lasted, log_masses, jnp.where(is_heavy, -1e30, -jnp.inf)))
     is_improper = has_lasted[worst] & (log_masses[worst] > math.log(_UNDIMINISHED))

@@ -38,6 +38,11 @@ _ROUGH_PERIOD = 2
 # A kept draw is thinned to about this correlation with the last, by up to so many local moves: a
 # number for Crank–Nicolson steps, and one for Hamiltonian moves.
 _CORRELATION, _MOST_MOVES = 0.25, (16, 4)
+# Slow subchains make up to the first of those in any case, until a kept draw is worth this much of
+# an effective one. R-hat between the subchains of a usual run fails below about 0.2.
+_LEAST_WORTH = 0.3
+# Their pace shows only in a block of so many turns.
+_LEAST_TURNS = 4 * _PERIOD
 
 
 def num_blocks(turns: int, steps: int, shares_starts: bool) -> tuple[int, int]:
@@ -113,7 +118,7 @@ def review(
     is_bent = curved_share > 0.5
     misfit = (1 - new.acceptance) ** 2
     widest = 1 + (jnp.where(is_bent, _WIDEST_BENT, metric.widest) - 1) * misfit
-    period, thin = _pace(moves, block, cover, has_gradient.value)
+    period, thin = _pace(moves, block, subchains, cover, has_gradient.value)
     is_local = ~(is_last & cover.is_good) | jnp.any(is_heavy)
     moves = replace(
         moves,
@@ -139,7 +144,9 @@ def _fit_share(first: Array, weights: Float[Array, " n"], log_odds: Float[Array,
     return jax.lax.fori_loop(0, _SHARE_STEPS, improve, jnp.full_like(first, 0.5))
 
 
-def _pace(moves: Moves, block: Block, cover: Cover, has_gradient: bool) -> tuple[Array, Array]:
+def _pace(
+    moves: Moves, block: Block, subchains: int, cover: Cover, has_gradient: bool
+) -> tuple[Array, Array]:
     """The independence steps for each local move, and for each kept draw."""
     # A rough cover by the curved component means a tail that only local moves can leave.
     in_neck = cover.is_rough & moves.is_bent
@@ -152,10 +159,23 @@ def _pace(moves: Moves, block: Block, cover: Cover, has_gradient: bool) -> tuple
     helps = jnp.where(in_neck, 0, acceptance / 2)
     log_correlation = jnp.log(local) / period + jnp.log1p(-helps)
     thin = math.log(_CORRELATION) / jnp.minimum(log_correlation, -1e-6)
-    thin = jnp.round(
-        jnp.clip(thin, jnp.where(in_neck, period, 1), _MOST_MOVES[has_gradient] * period)
-    )
+    thin = jnp.clip(thin, jnp.where(in_neck, period, 1), _MOST_MOVES[has_gradient] * period)
+    needed = _LEAST_WORTH * autocorrelation_time(block.position, subchains) / _PERIOD
+    thin = jnp.round(jnp.maximum(thin, jnp.minimum(needed, max(_MOST_MOVES)) * period))
     return period.astype(jnp.int32), thin.astype(jnp.int32)
+
+
+def autocorrelation_time(position: Float[Array, "chains steps d"], subchains: int) -> Array:
+    """The slowest coordinate's, in turns, from the variance between the subchains and within them.
+
+    Jumps alone miss a slow drift under a quick jitter. It is 0 if the block is too short to tell.
+    """
+    paths = position.reshape(len(position), -1, subchains, position.shape[2])
+    if (turns := paths.shape[1]) < _LEAST_TURNS:
+        return jnp.zeros(())
+    between = jnp.var(jnp.mean(paths, axis=1), axis=(0, 1))
+    within = jnp.mean(jnp.var(paths, axis=1), axis=(0, 1))
+    return turns * jnp.max(finite(between / within))
 
 
 def _power_of_two(value: Array, most: Array | int) -> Array:

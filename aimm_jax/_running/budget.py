@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 # Warm-up leaves this share of a budget for the draws, or as much as they need if that is less.
 _DRAWS_SHARE = 0.25
-# While this many blocks like the dearest so far are affordable, the next needs no quote.
+# While this many blocks like the costliest so far are affordable, the next needs no quote.
 _HEADROOM = 2
 # A block that was shortened to fit takes at most this share of what is left, since it may cost more
 # than was quoted, and would then be lost together with the rest of the budget.

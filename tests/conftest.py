@@ -18,6 +18,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of objects, which Python's collector would sweep again and again.
+gc.set_threshold(200_000, 20, 100)
 
 
 def pytest_configure(config):
@@ -32,6 +34,7 @@ def pytest_configure(config):
         config.add_cleanup(functools.partial(shutil.rmtree, folder, ignore_errors=True))
     for name, value in (
         ("jax_disable_most_optimizations", True),
+        ("jax_traceback_in_locations_limit", 0),
         ("jax_compilation_cache_dir", folder),
         ("jax_persistent_cache_min_compile_time_secs", 0),
     ):

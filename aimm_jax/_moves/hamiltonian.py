@@ -27,6 +27,11 @@ _JITTER = 3.0
 _MOST_KICK = 4.0
 # Steps are tuned for this mean acceptance, but stay well within a standard normal's limit of 2.
 _ACCEPTANCE, _MOST_STEP = 0.8, 1.2
+# The kept draws' steps are also tuned for this harmonic mean, as in ChEES (Hoffman, Radul and
+# Sountsov, 2021). It falls steeply if one walker is stuck, which the plain mean hardly notices.
+_HARMONIC_ACCEPTANCE = 0.65
+# That alone takes no step below this, since no step is small enough for a jump in the density.
+_LEAST_CAREFUL_STEP = 0.15
 # A trajectory has diverged if its energy rises by this much, as in Stan.
 _DIVERGENCE = 1000.0
 
@@ -51,6 +56,12 @@ class Trajectories(eqx.Module):
     def tuned(self, step_size: Float[Array, ""]) -> Float[Array, ""]:
         acceptance = jnp.mean(jnp.exp(jnp.minimum(self.gain, 0)))
         return jnp.minimum(step_size * jnp.exp(acceptance - _ACCEPTANCE), _MOST_STEP)
+
+    def tuned_for_all(self, step_size: Float[Array, ""]) -> Float[Array, ""]:
+        """As `tuned`, or smaller if a few walkers were refused badly within the support."""
+        harmonic = 1 / jnp.mean(jnp.exp(-jnp.minimum(finite(self.gain), 0)))
+        careful = step_size * jnp.exp((harmonic - _HARMONIC_ACCEPTANCE) / 2)
+        return jnp.minimum(self.tuned(step_size), jnp.maximum(careful, _LEAST_CAREFUL_STEP))
 
 
 def linear_chart(

@@ -209,7 +209,7 @@ def local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
         )
         walkers = replace(made.walkers, log_start=target.start.log_prob(made.walkers.position))
         most = now.most_steps * jnp.exp(_EXIT_GAIN * (_MOST_EXITS - share(made.gain == -jnp.inf)))
-        step_size, most = made.tuned(now.step_size), jnp.clip(most, 1, _MOST_STEPS)
+        step_size, most = made.tuned_for_all(now.step_size), jnp.clip(most, 1, _MOST_STEPS)
         diverged = now.num_divergences + made.num_divergences
         better = replace(now, step_size=step_size, most_steps=most, num_divergences=diverged)
         return walkers, better, made.tally

@@ -3,6 +3,7 @@
 import functools
 import gc
 import importlib
+import math
 import os
 import shutil
 import subprocess
@@ -49,8 +50,12 @@ def pytest_xdist_setupnodes():
 
 
 @pytest.fixture(autouse=True)
-def room_for_programs():
-    """Each loaded kernel maps memory, and XLA crashes at Linux's usual limit of 65,530 maps."""
+def room_for_programs(monkeypatch):
+    """Each loaded kernel maps memory, and XLA crashes at Linux's usual limit of 65,530 maps.
+
+    Counting those keeps shared programs for longer than the library's own count of densities does.
+    """
+    monkeypatch.setattr("aimm_jax._base.programs._MOST_DENSITIES", math.inf)
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()

@@ -209,7 +209,9 @@ def local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
         )
         walkers = replace(made.walkers, log_start=target.start.log_prob(made.walkers.position))
         most = now.most_steps * jnp.exp(_EXIT_GAIN * (_MOST_EXITS - share(made.gain == -jnp.inf)))
-        step_size, most = made.tuned_for_all(now.step_size), jnp.clip(most, 1, _MOST_STEPS)
+        # One metric misfits some modes and outskirts, so a bad refusal under it shows no neck.
+        steps = made.tuned_for_all(now.step_size), made.tuned(now.step_size)
+        step_size, most = jnp.where(now.is_bent, *steps), jnp.clip(most, 1, _MOST_STEPS)
         diverged = now.num_divergences + made.num_divergences
         better = replace(now, step_size=step_size, most_steps=most, num_divergences=diverged)
         return walkers, better, made.tally

@@ -96,10 +96,12 @@ def test_a_narrow_mode_with_a_tenth_of_the_mass():
 def test_hard_geometry(name):
     """A long tail's sd is noisy: at a quarter of this ESS, the banana's varies by 2% over keys."""
     problem = problems.get(name)
-    result = aimm.sample(problem.logdensity, problem.start, key=KEY, target_ess=40_000)
-    errors = problems.errors(problem, result.draws, result.log_evidence)
-    assert errors.mean < 0.06 and errors.sd < 0.06
-    assert_evidence(result, problem.log_evidence)
+    for seed in range(3):
+        key = jax.random.key(seed)
+        result = aimm.sample(problem.logdensity, problem.start, key=key, target_ess=40_000)
+        errors = problems.errors(problem, result.draws, result.log_evidence)
+        assert errors.mean < 0.06 and errors.sd < 0.06
+        assert_evidence(result, problem.log_evidence)
 
 
 @pytest.mark.parametrize("name", slow("funnel10", "rotated_banana10"))

@@ -40,23 +40,22 @@ def fitted_kernel(logdensity: Any, result: Result, args: PyTree) -> tuple[Callab
         return replace(target, start=target.start.at_origin())
 
     with allowing_nans():
-        default, given = read(args), args
+        space, given = read(args).space, args
 
     def init(position: PyTree = None, rng_key: PRNGKeyArray | None = None) -> FittedState:
-        space = default.space
         if position is None:
             position = space.to_position(first.means[jnp.argmax(first.weights)])[0]
-        return fitted_state(default, space.read(position), first)
+        return fitted_state(read(given), space.read(position), first)
 
     def step(
         rng_key: PRNGKeyArray, state: FittedState, args: PyTree = None
     ) -> tuple[FittedState, FittedInfo]:
-        return fitted_step(default if args is None else read(args), rng_key, state)
+        return fitted_step(read(given if args is None else args), rng_key, state)
 
     def adapt(rng_key: PRNGKeyArray, state: FittedState, args: PyTree = None) -> FittedState:
         args, mixture = given if args is None else args, state.mixture
         method = PopulationAIMM(capacity=mixture.capacity, warp=mixture.curved is not None)
-        start = replace(mixture, space=default.space)
+        start = replace(mixture, space=space)
         settings: Any = {"args": args, "method": method, "progress": False, "throw": False}
         with warnings.catch_warnings(action="ignore", category=SamplingWarning):
             fit = sample(logdensity, start, key=rng_key, num_draws=_REFIT_DRAWS, **settings)

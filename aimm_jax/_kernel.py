@@ -90,10 +90,10 @@ def kernel(
         return read_target(logdensity, start, space, args, fast_key(jax.random.key(0)))
 
     with allowing_nans():
-        default = read(args)
+        read(given := args)
 
     def init(position: PyTree, rng_key: PRNGKeyArray | None = None) -> KernelState:
-        return first_state(method, default, position)
+        return first_state(method, read(given), position)
 
     def step(
         rng_key: PRNGKeyArray, state: KernelState, args: PyTree = None
@@ -101,6 +101,6 @@ def kernel(
         if args is not None and fixed_target:
             raise ValueError("`step` takes no new `args` when `fixed_target` is set.")
         move = transition_on_fixed_target if fixed_target else transition
-        return move(method, default if args is None else read(args), rng_key, state)
+        return move(method, read(given if args is None else args), rng_key, state)
 
     return Kernel(init, step)

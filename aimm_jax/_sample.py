@@ -5,7 +5,6 @@ import functools
 import math
 import os
 import time
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -16,28 +15,31 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ._base.placement import place
+from ._base.pool import unsplit
 from ._base.programs import Jitted
 from ._base.random import fast_key
 from ._base.settings import allowing_nans
-from ._base.staging import Partitioned, excuse_changes, is_eager, replace
-from ._diagnostics.status import SamplingWarning
+from ._base.staging import is_eager, on_cpu, on_host, replace
+from ._diagnostics.status import Status
 from ._methods.method import AbstractMethod, Plan, require_integer
 from ._methods.population import PopulationAIMM
 from ._problem.agreement import check_start
-from ._problem.defensive import is_foreign, read_space
-from ._problem.indices import stray_indices
-from ._problem.intake import read_target
+from ._problem.defensive import Foreign, read_space
+from ._problem.inspection import stray_line
+from ._problem.intake import read_exact, read_map, read_target
 from ._problem.ledger import Ledger
-from ._problem.model import Labels, Model
+from ._problem.model import AbstractChart, Labels, Model
 from ._problem.seams import move_seams, with_seam
+from ._problem.space import Space
 from ._problem.tally import Tally
 from ._problem.target import AbstractHostDensity
 from ._problem.variables import keeping
 from ._results.result import Result
-from ._running.announce import announce
+from ._running.announce import Clues, announce, naming_solvers
 from ._running.budget import read_limits
-from ._running.conclude import Output, conclude, count_derived
+from ._running.conclude import Output, conclude
 from ._running.devices import hand_back, read_mesh, within
+from ._running.examine import cost, examine, nothing_found
 from ._running.gradient import known_values, with_gradient
 from ._running.interrupt import interruptibly
 from ._running.limits import check_size
@@ -133,8 +135,7 @@ def sample(
             model.start if start is None else start,
             model.args,
         )
-        constrain, labels = Partitioned(chosen or model.constrain), model.labels
-        split = None if model.split is None else Partitioned(model.split)
+        constrain, split, labels = chosen or model.constrain, model.split, model.labels
         bounds, periodic = model.bounds, model.periodic
     if not is_eager():
         _refuse_traced(
@@ -151,20 +152,24 @@ def sample(
         earlier = None
         if warm_start is not None:
             earlier, space = read_earlier(warm_start, space, "warm_start")
-        if is_foreign(given):
-            check_start(given)
         plan = Plan(int(num_chains), num_warmup, num_draws * thin, thin)
         sharding = read_mesh(mesh, num_chains, (key, start, args))
         check_size(method, plan, space.dimension, num_draws, sharding)
         target = read_target(logdensity, start, space, args, key, bool(has_aux))
-        if is_eager() and (strays := stray_indices(target)):
-            warnings.warn(strays, SamplingWarning, stacklevel=2)
-        derived = count_derived(target, constrain)
+        if given is not None and isinstance(foreign := target.start.start, Foreign):
+            check_start(foreign)
+        output = _read_output(constrain, split, space, args, num_draws)
+        derived = output.count_derived(target)
         check_size(method, plan, space.dimension, num_draws, sharding, derived)
-        output = Output(constrain, num_draws, sum(derived), split)
+        output, exact = (
+            replace(output, num_derived=sum(derived)),
+            read_exact(logdensity, target, args),
+        )
         moves_seams = periodic is not None and target.start.mixture is None and earlier is None
-        job = Job(method, replace(target, sharding=sharding), plan, output, moves_seams, earlier)
-        oversight = Oversight(target_ess, progress, checkpoint, *limits, began, debug_nans)
+        target = replace(target, sharding=sharding)
+        job = Job(method, target, plan, output, moves_seams, earlier, exact)
+        given = logdensity, args
+        oversight = Oversight(target_ess, progress, checkpoint, *limits, began, debug_nans, *given)
         with within(sharding):
             if is_eager():
                 result = announce(*_eager(job, key, labels, oversight)[:2], throw)
@@ -173,18 +178,26 @@ def sample(
         return hand_back(result, mesh)
 
 
+def _read_output(constrain: Any, split: Any, space: Space, args: PyTree, num_draws: int) -> Output:
+    if isinstance(constrain, AbstractChart):
+        return Output(read_map(constrain.locate, space.like(), None), num_draws, is_chart=True)
+    constrain, split = (f and read_map(f, space.like(), args) for f in (constrain, split))
+    return Output(constrain, num_draws, split=split)
+
+
 def _transformed(
     job: Job, key: PRNGKeyArray, labels: Labels, oversight: Oversight, throw: bool
 ) -> Result:
     """A run under `jit`, `vmap` or `grad`. Under `grad` alone it need not be traced."""
     job, key = place((job, key), job.target.sharding)
-    known = known_values((job, key), job.target)
+    known = known_values((job, key))
     with jax.core.eval_context() if known else contextlib.nullcontext():
         if known:
-            result, infinite_at, points = _eager(known[0], known[1], labels, oversight)
+            result, clues, points = _eager(known[0], known[1], labels, oversight)
         else:
-            result, infinite_at, points = _traced(*jax.lax.stop_gradient((job, key)), labels)
-        result = announce(result, infinite_at, throw)
+            call = functools.partial(unsplit, _traced.jitted) if on_cpu() else _traced
+            result, clues, points = call(*jax.lax.stop_gradient((job, key)), labels)
+        result = announce(result, clues, throw)
     box = result.mixture.space.box
     target = job.target if box is None else with_seam(job.target, box.seam, box.is_unrolled)
     return with_gradient(target, points, result)
@@ -192,16 +205,18 @@ def _transformed(
 
 def _eager(
     job: Job, key: PRNGKeyArray, labels: Labels, oversight: Oversight
-) -> tuple[Result, PyTree, Array]:
+) -> tuple[Result, Clues, Array]:
     ledger = Ledger(job.target.has_aux and job.target.host is not None)
-    try:
-        return interruptibly(lambda: _conclude(*supervise(job, key, oversight, ledger), labels))
-    finally:
-        excuse_changes(job)
+
+    def work() -> tuple[Result, Clues, Array]:
+        return _conclude(*supervise(job, key, oversight, ledger), labels, oversight.max_evaluations)
+
+    with naming_solvers(job.target):
+        return interruptibly(work)
 
 
 @Jitted
-def _traced(job: Job, key: PRNGKeyArray, labels: Labels) -> tuple[Result, PyTree, Array]:
+def _traced(job: Job, key: PRNGKeyArray, labels: Labels) -> tuple[Result, Clues, Array]:
     watch = functools.partial(place, sharding=job.target.sharding)
     aside = Tally.empty(job.target.dimension)
     if job.moves_seams:
@@ -217,19 +232,30 @@ def _refuse_traced(**settings: Any) -> None:
             raise ValueError(f"`{name}` works{case} only outside `jax.jit` and `jax.vmap`.")
 
 
-def _conclude(job: Job, run: Run, labels: Labels) -> tuple[Result, PyTree, Array]:
-    """The result, a position of infinite density if one was met, and the flat draws."""
+def _conclude(
+    job: Job, run: Run, labels: Labels, most_evaluations: float = math.inf
+) -> tuple[Result, Clues, Array]:
+    """The result, what shows the cause of a failure, and the flat draws."""
     assert run.record is not None
-    report, output = replace(run.report, tally=run.report.tally + run.aside), job.output
-    infinite_at = None
+    report, output, target = run.report, job.output, job.target
+    tally, spent = report.tally + run.aside, cost(target)
+    if is_eager() and tally.total + spent > most_evaluations:
+        status = on_host(report.status) | np.int32(Status.BUDGET_REACHED)
+        report, findings = replace(report, tally=tally, status=status), nothing_found()
+    else:
+        findings = examine(target, job.exact, run.record, report, job.method.peaks(run.state))
+        made = replace(Tally.empty(target.dimension), num_evaluations=np.int32(spent))
+        report = replace(report, tally=tally + made)
+    infinite_at = line = None
     if is_eager():
         output = replace(output, num_draws=int(run.record.num_draws))
-    if not is_eager() or report.tally.num_infinite:
-        infinite_at = job.target.space.to_position(report.tally.infinite_point)[0]
-        if output.chart is not None:
-            infinite_at = output.chart(infinite_at)
-    result = conclude(job.target, job.method, run.state, report, run.record, output, labels)
-    return result, infinite_at, run.record.kept.position
+        line = stray_line(target, findings.draws) if findings.has_stray_index else None
+    if not is_eager() or tally.num_infinite:
+        infinite_at = target.space.to_position(tally.infinite_point)[0]
+        if output.constrain is not None and output.is_chart:
+            infinite_at = output.constrain(infinite_at).draw
+    result = conclude(target, job.method, run.state, report, run.record, output, labels, findings)
+    return result, Clues(infinite_at, line), run.record.kept.position
 
 
 def _check_settings(

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
 
+from .pool import unsplit
 from .processes import is_key
 from .staging import is_eager, on_cpu
 
@@ -137,12 +138,17 @@ class Program(Generic[P, T]):
         self.function, self._nested, self._minds_size = function, Jitted(function), bool(if_small)
         self._options = options
 
+        @functools.wraps(function)
+        def on_pool(*args: Any, **kwargs: Any) -> T:
+            return unsplit(self._nested.jitted, *args, **kwargs)
+
         @functools.cache
         def outermost(small: bool, for_cpu: bool) -> Any:
             wanted = options | if_small if small else options
             known = _known_options() if for_cpu else {}
             chosen = {name: wanted.get(name, value) for name, value in known.items()}
-            return Jitted(function, compiler_options=chosen or None, donate_argnums=donate)
+            body = on_pool if for_cpu else function
+            return Jitted(body, compiler_options=chosen or None, donate_argnums=donate)
 
         self._outermost = outermost
 

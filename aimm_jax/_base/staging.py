@@ -17,7 +17,6 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, PyTree
 
-from .contents import edition, excuse
 from .trees import is_traced
 
 S = TypeVar("S")
@@ -39,6 +38,11 @@ def platform() -> str:
 
 def on_cpu() -> bool:
     return platform() == "cpu"
+
+
+def can_call_host() -> bool:
+    """A callback needs JAX's CPU platform, which `JAX_PLATFORMS` may have left out."""
+    return "cpu" in (jax.config.values["jax_platforms"] or "cpu").split(",")
 
 
 def on_host(scalars: T) -> T:
@@ -122,34 +126,22 @@ class AbstractCarried(eqx.Module):
 class Partitioned(AbstractCarried):
     """Any object, fit to cross `jit`: its arrays are traced and the rest keys the cache.
 
-    The rest does so by what it holds at this moment too, which is its `edition`.
+    A program would not see an edit of the rest, so a user's object goes through `trace` first.
     """
 
     arrays: tuple[Any, ...]
     rest: tuple[Static | None, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
-    edition: bytes = eqx.field(static=True)
 
     def __init__(self, tree: PyTree, traced: Callable[[Any], bool] = eqx.is_array) -> None:
         leaves, self.structure = jax.tree.flatten(tree)
         self.arrays = tuple(x if traced(x) else None for x in leaves)
         self.rest = tuple(None if traced(x) else Static(x) for x in leaves)
-        self.edition = edition((self.rest, self.structure))
 
     @property
     def value(self) -> Any:
         pairs = zip(self.arrays, self.rest, strict=True)
         return self.structure.unflatten([x if s is None else s.value for x, s in pairs])
-
-
-def excuse_changes(tree: PyTree) -> None:
-    """Call this after using the user's objects: what that did to them is no edit of the user's."""
-
-    def is_held(node: Any) -> bool:
-        return isinstance(node, Partitioned)
-
-    for held in filter(is_held, jax.tree.leaves(tree, is_leaf=is_held)):
-        excuse((held.rest, held.structure), held.edition)
 
 
 class AbstractBatch(AbstractCarried):

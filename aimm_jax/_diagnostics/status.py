@@ -13,7 +13,8 @@ from .._base.trees import namespace
 class Status(enum.IntFlag):
     """The bits of `Result.status`, which is 0 when the run can be trusted.
 
-    The first two mean that the run could not be done; the rest, that it should not be trusted.
+    The first two and the last two mean that the run could not be done; the rest, that it should
+    not be trusted.
     """
 
     NO_SUPPORT = 1
@@ -34,12 +35,24 @@ class Status(enum.IntFlag):
     SEARCH_UNFINISHED = 32768
     EVIDENCE_UNCERTAIN = 131072
     DIVERGENT = 262144
+    INDEX_OUT_OF_RANGE = 524288
+    WRONG_GRADIENT = 1048576
 
 
-FATAL = int(Status.NO_SUPPORT | Status.INFINITE_DENSITY)
+FATAL = int(
+    Status.NO_SUPPORT | Status.INFINITE_DENSITY | Status.INDEX_OUT_OF_RANGE | Status.WRONG_GRADIENT
+)
 
 # What each bit found, and what to try. A cause comes before all that it can bring about.
 _FINDINGS = {
+    Status.INDEX_OUT_OF_RANGE: (
+        "An index in `logdensity` is out of range, and JAX has clamped or dropped it",
+        'Labels must count from 0. If that is meant, say so with `jnp.clip` or `mode="clip"`.',
+    ),
+    Status.WRONG_GRADIENT: (
+        "The gradient of `logdensity` is wrong: it contradicts the density's own differences",
+        "Check each `custom_jvp` and `custom_vjp` in it, as `jax.test_util.check_grads` does.",
+    ),
     Status.NO_SUPPORT: (
         "No point with positive density was found: `logdensity` was -inf or NaN wherever it was "
         "tried",

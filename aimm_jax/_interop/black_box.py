@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.contents import Opaque
 from .._base.staging import Partitioned, Static
 from .._base.trees import describe, float_dtype
 from .._problem.derived import BLANK, require_alike
@@ -56,7 +55,7 @@ def black_box(
 
 
 @dataclasses.dataclass(frozen=True)
-class BlackBox(AbstractHostDensity, Opaque):
+class BlackBox(AbstractHostDensity):
     """`identity` stands for the function and the pool, which need not have a hash.
 
     Each call reads the function's data afresh, so an edit of those needs no new program.

@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.programs import make_room
 from .._base.staging import is_eager, on_cpu
+from .._base.traced import unchanging
 from .._diagnostics.status import SamplingWarning
 from .._results.result import Result
 from .._running.devices import read_mesh
@@ -96,7 +97,7 @@ def sample_many(
             outcomes[i] = outcomes[i] if on_cpu() else jax.device_get(outcomes[i])
         count(outcomes[i])
 
-    with _counting(len(sets), shown) as count:
+    with _counting(len(sets), shown) as count, unchanging():
         task = functools.partial(fit, count)
         for shape, indices in groups.items():
             make_room(shape)

@@ -6,14 +6,13 @@ NumPyro's handlers are one global stack. A run gives up its turn while it waits 
 
 import collections
 import contextvars
-import os
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 
-from .._base.pool import may_wait
+from .._base.pool import may_wait, num_cores
 from .._base.programs import AbstractDirector, Program, director
 from .._base.settings import adopting, thread_settings
 from .._base.staging import on_cpu
@@ -31,10 +30,6 @@ def signature(program: Program, arguments: Any) -> Hashable:
     """Equal for two calls of one compiled program."""
     leaves, structure = jax.tree.flatten(arguments)
     return program, structure, *map(jax.typeof, leaves)
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Solo(AbstractDirector):
@@ -110,7 +105,7 @@ class Crew(Solo):
 
     def _num_runs(self, fitting: int) -> int:
         """One for each core and one for Python, if memory is `fitting` for so many."""
-        return min(_num_cores() + 1, _MOST_RUNS, fitting)
+        return min(num_cores() + 1, _MOST_RUNS, fitting)
 
     def meet(self, run_bytes: int, result_bytes: int) -> None:
         super().meet(run_bytes, result_bytes)

@@ -73,7 +73,6 @@ class Report(AbstractCarried):
     `num_subchains` walkers take turns in each chain's blocks: step i belongs to walker i mod
     `num_subchains`. It is 1 or the method's `most_subchains`.
     `least_thin` is the fewest transitions that the method wants between kept draws.
-    `rounding` is the error that the density's own arithmetic makes, if that was measured.
     `culprit` is the flat coordinate whose tail is heaviest, or −1.
     While `pilot_left` blocks remain, their transitions are not kept, and the last two may change.
     """
@@ -88,7 +87,6 @@ class Report(AbstractCarried):
     status: Int[Array, ""]
     num_subchains: Int[Array, ""]
     least_thin: Int[Array, ""]
-    rounding: Float[Array, ""]
     culprit: Int[Array, ""]
     search: Search | None = None
     curved: Curved | None = eqx.field(default=None, kw_only=True)
@@ -99,11 +97,10 @@ class Report(AbstractCarried):
         zero: Any = np.zeros((), np.int32)
         no: Any = np.zeros((), bool)
         one: Any = np.ones((), np.int32)
-        rounding: Any = np.zeros((), float_dtype())
         blank: Any = np.full(COURSE_LENGTH, np.nan, float_dtype())
         course = Course(blank, blank, blank, blank, blank)
         tally = Tally.empty(mixture.dimension)
-        return cls(mixture, tally, course, zero, zero, no, no, zero, one, one, rounding, -one)
+        return cls(mixture, tally, course, zero, zero, no, no, zero, one, one, -one)
 
     @property
     def whole_mixture(self) -> Mixture:
@@ -194,6 +191,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
     def audit(self, target: Target, state: S) -> S:
         """Called whenever the draws asked for are complete. It may add to the status."""
         return state
+
+    def peaks(self, state: S) -> Any:
+        """The table of peaks, if the method has searched for them."""
+        return None
 
     @abc.abstractmethod
     def num_floats(self, dimension: int, plan: Plan) -> int:

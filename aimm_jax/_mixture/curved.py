@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.numerics import matmul
 from .._base.trees import float_dtype
@@ -33,6 +33,8 @@ STEPS = 3
 _MOST_LOG_SCALE = 25.0
 # The mean of √(z² + 2) for a standard normal, so that a skew leaves the mean where it was.
 _MEAN_ROOT = 1.7
+# A point must come back through the warp to within this many sds.
+_MOST_SLIP = 0.5
 # Keeps expm1(s) / s from 0 / 0.
 _TINY = 1e-10
 
@@ -118,6 +120,10 @@ class TriangularMap(eqx.Module):
         growth = jnp.log1p(grown)
         ratio = grown / growth
         return long / jnp.sqrt(ratio), self._log_jacobian(outer + inner, long, growth, ratio)
+
+    def returns(self, x: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Array, " n"]:
+        """Whether x, which was made from z, comes back to it. Far out, rounding may bar that."""
+        return jnp.all(jnp.abs(self.inverse(x)[0] - z) < _MOST_SLIP, axis=1)
 
     def _given(self, parents: Float[Array, "n parents"], size: int) -> tuple[Array, ...]:
         """a, b, c and e of the first `size` coordinates."""

@@ -32,7 +32,11 @@ def fisher_fit(
     own = jnp.where(jnp.all(h == 0, axis=0), jnp.sum(u**2, axis=0), 0)
     root = jnp.linalg.cholesky(matmul(u.T, u) + ridge)
     scores = matmul(h.T, h) + ridge + jnp.diag(own)
-    values, vectors = jnp.linalg.eigh(matmul(matmul(root.T, scores), root))
+    whitened = matmul(matmul(root.T, scores), root)
+    # Not every device's eigensolver returns from a matrix that is not finite.
+    is_sound = jnp.all(jnp.isfinite(whitened))
+    values, vectors = jnp.linalg.eigh(jnp.where(is_sound, whitened, ridge))
+    values = jnp.where(is_sound, values, jnp.nan)
     values = jnp.maximum(values, float(jnp.finfo(values.dtype).eps) * values[-1])
     axes = matmul(root, vectors) * values[None] ** -0.25
     return unit.T * jnp.linalg.cholesky(matmul(axes, axes.T)), values[-1] ** 0.25

@@ -27,8 +27,6 @@ _GATHER_DIMENSION = 6
 # Up to this dimension a sum of squares is written out, and beyond it is a product. XLA runs a
 # plain reduction over the middle axis up to seven times slower.
 _UNROLL_DIMENSION = 16
-# A draw of the curved component must come back through the warp to within this many sds.
-_MOST_SLIP = 0.5
 
 
 class Mixture(eqx.Module):
@@ -272,7 +270,7 @@ class Mixture(eqx.Module):
 
         def bend(points: Array) -> Array:
             bent = curved.warp.forward(standard)[0]
-            is_own = jnp.all(jnp.abs(curved.warp.inverse(bent)[0] - standard) < _MOST_SLIP, axis=1)
+            is_own = curved.warp.returns(bent, standard)
             spare = jnp.full_like(points, jnp.nan) if voids else points
             return select(is_bent, select(is_own, bent, spare), points)
 

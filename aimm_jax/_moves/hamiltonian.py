@@ -85,8 +85,13 @@ def hamiltonian(
     step_size: Float[Array, ""],
     widest: Float[Array, ""],
     most_steps: Int[Array, ""] | int,
+    returns: Callable[[Array, Array], Bool[Array, " n"]] | None = None,
 ) -> Trajectories:
-    """Leapfrog from `z`, the walkers' place in the chart. All take the same number of steps."""
+    """Leapfrog from `z`, the walkers' place in the chart. All take the same number of steps.
+
+    `returns(x, z)` says whether the chart's inverse takes x back to z. Where rounding spoils that
+    at either end of a trajectory, the move could not be reversed, and is refused.
+    """
     n, d = z.shape
     duration, (shrink, accept), noise = uniforms(key, (), (2, n), (n, d))
     wanted = jnp.ceil((0.5 + duration) * _TRAJECTORY * widest / step_size)
@@ -101,16 +106,19 @@ def hamiltonian(
         kick = jnp.clip(size * force, -_MOST_KICK, _MOST_KICK)
         momentum += jnp.where((i == 0) | (i == steps), kick / 2, kick)
         height = log_target + log_jacobian
-        end = replace(walkers, position=x, log_target=log_target, aux=aux), height
-        first = select(i == 0, (gradient, height), first)
+        end = replace(walkers, position=x, log_target=log_target, aux=aux), height, z
+        first = select(i == 0, (gradient, height, x), first)
         return z + size * momentum, momentum, first, end, tally.counting(spent)
 
     # The first pass only finds the gradient at the start, so the density is compiled once.
     blank = walkers.log_target
-    carry = z, momentum, (z, blank), (walkers, blank), Tally.empty(d)
-    _, last, (gradient, before), (proposed, after), tally = jax.lax.fori_loop(
+    carry = z, momentum, (z, blank, z), (walkers, blank, z), Tally.empty(d)
+    _, last, (gradient, before, origin), (proposed, after, end), tally = jax.lax.fori_loop(
         jnp.int32(0), steps + 1, leapfrog, carry
     )
     gain = finite(after - before + jnp.sum(momentum**2 - last**2, axis=1) / 2, -jnp.inf)
+    if returns is not None:
+        both = returns(jnp.concatenate([origin, proposed.position]), jnp.concatenate([z, end]))
+        gain = jnp.where(both[:n] & both[n:], gain, -jnp.inf)
     accepted = jnp.log(accept) < gain
     return Trajectories(select(accepted, proposed, walkers), gradient, gain, accepted, tally)

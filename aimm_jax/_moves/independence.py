@@ -72,11 +72,13 @@ class Proposal(AbstractCarried):
     """Q = ω Q0 + (1 − ω)·mixture, where ω is `start_share`: 1 while the mixture is empty.
 
     If Q0 has `limits`, its draws outside that box are NaN, and so count as having zero density.
+    A `stand_in` takes the place of the target's Q0.
     """
 
     mixture: Mixture
     start_share: Float[Array, ""] | float
     limits: tuple[Float[Array, " d"], Float[Array, " d"]] | None = None
+    stand_in: Defensive | None = None
 
     def _is_within(self, position: Float[Array, "*batch d"]) -> Bool[Array, "*batch"] | bool:
         if self.limits is None:
@@ -89,8 +91,11 @@ class Proposal(AbstractCarried):
         return jnp.logaddexp(jnp.log(share) + log_start, jnp.log1p(-share) + log_mixture)
 
     def blend_at(self, points: Points, log_mixture: Array) -> Array:
-        log_start = jnp.where(self._is_within(points.position), points.log_start, -jnp.inf)
-        return self.blend(log_start, log_mixture)
+        position, log_start = points.position, points.log_start
+        if self.stand_in is not None:
+            flat = position.reshape(-1, position.shape[-1])
+            log_start = self.stand_in.log_prob(flat).reshape(log_start.shape)
+        return self.blend(jnp.where(self._is_within(position), log_start, -jnp.inf), log_mixture)
 
     def log_prob(self, points: Points) -> Float[Array, "*batch"]:
         return self.blend_at(points, self.mixture.log_prob(points.position))
@@ -109,7 +114,7 @@ class Proposal(AbstractCarried):
         picks = uniform(pick_key, (num,)) < self.start_share
         # Ten standard deviations over the expected need: more are wanted less than once in 1e12.
         stock = math.ceil(num * most_share + 10 * math.sqrt(num * most_share) + 10)
-        defensive = start.sample(start_key, min(stock, num))
+        defensive = (self.stand_in or start).sample(start_key, min(stock, num))
         defensive = select(self._is_within(defensive), defensive, defensive * jnp.nan)
         if stock < num:
             defensive = take(defensive, jnp.cumsum(picks, dtype=jnp.int32) % stock)

@@ -20,8 +20,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.programs import bookkeeping
-from .._base.staging import Partitioned, is_eager
-from .._base.trees import as_arrays, float_dtype
+from .._base.staging import is_eager
+from .._base.trees import float_dtype
+from .defensive import Foreign
 from .fitted import Fit, as_rows
 
 # Enough to see an error of a few percent in the constant of a density in a few dimensions.
@@ -84,14 +85,13 @@ def _is_off_zero(gaps: Float[np.ndarray, "n sets"]) -> bool:
     return bool(np.any(np.abs(gaps.sum(axis=0)) > _ALARM * error))
 
 
-def check_start(start: Any) -> None:
+def check_start(held: Foreign) -> None:
     """Refuse a user's start whose `log_prob` is not the normalised density of its `sample`.
 
     Under `jit` or `vmap` there are no values to look at, and the start is taken on trust.
     """
     if not is_eager():
         return
-    held = Partitioned(start)
     leaves, structure = jax.tree.flatten(_draw(held))
     ends = np.cumsum([leaf[0].size for leaf in map(np.asarray, leaves)])
 
@@ -113,18 +113,14 @@ def pilot_keys(num: int = NUM_DRAWS) -> PRNGKeyArray:
 
 
 @bookkeeping
-def _draw(start: Partitioned) -> PyTree:
-    return jax.vmap(lambda key: as_arrays(start.value.sample(key), "start"))(pilot_keys())
+def _draw(start: Foreign) -> PyTree:
+    return jax.vmap(start.draw)(jax.random.key_data(pilot_keys()))
 
 
 @bookkeeping
-def _log_prob(start: Partitioned, positions: PyTree) -> Float[Array, " n"]:
+def _log_prob(start: Foreign, positions: PyTree) -> Float[Array, " n"]:
     def one(position: PyTree) -> Array:
-        value = jnp.sum(start.value.log_prob(position))
-        # NumPyro's densities do not all vanish outside their support.
-        support = getattr(start.value, "support", None)
-        if hasattr(support, "event_dim") and callable(support):
-            return jnp.where(jnp.all(jnp.asarray(support(position))), value, -jnp.inf)
-        return value
+        terms, is_inside = start.log_terms(position)
+        return jnp.where(is_inside, jnp.sum(terms), -jnp.inf)
 
     return jax.vmap(one)(positions)

@@ -14,8 +14,9 @@ from .._base.numerics import select
 from .._base.programs import bookkeeping
 from .._base.random import branch, log_uniform, normal
 from .._base.staging import Partitioned, replace
+from .._base.traced import Traced, trace
 from .._base.trees import as_arrays, describe, float_dtype, is_traced, namespace, require
-from .._mixture.mixture import Mixture
+from .._mixture.mixture import Mixture, propose
 from .space import Space
 from .starts import AbstractStart, Normal, Uniform
 
@@ -68,36 +69,46 @@ class _Coordinates(_AbstractFlatStart):
         return jnp.sum(terms, axis=1)
 
 
-class _Foreign(_AbstractFlatStart):
+class Foreign(_AbstractFlatStart):
     """Any object with `sample(key)` and a normalised `log_prob(position)`."""
 
-    distribution: Partitioned
+    draw: Traced
+    log_terms: Traced
+
+    @classmethod
+    def of(cls, distribution: Any) -> "Foreign":
+        held = Partitioned(distribution)
+        # Some of JAX's samplers accept Threefry keys alone.
+        draw = trace(_draw, held, jax.ShapeDtypeStruct((2,), np.uint32))
+        return cls(draw, trace(_log_terms, held, draw.outputs))
 
     def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
-        def one(key: PRNGKeyArray) -> Array:
-            return space.to_point(as_arrays(self.distribution.value.sample(key), "start"))
-
-        # Some of JAX's samplers accept Threefry keys alone.
         words = jax.random.bits(key, (num, 2), np.uint32)
-        points = jax.vmap(one)(jax.random.wrap_key_data(words, impl="threefry2x32"))
+        points = jax.vmap(lambda words: space.to_point(self.draw(words)))(words)
         box = space.box
         return points if box is None else box.scatter(branch(key)[0], points)
 
     def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
-        distribution = self.distribution.value
-
         def one(point: Array) -> Array:
             position, log_jacobian = space.to_position(point)
-            terms = distribution.log_prob(position)
+            terms, is_inside = self.log_terms(position)
             terms = _of_free_coordinates(terms, space) if space.fixed else terms
             value = jnp.sum(terms).astype(point.dtype) + log_jacobian
-            # NumPyro's densities do not all vanish outside their support.
-            support = getattr(distribution, "support", None)
-            if hasattr(support, "event_dim") and callable(support):
-                value = jnp.where(jnp.all(jnp.asarray(support(position))), value, -jnp.inf)
-            return jnp.where(value < jnp.inf, value, -jnp.inf)
+            return jnp.where(is_inside & (value < jnp.inf), value, -jnp.inf)
 
         return jax.vmap(one)(points)
+
+
+def _draw(distribution: Any, words: Array) -> PyTree:
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return as_arrays(distribution.sample(key), "start")
+
+
+def _log_terms(distribution: Any, position: PyTree) -> tuple[Array, Array]:
+    """Also whether it is in the support, outside which not all of NumPyro's densities vanish."""
+    support = getattr(distribution, "support", None)
+    is_inside = support(position) if hasattr(support, "event_dim") and callable(support) else True
+    return jnp.asarray(distribution.log_prob(position)), jnp.all(jnp.asarray(is_inside))
 
 
 def _of_free_coordinates(terms: Array, space: Space) -> Array:
@@ -116,7 +127,7 @@ class _Fitted(_AbstractFlatStart):
     mixture: Mixture
 
     def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
-        return self.mixture.sample(key, num)
+        return propose(self.mixture, key, num)
 
     def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
         return self.mixture.log_prob(points)
@@ -145,6 +156,12 @@ class Defensive(eqx.Module):
         if self.mixture is None or self.space.origin is None:
             return self
         return _normal(self.space, *self.space.origin)
+
+    def stand_in(self) -> "Defensive | None":
+        """For a start that we did not write, a normal as wide. Proposals from that are right
+        whether or not `log_prob` is the density of `sample`."""
+        is_foreign = isinstance(self.start, Foreign)
+        return _normal(self.space, self.centre, self.spread) if is_foreign else None
 
     def _radii(self) -> Float[Array, "1 d"]:
         return self.spread[None] * math.sqrt(self.space.dimension + 2)
@@ -199,11 +216,6 @@ def _is_distribution(start: Any) -> bool:
     return hasattr(start, "sample") and hasattr(start, "log_prob")
 
 
-def is_foreign(start: Any) -> bool:
-    """Whether it is a distribution that we did not write."""
-    return _is_distribution(start) and not isinstance(start, AbstractStart | Mixture)
-
-
 def _inherit_space(mixture: Mixture, bounds: Any, periodic: PyTree) -> Space:
     space = mixture.space
     if space is None or mixture.means.ndim != 2:
@@ -216,6 +228,13 @@ def _inherit_space(mixture: Mixture, bounds: Any, periodic: PyTree) -> Space:
             raise ValueError(
                 "`bounds` and `periodic` must be those of the run that fitted the mixture given "
                 "as `start`. Leave them out to keep them."
+            )
+        if is_traced(asked):
+            # They cannot be compared, so they stand. The mixture is then merely a poor start.
+            assert asked.box is not None
+            free = np.searchsorted(asked.free, space.free)
+            space = replace(
+                space, box=replace(space.box, low=asked.box.low[free], high=asked.box.high[free])
             )
     return in_working_precision(space)
 
@@ -230,7 +249,10 @@ def same_bounds(asked: Space, had: Space) -> bool:
         table[:2, list(space.fixed)] = 0 if space.values is None else space.values
         return table[:, np.union1d(had.free, asked.fixed).astype(int)]
 
-    return np.allclose(walls(asked), walls(had))
+    assert asked.box is not None and had.box is not None
+    coarser = min(asked.box.low.dtype, had.box.low.dtype, key=lambda dtype: dtype.itemsize)
+    with np.errstate(over="ignore"):
+        return np.array_equal(walls(asked).astype(coarser), walls(had).astype(coarser))
 
 
 def in_working_precision(tree: PyTree) -> PyTree:
@@ -244,7 +266,7 @@ def read_start(start: Any, space: Space, key: PRNGKeyArray) -> Defensive:
     if not _is_distribution(start):
         return _around(as_arrays(start, "start"), space)
     if not isinstance(start, AbstractStart):
-        return _measure(_Foreign(Partitioned(start)), space, key)
+        return _measure(Foreign.of(start), space, key)
     flat = _Coordinates(type(start), tuple(map(space.flatten, start.parameters())))
     if space.box is not None:
         return _measure(flat, space, key)

@@ -1,5 +1,6 @@
 """Checking the user's log density and data, and sizing one evaluation of it."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -7,17 +8,21 @@ from typing import Any
 
 import jax
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base.programs import make_room
-from .._base.staging import Partitioned, excuse_changes
+from .._base.programs import Jitted, make_room
+from .._base.staging import Partitioned, Static
+from .._base.traced import Form, Traced, full_precision, trace
 from .._base.trees import describe, float_dtype
 from .defensive import read_start
 from .host_args import HostArgs
 from .integers import ADVICE, check_integers
+from .returns import read_aux, read_value, split_return
+from .rounding import Exact
 from .space import Space
-from .target import AbstractHostDensity, Target, call_density
+from .target import AbstractHostDensity, Target
 
 
 def read_target(
@@ -31,16 +36,68 @@ def read_target(
     """Check the user's density against a position from `space`, and wrap it."""
     if not callable(logdensity) and not isinstance(logdensity, AbstractHostDensity):
         raise TypeError(f"`logdensity` must be a function of the position; got {logdensity!r}.")
-    function = Partitioned(logdensity)
-    arrays, structure = jax.tree.flatten((function, Partitioned(args, _is_number)))
-    make_room((structure, space.dimension, *map(np.shape, arrays)))
+    position, defensive = space.like(), read_start(start, space, key)
     if isinstance(logdensity, AbstractHostDensity):
-        held, width = None if args is None else HostArgs(args), space.dimension
+        function = Partitioned(logdensity.traced(position))
+        held = None if args is None else HostArgs(args)
+        target = Target(function, held, defensive, space.dimension, has_aux=has_aux)
     else:
-        held, width = _trace(function, space, args, has_aux)
-    target = Target(function, held, read_start(start, space, key), width, has_aux=has_aux)
-    excuse_changes(target)
+        density = _trace(logdensity, position, args, has_aux)
+        width = max(_width(density.form, len(space.shapes)), space.dimension)
+        has_gradient = _has_gradient(density, position)
+        target = Target(density, None, defensive, width, None, has_aux, has_gradient)
+    arrays, structure = jax.tree.flatten((target.function, target.args))
+    make_room((structure, space.dimension, *map(np.shape, arrays)))
     return target
+
+
+def read_exact(logdensity: Any, target: Target, args: PyTree) -> Exact | None:
+    """The density of `read_target` again, in float64."""
+    if target.density is None:
+        return None
+    each = _with_args(logdensity, args, target.has_aux)
+    return next(filter(None, (Exact.of(_call_density, x, target.space.like()) for x in each)), None)
+
+
+def read_map(function: Callable[..., Any], position: PyTree, args: PyTree) -> Traced:
+    """The trace of a model's function of `(position, args)`, or of `position` if `args` is None."""
+    return trace(_call, Partitioned((function, args)), position)
+
+
+def _call(given: tuple[Any, PyTree], position: PyTree) -> Any:
+    function, args = given
+    return function(position) if args is None else function(position, args)
+
+
+def _call_density(given: tuple[Any, ...], position: PyTree) -> tuple[Array, PyTree]:
+    function, args, has_aux = given
+    value, aux = split_return(_call((function.value, args.value), position), has_aux.value)
+    # A weakly typed leaf would change its type on the way round a loop.
+    aux = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), read_aux(aux))
+    return jnp.asarray(read_value(value)).astype(float_dtype()), aux
+
+
+def _with_args(logdensity: Any, args: PyTree, has_aux: bool) -> list[Partitioned]:
+    """The ways to try. Python integers in `args` may be sizes or switches, and not data."""
+    has_integers = any(isinstance(leaf, int) for leaf in jax.tree.leaves(args))
+    each = (Partitioned(args, x) for x in (_is_number, _is_not_integer)[: 1 + has_integers])
+    function = Partitioned(logdensity)
+    return [Partitioned((function, held, Static(has_aux)), _is_number) for held in each]
+
+
+@Jitted
+def _gradient(density: Traced, position: PyTree) -> PyTree:
+    """Only ever traced. Under `jit` that is done once."""
+    with full_precision():
+        return jax.grad(lambda x: density(x)[0])(position)
+
+
+def _has_gradient(density: Traced, position: PyTree) -> bool:
+    try:
+        _gradient.jitted.eval_shape(density, position)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
 
 
 def _is_number(leaf: Any) -> bool:
@@ -52,34 +109,24 @@ def _is_not_integer(leaf: Any) -> bool:
     return _is_number(leaf) and not isinstance(leaf, int)
 
 
-def _trace(
-    function: Partitioned, space: Space, args: PyTree, has_aux: bool
-) -> tuple[Partitioned | None, int]:
-    """`args` as the density can take it, and the size of its largest position-dependent array."""
+def _trace(logdensity: Any, position: PyTree, args: PyTree, has_aux: bool) -> Traced:
     if any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(args)):
         raise ValueError(
             "`args` holds a masked array, and JAX has none. Pass its `compressed()` values, or its "
             "`filled()` ones and its `mask`; or wrap the function: `aimm.black_box(logdensity)`."
         )
-    shapes = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in space.shapes)
-    position = space.structure.unflatten(shapes)
+    *hopeful, last = _with_args(logdensity, args, has_aux)
 
-    def attempt(traced: Callable[[Any], bool]) -> tuple[Partitioned | None, int]:
-        held = None if args is None else Partitioned(args, traced)
-        closed = call_density.jitted.trace(function, position, held, has_aux).jaxpr
-        check_integers(closed, jax.tree.leaves((function, position, held)), (function.rest, args))
-        program = closed.jaxpr
-        first = len(program.invars) - len(space.shapes) - len(jax.tree.leaves(held))
-        return held, max(_width(program, first, len(space.shapes)), space.dimension)
+    def attempt(given: Partitioned) -> Traced:
+        density = trace(_call_density, given, position)
+        check_integers(density, (logdensity, args))
+        return density
 
     try:
-        try:
-            return attempt(_is_number)
-        except (TypeError, IndexError, OverflowError):
-            # Python integers in `args` may be sizes or switches, which cannot be traced.
-            if not any(isinstance(leaf, int) for leaf in jax.tree.leaves(args)):
-                raise
-            return attempt(_is_not_integer)
+        for given in hopeful:
+            with contextlib.suppress(TypeError, IndexError, OverflowError):
+                return attempt(given)
+        return attempt(last)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "JAX cannot trace `logdensity`. Write it with `jax.numpy` and without Python branches "
@@ -98,9 +145,9 @@ def _trace(
 
 
 @functools.lru_cache(maxsize=16)
-def _width(program: Any, first: int, number: int) -> int:
-    """The largest array that depends on `number` inputs of a jaxpr, counted from `first`."""
-    return _widest(program, set(program.invars[first : first + number]))
+def _width(form: Form, number: int) -> int:
+    """The largest array that depends on the last inputs, so many of which are the position."""
+    return _widest(form.jaxpr, set(form.jaxpr.invars[-number:]))
 
 
 def _widest(program: Any, varying: set[Any]) -> int:

@@ -11,6 +11,7 @@ import jax.core
 import jax.extend.core
 import numpy as np
 
+from .._base.traced import Traced
 from .._base.trees import is_traced
 
 ADVICE = (
@@ -40,18 +41,17 @@ def require_room(leaves: Sequence[Any]) -> None:
             )
 
 
-def check_integers(program: Any, inputs: Sequence[Any], owner: Any) -> None:
-    """Refuse a closed jaxpr that reads a wrapped integer, from its `inputs` or as a constant.
+def check_integers(density: Traced, owner: Any) -> None:
+    """Refuse a trace that reads a wrapped integer, from its data or as a constant.
 
     A constant has been wrapped already, so its original is sought in all that `owner` reaches.
     """
     if jax.dtypes.canonicalize_dtype(np.int64) == np.int64:
         return
-    body = program.jaxpr
-    read = {id(v) for equation in body.eqns for v in equation.invars} | set(map(id, body.outvars))
-    require_room([x for x, v in zip(inputs, body.invars, strict=True) if id(v) in read])
+    require_room(density.data)
     suspects = [x for x in _reach(owner) if wide_values(x).size]
-    constants = list(_constants(program)) if suspects else []
+    found = [*density.constants, *density.scalars]
+    constants = list(_constants(density.jaxpr, found)) if suspects else []
     require_room([x for x in suspects if any(_is_made_of(c, x) for c in constants)])
 
 
@@ -71,11 +71,11 @@ def _is_made_of(constant: np.ndarray, source: Any) -> bool:
     return bool(is_within and np.isin(constant, wide.astype(constant.dtype)).any())
 
 
-def _constants(program: Any) -> Iterator[np.ndarray]:
+def _constants(program: Any, lifted: Sequence[Any] = ()) -> Iterator[np.ndarray]:
     equations = getattr(program, "jaxpr", program).eqns
     operands = (v for equation in equations for v in equation.invars)
     literals = (v.val for v in operands if isinstance(v, jax.extend.core.Literal))
-    for value in (*getattr(program, "consts", ()), *literals):
+    for value in (*lifted, *getattr(program, "consts", ()), *literals):
         is_plain = isinstance(value, np.ndarray | np.generic | int | float)
         if is_plain or (_is_concrete(value) and value.dtype in (np.int32, np.uint32)):
             yield np.asarray(value)

@@ -1,92 +1,140 @@
-"""How far rounding may move the log density, which its value alone does not show.
+"""How far rounding moves the log density, which its value alone does not show.
 
-A binomial's log density is a few units, but it is the sum of terms as large as n log n. So the
-density's program is run at one point with a running error analysis (Higham, *Accuracy and Stability
-of Numerical Algorithms*, §3.3): every result is off by one rounding of its own size, and sums and
-products pass the errors on, in quadrature.
+In float32 the density is traced once more in float64, from the data as they were given, and the
+two are compared. That covers rounded data, terms that cancel, and clamps at the precision's limit.
+Float64 has nothing finer, so there rounding shows as noise between neighbouring points.
 """
 
-from collections.abc import Sequence
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
-import jax.core
-import jax.extend.core
+import jax.export
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from .._base.numerics import finite
-from .._base.programs import seldom_run
-from .._base.staging import replace
-from .target import Tally, Target
+from .._base.staging import AbstractCarried, Partitioned, platform
+from .._base.traced import Traced, trace
+from .._base.trees import float_dtype, is_traced
 
-# These do to the variances what they do to the values.
-_ROUTING = {"add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy"}
-_ROUTING |= {"dynamic_slice", "gather", "reduce_sum", "reshape", "rev", "select_n", "slice"}
-_ROUTING |= {"squeeze", "transpose"}
-# Calls to look into, with the parameter that holds the program.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-
-# A value, and the variance of its error in units of ε².
-Traced = tuple[Any, Any]
+# Five points on a line, and the weights of their fourth difference, scaled to one point's noise.
+STENCIL, _FOURTH = np.arange(-2, 3), np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
 
 
-@seldom_run
-def rounding_error(target: Target, points: Float[Array, "n d"]) -> tuple[Float[Array, ""], Tally]:
-    """At the first of the points, for a density that JAX can trace."""
+class Exact(AbstractCarried):
+    """The density in float64. Its arrays travel as 32-bit `words`, which JAX does not round."""
 
-    def analyse(point: Array) -> Array:
-        program = jax.make_jaxpr(lambda x: target.at(x)[0])(point)
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            ((_, variance),) = _run(program, [_exact(point)])
-        return finite(float(jnp.finfo(point.dtype).eps) * jnp.sqrt(variance))
+    words: tuple[Any, ...]
+    dtypes: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
 
-    once = replace(Tally.empty(target.dimension), num_evaluations=jnp.int32(1))
-    return target.metered_map(analyse, points[:1])[0], once
+    @classmethod
+    def of(cls, function: Callable[..., Any], data: Partitioned, like: PyTree) -> "Exact | None":
+        """None where there is no finer precision, or the density cannot be traced in it."""
+        if float_dtype() == np.float64 or platform() == "tpu":
+            return None
+        with contextlib.suppress(Exception), _in_float64():
+            like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, np.float64), like)
+            leaves, structure = jax.tree.flatten(trace(_widened(function), data, like))
+            leaves = [np.asarray(x) if isinstance(x, int | float) else x for x in leaves]
+            dtypes = [x.dtype if x.dtype.itemsize == 8 else None for x in leaves]
+            words = [_as_words(x) if x.dtype.itemsize == 8 else x for x in leaves]
+            return cls(tuple(words), tuple(dtypes), structure)
+        return None
+
+    def __call__(self, positions: PyTree, values: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The log density at each position, less its value in float32."""
+
+        def compare(words: tuple[Any, ...], positions: PyTree, values: Array) -> Array:
+            pairs = zip(words, self.dtypes, strict=True)
+            density = self.structure.unflatten(
+                dithered(x) if t is None else jax.lax.bitcast_convert_type(x, t) for x, t in pairs
+            )
+            found = jax.lax.map(lambda x: density(x)[0], jax.tree.map(_widen, positions))
+            return (found - values).astype(np.float32)
+
+        # JAX lowers a whole program in one precision, so this part is lowered beforehand.
+        given = self.words, positions, values
+        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), given)
+        with _in_float64():
+            lowered = jax.export.export(jax.jit(compare), platforms=[platform()])(*like)
+        call = jax.custom_batching.sequential_vmap(lowered.call)
+        return jax.lax.platform_dependent(
+            *given, **{platform(): call}, default=lambda *_: jnp.zeros_like(values)
+        )
 
 
-def _is_real(value: Any) -> bool:
-    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
+@contextlib.contextmanager
+def _in_float64() -> Any:
+    """Whatever the density has to say, it has said in float32."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        yield
 
 
-def _exact(value: Any) -> Traced:
-    """An index or a flag stands for its own variance, so that routing can use it."""
-    return value, jnp.zeros_like(value) if _is_real(value) else value
+def _as_words(array: Any) -> Any:
+    if is_traced(array) or array.dtype.kind not in "iuf":
+        raise TypeError("Only concrete real numbers can be sent as words.")
+    return np.asarray(array, order="C")[..., None].view(np.uint32)
 
 
-def _run(closed: Any, inputs: Sequence[Traced]) -> list[Traced]:
-    program = closed.jaxpr
-    known = dict(zip(program.constvars, map(_exact, closed.consts), strict=True))
-    known |= zip(program.invars, inputs, strict=True)
-
-    def read(name: Any) -> Traced:
-        return _exact(name.val) if isinstance(name, jax.extend.core.Literal) else known[name]
-
-    for equation in program.eqns:
-        given, call = list(map(read, equation.invars)), _CALLS.get(equation.primitive.name)
-        made = _run(equation.params[call], given) if call else _step(program, equation, given)
-        known |= zip(equation.outvars, made, strict=True)
-    return list(map(read, program.outvars))
+def _widen(leaf: Any) -> Any:
+    kinds = {"float32": np.float64, "int32": np.int64}
+    return leaf.astype(kinds.get(leaf.dtype.name, leaf.dtype)) if is_traced(leaf) else leaf
 
 
-def _step(program: Any, equation: Any, given: list[Traced]) -> list[Traced]:
-    names = [jax.extend.core.Var(x.aval) for x in equation.invars]
-    alone = program.replace(
-        constvars=[], invars=names, outvars=equation.outvars, eqns=[equation.replace(invars=names)]
+@functools.cache
+def _widened(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda data, position: function(jax.tree.map(_widen, data), position)
+
+
+def dithered(array: Any) -> Any:
+    """Data that come in float32 have been rounded already. A number that needs its last bit moves
+    by that bit, about as far as rounding has moved it. Equal numbers stay equal."""
+    if array.dtype != np.float32:
+        return array
+    bits = jnp.asarray(array).view(np.int32)
+    moved = (bits + (bits & 1) * ((bits & 2) - 1)).view(np.float32)
+    return jnp.where(jnp.isfinite(moved) & jnp.isfinite(array), moved, array)
+
+
+def dithered_difference(density: Traced, positions: PyTree, values: Array) -> Array:
+    """Where there is no float64 to compare with, what the rounding of the data alone does."""
+    moved = jax.tree.map(lambda x: dithered(jnp.asarray(x)), density)
+    return jax.lax.map(lambda x: moved(x)[0], positions) - values
+
+
+def distortion(differences: Float[Array, " n"]) -> Float[Array, ""]:
+    """From the error of log π at draws: that of log Z, or the mean error of their weights."""
+    top = jnp.max(differences)
+    weights = jnp.exp(differences - top)
+    mean = jnp.mean(weights)
+    return finite(
+        jnp.maximum(jnp.abs(top + jnp.log(mean)), jnp.mean(jnp.abs(weights / mean - 1))), 1e30
     )
-    values, variances = [x[0] for x in given], [x[1] for x in given]
-    results, kind = jax.core.eval_jaxpr(alone, (), *values), equation.primitive.name
-    if len(results) != 1 or not _is_real(results[0]) or not any(map(_is_real, values)):
-        return [(x, x**2 if _is_real(x) else x) for x in results]
-    if kind in _ROUTING:
-        passed = jax.core.eval_jaxpr(alone, (), *variances)[0]
-    elif kind in ("sub", "neg"):
-        passed = sum(variances)
-    elif kind == "mul":
-        passed = variances[0] * values[1] ** 2 + variances[1] * values[0] ** 2
-    elif kind == "div":
-        passed = variances[0] / values[1] ** 2
-    else:
-        passed = 0
-    is_copy = kind in _ROUTING and kind not in ("add", "add_any", "reduce_sum")
-    return [(results[0], passed if is_copy else jnp.fmax(passed, results[0] ** 2))]
+
+
+def lines(points: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Float[Array, "n 5 d"]]:
+    """A short step from each point toward its nearest neighbour, and the stencil along it."""
+    offsets = points[None] - points[:, None]
+    distances = jnp.sum(finite(offsets / jnp.std(points, axis=0)[None, None]) ** 2, axis=2)
+    nearest = jnp.argmin(jnp.where(distances > 0, distances, jnp.inf), axis=1)
+    steps = float(jnp.finfo(points.dtype).eps) ** (1 / 3) * (points[nearest] - points)
+    # A step that the floats can hold, or the points would not be evenly spaced.
+    steps = jax.lax.optimization_barrier(points + steps) - points
+    return steps, points[:, None] + STENCIL.astype(points.dtype)[None, :, None] * steps[:, None]
+
+
+def noise(values: Float[Array, "n 5"]) -> Float[Array, ""]:
+    """The typical noise on the stencils (Moré and Wild, 2011). A true step spoils few of them."""
+    centred = values - values[:, 2:3]
+    return jnp.median(jnp.abs(finite(jnp.sum(centred * _FOURTH.astype(values.dtype)[None], 1))))

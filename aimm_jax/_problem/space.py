@@ -15,6 +15,7 @@ from .._base.trees import (
     as_arrays,
     broadcast_like,
     describe,
+    float_dtype,
     is_traced,
     meeting_points,
     namespace,
@@ -79,7 +80,8 @@ class Box(eqx.Module):
         x = self._turn(jnp.where(both, between, jnp.where(any_side, beyond, u)), 1)
 
         # A density may be infinite on the wall itself, which rounding would otherwise reach.
-        floor, ceiling = (jnp.broadcast_to(a, u.shape) for a in (self.low, self.high))
+        walls = jax.lax.stop_gradient((self.low, self.high))
+        floor, ceiling = (jnp.broadcast_to(a, u.shape) for a in walls)
         tiny = float(jnp.finfo(u.dtype).tiny)
         floor = jnp.maximum(jnp.nextafter(floor, jnp.inf), floor + tiny)
         ceiling = jnp.minimum(jnp.nextafter(ceiling, -jnp.inf), ceiling - tiny)
@@ -193,6 +195,10 @@ class Space(eqx.Module):
     def free(self) -> Int[np.ndarray, " d"]:
         """The place of each flat coordinate among all those of a position."""
         return np.delete(np.arange(self.dimension + len(self.fixed), dtype=np.int32), self.fixed)
+
+    def like(self) -> PyTree:
+        """The shapes and dtypes of a position."""
+        return self.structure.unflatten(jax.ShapeDtypeStruct(s, float_dtype()) for s in self.shapes)
 
     def names(self) -> list[str]:
         """A label for each flat coordinate."""

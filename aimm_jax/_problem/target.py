@@ -13,12 +13,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.numerics import count, finite
 from .._base.processes import everywhere
-from .._base.programs import Jitted
 from .._base.staging import AbstractCarried, Partitioned, on_cpu, replace
-from .._base.trees import float_dtype
+from .._base.traced import Traced, full_precision
 from .defensive import Defensive
 from .ledger import admit
-from .returns import read_aux, read_value, split_return
 from .space import Space
 from .tally import Tally
 
@@ -44,40 +42,25 @@ class AbstractHostDensity(abc.ABC):
         `Ledger`, which keeps those values and any exception.
         """
 
-
-@functools.partial(Jitted, static_argnums=3)
-def call_density(
-    function: Partitioned, position: PyTree, args: Partitioned | None, has_aux: bool
-) -> tuple[Float[Array, ""], PyTree]:
-    """Under its own `jit`, the user's function is traced once however many moves use it."""
-    returned = function.value(position) if args is None else function.value(position, args.value)
-    value, aux = split_return(returned, has_aux)
-    # A weakly typed leaf would change its type on the way round a loop.
-    aux = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), read_aux(aux))
-    return jnp.asarray(read_value(value)).astype(float_dtype()), aux
-
-
-@functools.partial(Jitted, static_argnums=3)
-def _gradient(
-    function: Partitioned, args: Partitioned | None, start: Defensive, has_aux: bool
-) -> PyTree:
-    """Only ever traced. Under `jit` that is done once."""
-    position = start.space.to_position(start.centre)[0]
-    return jax.grad(lambda x: call_density(function, x, args, has_aux)[0])(position)
+    def traced(self, position: PyTree) -> "AbstractHostDensity":
+        """With any part that JAX evaluates as its trace, for positions like this."""
+        return self
 
 
 class Target(AbstractCarried):
     """π and Q0 on flat points. `width` is the size of the largest array in one evaluation.
 
+    `function` is the density's trace, or holds a density on the host, which gets the `args`.
     `ticket` names the run's `Ledger`. If `is_metered`, each batch needs its leave.
     """
 
-    function: Partitioned
+    function: Traced | Partitioned
     args: Partitioned | None
     start: Defensive
     width: int = eqx.field(static=True)
     sharding: Any = eqx.field(static=True, default=None)
     has_aux: bool = eqx.field(static=True, default=False)
+    has_gradient: bool = eqx.field(static=True, default=False)
     ticket: Int[Array, ""] | None = None
     is_metered: bool = eqx.field(static=True, default=False)
 
@@ -91,32 +74,27 @@ class Target(AbstractCarried):
 
     @property
     def host(self) -> AbstractHostDensity | None:
-        function = self.function.value
-        return function if isinstance(function, AbstractHostDensity) else None
+        return None if isinstance(self.function, Traced) else self.function.value
 
     @property
-    def has_gradient(self) -> bool:
-        if self.host is not None:
-            return False
-        try:
-            _gradient.jitted.eval_shape(self.function, self.args, self.start, self.has_aux)
-        except (ValueError, TypeError, NotImplementedError):
-            return False
-        return True
+    def density(self) -> Traced | None:
+        """From a position to log π and the `aux`, unless that is on the host."""
+        return self.function if isinstance(self.function, Traced) else None
 
     def at(self, point: Float[Array, " d"]) -> tuple[Float[Array, ""], PyTree]:
         """log π as the user's function gives it, and the `aux`."""
         position, log_jacobian = self.space.to_position(point)
-        value, aux = call_density(self.function, position, self.args, self.has_aux)
+        assert self.density is not None
+        value, aux = self.density(position)
         return value + log_jacobian, aux
 
     def blank_aux(self, batch: tuple[int, ...]) -> PyTree:
         """Zeros in place of the `aux` of points that were not evaluated; None if there is none."""
         if not self.has_aux:
             return None
-        if self.host is not None:
+        if self.density is None:
             return np.zeros(batch, np.int32)
-        like = jax.eval_shape(Target.at, self, self.start.centre)[1]
+        like = self.density.outputs[1]
         return jax.tree.map(lambda x: np.zeros((*batch, *x.shape), x.dtype), like)
 
     def spread_out(self, batch: Array) -> Array:
@@ -174,7 +152,8 @@ class Target(AbstractCarried):
         """log π, its gradient with zero wherever that is not finite, and the `aux`."""
         live, points = self._screen(points, True)
         both = jax.value_and_grad(self.at, has_aux=True)
-        (values, aux), gradients = self.metered_map(both, points)
+        with full_precision():
+            (values, aux), gradients = self.metered_map(both, points)
         values, tally = self._clean(values, points, live, len(points))
         flawed = (values > -jnp.inf) & jnp.any(jnp.isnan(gradients), axis=1)
         return values, finite(gradients), aux, replace(tally, num_nan_gradients=count(flawed))

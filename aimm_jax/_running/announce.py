@@ -1,7 +1,10 @@
 """Telling the caller of a run that failed, or that should not be trusted."""
 
+import contextlib
+import re
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +12,39 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.programs import director
-from .._base.staging import is_eager, replace
+from .._base.staging import can_call_host, is_eager, replace
 from .._diagnostics.status import FATAL, SamplingWarning, Status, explain
+from .._problem.target import Target
 from .._results.result import Result
 
 
-def announce(result: Result, infinite_at: PyTree, throw: bool) -> Result:
+class Clues(NamedTuple):
+    """A position of infinite density, and the line of an index out of range, if one was met."""
+
+    infinite_at: PyTree
+    line: str | None
+
+
+@contextlib.contextmanager
+def naming_solvers(target: Target) -> Iterator[None]:
+    """An error that a density raises within XLA comes with pages of traceback, and no advice."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if target.density is None or "callback" not in str(error).lower():
+            raise
+        said = re.findall(r"Error: (.+)", str(error))
+        raise RuntimeError(
+            f"`logdensity` raised an error at a position: {said[-1] if said else error}\n"
+            "A sampler tries positions at which a solver fails. Pass `throw=False` to the solver, "
+            "and return -inf where it has failed."
+        ) from error
+
+
+def announce(result: Result, clues: Clues, throw: bool) -> Result:
     """Raise if the run could not be done, and warn if it should not be trusted.
 
-    Traced, both need a host callback, so `throw=False` leaves only the status.
+    Traced, both need a host callback. `throw=False`, or a JAX with no CPU, leaves only the status.
     """
     if director.get() is not None and not throw:
         return result  # A catalogue speaks once for all its runs.
@@ -31,6 +58,8 @@ def announce(result: Result, infinite_at: PyTree, throw: bool) -> Result:
             run = np.unravel_index(np.argmax(statuses & Status.INFINITE_DENSITY), np.shape(status))
             point = jax.tree.map(lambda x: np.asarray(x)[run].tolist(), infinite_at)
             message += f" One such position: {point}."
+        if raised & Status.INDEX_OUT_OF_RANGE and clues.line:
+            message += f" The index is at {clues.line}."
         if raised & FATAL and throw:
             raise RuntimeError(message)
         if raised:
@@ -45,11 +74,16 @@ def announce(result: Result, infinite_at: PyTree, throw: bool) -> Result:
         return status
 
     if is_eager():
-        tell(result.status, result.culprit, infinite_at)
-    elif throw:
+        tell(result.status, result.culprit, clues.infinite_at)
+    elif throw and can_call_host():
         like = jax.ShapeDtypeStruct((), np.int32)
         status = jax.pure_callback(
-            tell, like, result.status, result.culprit, infinite_at, vmap_method="broadcast_all"
+            tell,
+            like,
+            result.status,
+            result.culprit,
+            clues.infinite_at,
+            vmap_method="broadcast_all",
         )
         # Whichever field the caller goes on to use, the check must run first.
         passed = jax.tree.map(lambda x: jnp.where(status >= 0, x, jnp.zeros_like(x)), result)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
 from .._base.processes import Team, fetch, is_key
 from .._base.staging import replace
@@ -14,11 +14,13 @@ from .._base.storage import Format, Location, as_path, require_writable
 from .._legacy.checkpoints import like_saved, upgrade
 from .._problem.derived import Derived
 from .._problem.ledger import Ledger
-from .identity import UNRECORDED, SpotChecks, evaluated_batches, identify
+from .identity import UNRECORDED, SpotChecks, evaluated_batches, signature
 from .pace import Pace
 from .run import Job, Run
 
-FORMAT = Format("checkpoint", 3)
+FORMAT = Format("checkpoint", 4)
+# The first version whose state is that of the present default method.
+_PRESENT_METHOD = 3
 # Seconds between saves: at first, and in a long run.
 _LEAST_WAIT, _MOST_WAIT = 1.0, 60.0
 
@@ -33,18 +35,11 @@ def _by_name(tree: PyTree) -> dict[str, Any]:
 class Checkpoint:
     """One call's file. Every process of a mesh makes the same calls; the leader does the I/O."""
 
-    def __init__(
-        self,
-        location: Location,
-        job: Job,
-        key: PRNGKeyArray,
-        target_ess: float | None,
-        ledger: Ledger,
-    ) -> None:
+    def __init__(self, location: Location, job: Job, call: dict[str, str], ledger: Ledger) -> None:
         """Reads the file if there is one, and raises if its header is another call's."""
         self._path, self._ledger = as_path(location, "checkpoint"), ledger
         self._team, self._pace = Team(job.target.sharding), Pace(_LEAST_WAIT, _MOST_WAIT)
-        self._header: dict[str, Any] = {"call": identify(job, key, target_ess), "df": None}
+        self._header: dict[str, Any] = {"call": call, "df": None, "trace": signature(job.target)}
         self._saved: dict[str, Any] = {}
         self._arrays: dict[str, np.ndarray] = {}
         content = self._team.delegate(self._read)
@@ -90,12 +85,15 @@ class Checkpoint:
         arrays, self._arrays = self._arrays, {}
         rows = [arrays.pop(name) for name in list(arrays) if name.startswith("derived.")]
         run = self._rebuild(job, fresh, arrays, self._saved["version"])
-        checks = SpotChecks(job.target, run)
+        checks = SpotChecks(job.target, run, job.method.peaks(run.state))
         self._ledger.raise_pending()
         if self._ledger.allowance.refused:
             return run
         if change := checks.change():
             raise self._foreign(change)
+        then, trace = self._saved.get("trace"), self._header["trace"]
+        if then and trace and then["tracer"] == trace["tracer"] and then != trace:
+            raise self._foreign("`logdensity` has changed, or its data have: its trace is another")
         now = self._ledger.derived
         if now is not None:
             self._ledger.derived = now.restored(rows)
@@ -115,7 +113,9 @@ class Checkpoint:
         )
 
     def _rebuild(self, job: Job, fresh: Run, arrays: dict[str, Any], version: int) -> Run:
-        if version < FORMAT.version:
+        # Version 3 measured rounding during warm-up.
+        arrays.pop("state.report.rounding", None)
+        if version < _PRESENT_METHOD:
             arrays, self._header["df"] = upgrade(arrays, job.target, fresh.state)
         else:
             self._header["df"] = self._saved.get("df")
@@ -124,7 +124,7 @@ class Checkpoint:
             record = job.new_record(fresh.state, int(arrays["record.num_draws"]))
             fresh = replace(fresh, record=record)
         expected = _by_name(fresh)
-        if version < FORMAT.version:
+        if version < _PRESENT_METHOD:
             arrays = {name: arrays.get(name, x) for name, x in _by_name(fetch(fresh)).items()}
 
         def restore(name: str) -> Any:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.programs import Jitted, bookkeeping, compiled
-from .._base.staging import Partitioned, is_eager, on_cpu, on_host, replace
+from .._base.programs import bookkeeping, compiled
+from .._base.staging import is_eager, on_cpu, on_host, replace
+from .._base.traced import Traced
 from .._base.trees import namespace
 from .._diagnostics import verdict
 from .._diagnostics.bridge import estimate
@@ -20,8 +21,9 @@ from .._diagnostics.limits import judge_limits
 from .._diagnostics.pareto import pareto_k
 from .._diagnostics.status import FATAL, Status, flag
 from .._methods.method import AbstractMethod, Report
+from .._problem.inspection import Findings
 from .._problem.ledger import Ledger
-from .._problem.model import AbstractChart, Labels
+from .._problem.model import Labels
 from .._problem.space import Space
 from .._problem.target import Target
 from .._results.result import Result
@@ -31,18 +33,21 @@ from .record import Record
 class Output(eqx.Module):
     """How a position becomes a draw, and how many draws of each chain are wanted.
 
-    `num_derived` counts the numbers that a draw holds besides its position. `split` is the model's.
+    `constrain` and `split` are a model's. If it `is_chart`, the first gives a `Located`.
+    `num_derived` counts the numbers that a draw holds besides its position.
     """
 
-    constrain: Partitioned | None
+    constrain: Traced | None
     num_draws: int = eqx.field(static=True)
     num_derived: int = eqx.field(static=True, default=0)
-    split: Partitioned | None = None
+    split: Traced | None = None
+    is_chart: bool = eqx.field(static=True, default=False)
 
-    @property
-    def chart(self) -> AbstractChart | None:
-        constrain = self.constrain and self.constrain.value
-        return constrain if isinstance(constrain, AbstractChart) else None
+    def count_derived(self, target: Target) -> tuple[int, int]:
+        """The numbers in one constrained draw, and in one `aux`."""
+        draw = self.constrain and self.constrain.outputs
+        trees = draw.draw if draw and self.is_chart else draw, target.blank_aux(())
+        return tuple(sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in trees)  # type: ignore
 
 
 class _Collected(eqx.Module):
@@ -75,12 +80,6 @@ def _arrange(
     return collected, None if output.constrain is None else kept.position
 
 
-@Jitted
-def _one_draw(target: Target, constrain: Partitioned, point: Float[Array, " d"]) -> PyTree:
-    args = () if target.args is None else (target.args.value,)
-    return constrain.value(target.space.to_position(point)[0], *args)
-
-
 def _by_chain(tree: PyTree, position: Float[Array, "chain draw d"]) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(*position.shape[:2], *x.shape[1:]), tree)
 
@@ -96,12 +95,12 @@ def _parts(logdensity: Array, log_prior: Array | None, log_jacobian: Array) -> d
 @compiled
 def _constrain(
     target: Target,
-    maps: tuple[Partitioned, Partitioned | None],
+    maps: tuple[Traced, Traced | None],
     position: Float[Array, "chain draw d"],
     logdensity: Float[Array, "chain draw"],
 ) -> dict[str, Any]:
     def one(point: Array) -> PyTree:
-        return [None if f is None else _one_draw(target, f, point) for f in maps]
+        return [None if f is None else f(target.space.to_position(point)[0]) for f in maps]
 
     draws, split = _by_chain(target.map(one, position.reshape(-1, target.dimension)), position)
     parts = {} if split is None else _parts(logdensity, *split)
@@ -113,9 +112,9 @@ def _locate(
     target: Target, output: Output, position: Float[Array, "chain draw d"], collected: _Collected
 ) -> _Collected:
     """The draws, their log density and their rounding, all in a chart's parameters."""
-    chart, points = output.chart, position.reshape(-1, target.dimension)
+    chart, points = output.constrain, position.reshape(-1, target.dimension)
     assert chart is not None
-    found = target.map(lambda x: chart.locate(target.space.to_position(x)[0]), points)
+    found = target.map(lambda x: chart(target.space.to_position(x)[0]), points)
     draws = _by_chain(found.draw, position)
     sds = jnp.std(found.rounded - found.rounded[:1], axis=0)
     coarse = jnp.any(jnp.mean(found.steps, axis=0) > verdict.MOST_ROUNDING * sds)
@@ -132,25 +131,13 @@ def _locate(
     )
 
 
-def count_derived(target: Target, constrain: Partitioned | None) -> tuple[int, int]:
-    """The numbers in one constrained draw, and in one `aux`. Nothing is evaluated."""
-
-    def size(tree: PyTree) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(tree))
-
-    if constrain is None:
-        return 0, size(target.blank_aux(()))
-    draw = _one_draw.jitted.eval_shape(target, constrain, target.start.centre)
-    return size(draw), size(target.blank_aux(()))
-
-
 def collect(
     target: Target, record: Record, subchains: Int[Array, ""], output: Output
 ) -> _Collected:
     collected, position = _arrange(target, record, subchains, output)
     if output.constrain is None or position is None:
         return collected
-    if output.chart is not None:
+    if output.is_chart:
         return _locate(target, output, position, collected)
     maps = output.constrain, output.split
     return replace(collected, **_constrain(target, maps, position, collected.logdensity))
@@ -300,14 +287,17 @@ def conclude(
     record: Record,
     output: Output,
     labels: Labels,
+    findings: Findings,
 ) -> Result:
     has_local_moves, divergences = method.makes_local_moves(state), method.num_divergences(state)
     collected = collect(target, record, report.num_subchains, output)
     totals = _Totals(
         record.evidence,
         record.num_accepted,
-        report.failures | on_host(report.status),
-        report.rounding,
+        report.failures
+        | on_host(report.status)
+        | flag(Status.INDEX_OUT_OF_RANGE, on_host(findings.has_stray_index)),
+        findings.rounding,
         report.culprit,
         report.num_subchains,
         on_host(has_local_moves) & target.has_gradient,

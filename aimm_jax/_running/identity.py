@@ -1,8 +1,11 @@
 """Whether a saved run belongs to the call that is about to resume it."""
 
 import dataclasses
+import functools
 import hashlib
 import warnings
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -13,8 +16,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._base.placement import place
 from .._base.processes import fetch
 from .._base.programs import compiled
+from .._base.traced import fingerprint
 from .._base.trees import float_dtype
 from .._diagnostics.status import SamplingWarning
+from .._methods.peaks.table import Peaks
 from .._moves.independence import Points, evaluate
 from .._problem.derived import Derived
 from .._problem.tally import NUM_OUTSIDE
@@ -31,13 +36,13 @@ MOST_COUNTED_CHECKS = 3 * _FEW_CHECKS
 _NUDGE, _SLACK = 4, 16
 # Q0's tail is placed by draws made in float32, which versions of JAX round differently.
 _START_SLACK = 1e-5
-# Far out in the tails a density may lose all its digits, so this share of the points may differ.
-_STRAYS = 0.02
+# A density may lose all its digits this far below the highest saved point, plus the dimension.
+_FAR_BELOW = 1000.0
 # What a call had, if its file is from before `identify` recorded it.
 UNRECORDED = {"the fixed coordinates": "None", "`has_aux`": "False", "`warm_start`": "None"}
 
 
-def identify(job: Job, key: PRNGKeyArray, target_ess: float | None) -> dict[str, str]:
+def identify(job: Job, key: PRNGKeyArray, target_ess: float | None, args: PyTree) -> dict[str, str]:
     """All that decides the draws, in words, but for the density and the start."""
     target, space, box = job.target, job.target.space, job.target.space.box
     position = target.space.unflatten(np.zeros(target.dimension))
@@ -57,11 +62,31 @@ def identify(job: Job, key: PRNGKeyArray, target_ess: float | None) -> dict[str,
         "`key`": str(fetch(key).tolist()),
         "`bounds`": _digest(box and (box.low, box.high)),
         "`periodic`": _digest(box and box.periodic),
-        "`args`": _digest(target.args and target.args.value),
+        "`args`": _digest(args),
         "the fixed coordinates": _digest((space.fixed, space.values) if space.fixed else None),
         "`has_aux`": str(target.has_aux),
         "`warm_start`": _digest(job.earlier),
     }
+
+
+def signature(target: Target) -> dict[str, str] | None:
+    """A hash of the density's trace and all that it reads, and one of the code that traced it.
+
+    Other code may trace the same density otherwise. A black box has no trace.
+    """
+    if (density := target.density) is None:
+        return None
+    arrays = (np.asarray(x, jax.dtypes.result_type(x)) for x in jax.tree.leaves(fetch(density)))
+    whole = hashlib.sha256(density.form.digest + b"".join(map(fingerprint, arrays)))
+    return {"density": whole.hexdigest(), "tracer": _tracer()}
+
+
+@functools.cache
+def _tracer() -> str:
+    """This package's source, and the version of every other that is installed."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    versions = sorted(f"{each.name} {each.version}" for each in metadata.distributions())
+    return hashlib.sha256(b"".join(sources) + str(versions).encode()).hexdigest()
 
 
 def _describe(setting: Any) -> str:
@@ -95,11 +120,18 @@ def evaluated_batches(run: Run) -> list[Points | Kept]:
     return list(filter(is_evaluated, jax.tree.leaves(run, is_leaf=is_evaluated)))
 
 
-def _inside(run: Run, number: int) -> Points | None:
-    """Saved points of positive density, evenly from every batch. log Q0 is NaN where unknown."""
-    batches = [
-        (node, np.flatnonzero(np.isfinite(node.log_target))) for node in evaluated_batches(run)
-    ]
+def _inside(run: Run, peaks: Peaks | None, number: int) -> Points | None:
+    """Saved points of positive density, evenly from every batch and from the peaks, which show a
+    mode however light it was. log Q0 is NaN where unknown."""
+    nodes = evaluated_batches(run)
+    if peaks is not None:
+        heights = np.where(peaks.shapes.active, peaks.heights, -np.inf)
+        aux = jax.tree.map(
+            lambda x: np.zeros((len(heights), *x.shape[nodes[0].log_target.ndim :]), x.dtype),
+            nodes[0].aux,
+        )
+        nodes = [Points(np.asarray(peaks.shapes.means), heights, heights * np.nan, aux), *nodes]  # type: ignore
+    batches = [(node, np.flatnonzero(np.isfinite(node.log_target))) for node in nodes]
     batches, chosen = [(node, alive) for node, alive in batches if len(alive)], []
     for i, (node, alive) in enumerate(batches):
         spaced = np.linspace(0, len(alive) - 1, len(range(i, number, len(batches))), dtype=int)
@@ -132,9 +164,9 @@ def _evaluate(target: Target, position: Float[Array, "n d"]) -> Points:
 class SpotChecks:
     """Saved points, evaluated again: once as they are and, if of positive density, once nudged."""
 
-    def __init__(self, target: Target, run: Run) -> None:
+    def __init__(self, target: Target, run: Run, peaks: Peaks | None) -> None:
         number = _CHECKS if target.host is None and not target.is_metered else _FEW_CHECKS
-        self._saved = _inside(run, number)
+        self._saved = _inside(run, peaks, number)
         self._outside = _outside(run, self._saved, min(number, NUM_OUTSIDE))
         # A row of NaN is not evaluated on the host.
         inside = np.full((number, target.dimension), np.nan, float_dtype())
@@ -158,14 +190,15 @@ class SpotChecks:
             )
         if self._saved is None:
             return None
+        heights, dimension = self._saved.log_target, self._saved.position.shape[1]
         checks = ("`logdensity`", "log_target", 0), ("`start`", "log_start", _START_SLACK)
         for name, field, slack in checks:
             before, after, nudged = (
                 getattr(x, field) for x in (self._saved, self._now, self._nudged)
             )
-            known = np.isfinite(before)
+            known = np.isfinite(before) & (heights > heights.max() - _FAR_BELOW - dimension)
             differs = _differs(before[known], after[known], nudged[known], slack)
-            if differs.sum() > _STRAYS * len(differs):
+            if differs.any():
                 i = np.flatnonzero(known)[np.argmax(differs)]
                 return (
                     f"{name} has changed, or its data have, at {differs.sum()} of {len(differs)} "

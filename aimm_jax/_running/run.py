@@ -13,9 +13,11 @@ from .._base.trees import namespace
 from .._diagnostics.status import Status
 from .._methods.method import AbstractMethod, Earlier, Plan, Report
 from .._moves.independence import Block, furnished
+from .._problem.rounding import Exact
 from .._problem.tally import Tally
 from .._problem.target import Target
 from .conclude import Output, collect, least_ess
+from .examine import examine
 from .limits import most_draws
 from .record import Record, write
 
@@ -107,6 +109,7 @@ class Job(AbstractCarried):
     output: Output
     moves_seams: bool = eqx.field(static=True, default=False)
     earlier: Earlier | None = None
+    exact: Exact | None = None
 
     def begin(self, key: PRNGKeyArray, aside: Tally) -> Run:
         state = self.method.init(self.target, key, self.plan)
@@ -126,7 +129,9 @@ class Job(AbstractCarried):
                 self.new_record(run.state, self.output.num_draws),
                 run.report.num_subchains,
             )
-            collect(self.target, write(record, block, subchains), subchains, self.output)
+            record = write(record, block, subchains)
+            collect(self.target, record, subchains, self.output)
+            examine(self.target, self.exact, record, run.report, self.method.peaks(run.state))
 
     def finish(self, run: Run, watch: Watch, steps: Steps, if_unthinned: int | None = None) -> Run:
         """Go on from `run` until its record is full, it has failed, or its budget is spent.

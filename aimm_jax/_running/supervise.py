@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from .._base.placement import place
 from .._base.processes import Team, fetch
 from .._base.programs import director
-from .._base.staging import Partitioned, replace
+from .._base.staging import Partitioned, can_call_host, replace
 from .._base.storage import Location
 from .._base.trees import float_dtype
 from .._problem.ledger import Ledger
@@ -23,7 +23,7 @@ from .._problem.target import Target
 from .ahead import compiling, is_new
 from .budget import Budget
 from .checkpoint import Checkpoint, forget_unused
-from .identity import MOST_COUNTED_CHECKS
+from .identity import MOST_COUNTED_CHECKS, identify
 from .interrupt import before_exit, stop_if_interrupted, way_to_caller
 from .progress import Progress, is_wanted
 from .run import Job, Run, Steps
@@ -31,7 +31,8 @@ from .run import Job, Run, Steps
 
 @dataclasses.dataclass(frozen=True)
 class Oversight:
-    """What only a run outside `jit` can have. `began` is when `sample` was called."""
+    """What only a run outside `jit` can have. `began` is when `sample` was called, with this
+    `logdensity` and these `args`."""
 
     target_ess: float | None
     progress: bool | None
@@ -40,6 +41,8 @@ class Oversight:
     max_seconds: float
     began: float
     debug_nans: bool
+    logdensity: Any
+    args: Any
 
     @property
     def has_budget(self) -> bool:
@@ -55,7 +58,8 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
     job, steps = _connect(job, oversight, ledger)
     job, key = place((job, key), sharding)
     path, target_ess = oversight.checkpoint, oversight.target_ess
-    file = None if path is None else Checkpoint(path, job, key, target_ess, ledger)
+    call = None if path is None else identify(job, key, target_ess, oversight.args)
+    file = None if path is None or call is None else Checkpoint(path, job, call, ledger)
     job, run = _prepare(job, key, steps, file)
     ledger.raise_pending()
     bar = Progress(job, steps.most_evaluations) if shown and Team(sharding).leads else None
@@ -72,7 +76,7 @@ def supervise(job: Job, key: PRNGKeyArray, oversight: Oversight, ledger: Ledger)
         stop_if_interrupted()
         ledger.raise_pending()
         if oversight.debug_nans:
-            _raise_at_nan(job.target, run.aside + run.report.tally)
+            _raise_at_nan(job.target, oversight, run.aside + run.report.tally)
         if ledger.derived is not None and ledger.derived.is_crowded:
             forget_unused(ledger.derived, run)
         if file is not None:
@@ -126,6 +130,11 @@ def _connect(job: Job, oversight: Oversight, ledger: Ledger) -> tuple[Job, Steps
         limits = oversight.max_evaluations, oversight.max_seconds
         steps = Budget(*limits, oversight.began, ledger, Team(target.sharding))
     if oversight.has_budget or target.host is not None:
+        if not can_call_host():
+            raise ValueError(
+                "A `black_box` and a budget call the host, which needs JAX's CPU platform. Add it, "
+                "as in `JAX_PLATFORMS=cuda,cpu`."
+            )
         target = replace(target, ticket=ledger.ticket, is_metered=oversight.has_budget)
     ledger.on_caller = way_to_caller()
     return replace(job, target=target), steps
@@ -158,7 +167,7 @@ def _prepare(job: Job, key: PRNGKeyArray, steps: Steps, file: Checkpoint | None)
     return job, place(run, sharding)
 
 
-def _raise_at_nan(target: Target, tally: Tally) -> None:
+def _raise_at_nan(target: Target, oversight: Oversight, tally: Tally) -> None:
     """Under `jax.debug_nans`, call the user's function again, alone, where it gave NaN."""
     if not tally.num_nan:
         return
@@ -167,9 +176,8 @@ def _raise_at_nan(target: Target, tally: Tally) -> None:
     if target.host is None:
         try:
             with jax.debug_nans(True):
-                target.function.value(
-                    position, *(() if target.args is None else (target.args.value,))
-                )
+                args = () if oversight.args is None else (oversight.args,)
+                oversight.logdensity(position, *args)
         except FloatingPointError as error:
             error.add_note(f"The log density was called {where}.")
             raise

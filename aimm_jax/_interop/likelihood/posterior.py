@@ -13,6 +13,7 @@ from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._base.staging import Partitioned, replace
+from ..._base.traced import Traced, trace
 from ..._problem.integers import wide_values
 from ..._problem.model import AbstractChart, Located
 from ..._problem.target import AbstractHostDensity
@@ -105,9 +106,16 @@ class _InJax(eqx.Module):
         return add_prior(returned)
 
 
+def _place(chart: Chart, position: PyTree) -> tuple[PyTree, Array]:
+    return chart.place(position)[1][:2]
+
+
 class _OnHost(eqx.Module, AbstractHostDensity):
     box: BlackBox
-    chart: Chart
+    chart: Chart | Traced
+
+    def traced(self, position: PyTree) -> AbstractHostDensity:
+        return replace(self, chart=trace(_place, Partitioned(self.chart), position))
 
     def evaluate(
         self,
@@ -116,7 +124,8 @@ class _OnHost(eqx.Module, AbstractHostDensity):
         live: Bool[Array, " n"],
         ticket: Int[Array, ""] | None = None,
     ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
-        values, log_bases, _ = jax.vmap(self.chart.place)(positions)[1]
+        assert isinstance(self.chart, Traced)
+        values, log_bases = jax.vmap(self.chart)(positions)
         live &= log_bases > -jnp.inf
         logliks, serials = self.box.evaluate(values, args, live, ticket)
         return jnp.where(live, logliks, 0) + log_bases, serials

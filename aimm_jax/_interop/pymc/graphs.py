@@ -25,7 +25,6 @@ from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
-from ..._base.contents import Opaque
 from . import ops
 from .internals import NO_RAISING
 from .slopes import gate_branches
@@ -142,7 +141,7 @@ class Scope:
 
 
 @dataclasses.dataclass(eq=False)
-class Graph(Opaque):
+class Graph:
     """Named outputs of the `values` that they need, all the data, and any random generators."""
 
     outputs: dict[str, Any]

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from pytensor.graph import ancestors
 
-from ..._base.contents import Opaque
 from ..._base.programs import bookkeeping
 from . import discrete, priors, soundness
 from .graphs import Data, Graph, Scope, Traced, Values, as_tensor, find_data, fingerprint, layout_of
@@ -25,7 +24,7 @@ _programs: "collections.OrderedDict[Hashable, Program]" = collections.OrderedDic
 
 
 @dataclasses.dataclass(eq=False)
-class Program(Opaque):
+class Program:
     """`terms` has the log density of each variable and potential, as PyMC gives it, and `outputs`
     the constrained variables. `shapes` are the constrained ones. `supports` bounds the discrete
     variables. `faults` and `log_constant` are what is known of the normalisation without draws."""

@@ -18,6 +18,7 @@ from ..._problem.poles import excuse_overflow
 from ..._problem.target import Target
 from ..method import COURSE_LENGTH, AbstractMethod, Course, Plan, Report
 from ..peaks.survey import Survey
+from ..peaks.table import Peaks
 from .adaptation import Adaptation
 from .audit import judge_modes, search
 from .blocks import Chains, block_length, next_blocks
@@ -83,6 +84,9 @@ class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
         bare, block = _round(self, target, replace(state, survey=None), limit)
         state = replace(bare, survey=state.survey)
         return when(on_host(state.report.tally.num_infinite) > 0, excuse, state), block
+
+    def peaks(self, state: State) -> Peaks | None:
+        return state.survey and state.survey.peaks
 
     def audit(self, target: Target, state: State) -> State:
         return _audit(target, state) if self.check_modes else state

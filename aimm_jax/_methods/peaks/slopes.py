@@ -13,6 +13,9 @@ from ..._problem.target import Target
 # rounding error of log π.
 _LEAST_STEP, _MOST_STEP = 1e-4, 0.1
 
+# Differences are taken along as many axes at once as fill this many array elements.
+_ELEMENTS = 2**20
+
 # Axes are the columns of a matrix for each point or, if they are the coordinates', their lengths.
 Axes = Float[Array, "#n d *d"]
 
@@ -47,9 +50,16 @@ def slopes(
         alive = values > -jnp.inf
         rounding = float(jnp.finfo(values.dtype).eps) * (1 + jnp.abs(finite(values)))
         steps = jnp.clip(3 * jnp.sqrt(rounding), _LEAST_STEP, _MOST_STEP)[:, None]
-        beside = points[:, None] + steps[..., None] * jnp.swapaxes(as_matrices(axes), 1, 2)
-        others, spent = target.evaluate(beside.reshape(n * d, d), jnp.repeat(alive, d))
-        slope = finite((others.reshape(n, d) - values[:, None]) / steps)
-        return values, slope, Tally.empty(d).counting(tally).counting(spent)
+        ways = jnp.moveaxis(as_matrices(axes), 2, 0)
+        size = max(k for k in range(1, d + 1) if d % k == 0 and (k == 1 or n * k * d <= _ELEMENTS))
+
+        def step(tally: Tally, ways: Float[Array, "size #n d"]) -> tuple[Tally, Array]:
+            beside = points[:, None] + steps[..., None] * jnp.swapaxes(ways, 0, 1)
+            others, spent = target.evaluate(beside.reshape(-1, d), jnp.repeat(alive, size))
+            return tally.counting(spent), others.reshape(n, size).T
+
+        first = Tally.empty(d).counting(tally)
+        tally, others = jax.lax.scan(step, first, ways.reshape(-1, size, *ways.shape[1:]))
+        return values, finite((others.reshape(d, n).T - values[:, None]) / steps), tally
 
     return either(by_differences, take_differences, differentiate, points)

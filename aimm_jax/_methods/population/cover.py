@@ -81,7 +81,8 @@ def degrees_of_freedom(dimension: int) -> int:
 
 def proposal(start: Defensive, mixture: Mixture) -> Proposal:
     room = _START_SDS * start.spread
-    return Proposal(mixture, _START_SHARE, (start.centre - room, start.centre + room))
+    limits = start.centre - room, start.centre + room
+    return Proposal(mixture, _START_SHARE, limits, start.stand_in())
 
 
 @compiled

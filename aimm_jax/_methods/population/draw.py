@@ -206,6 +206,7 @@ def local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
             now.step_size,
             now.widest,
             now.most_steps.astype(jnp.int32),
+            warp and warp.returns,
         )
         walkers = replace(made.walkers, log_start=target.start.log_prob(made.walkers.position))
         most = now.most_steps * jnp.exp(_EXIT_GAIN * (_MOST_EXITS - share(made.gain == -jnp.inf)))

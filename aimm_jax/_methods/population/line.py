@@ -13,13 +13,14 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._base.staging import Partitioned, on_host, replace, when
+from ..._base.traced import has_own_rules
 from ..._base.trees import float_dtype
 from ..._diagnostics.status import Status, flag
 from ..._mixture.curved import Curved
 from ..._mixture.mixture import Mixture
 from ..._moves.batches import evaluate_batch
 from ..._moves.independence import Points
-from ..._problem.rounding import rounding_error
+from ..._problem.inspection import contradicts_gradient, doubts_gradient
 from ..._problem.target import Target
 from ..peaks.survey import wave
 from . import adopt, bend, edges, support, walk
@@ -97,7 +98,7 @@ def _batch(method: Settings, target: Target, state: State) -> State:
     now, rounds = on_host((state.stage, state.num_rounds))
     is_proposing, start = (now != Stage.SUPPORT) & (now != Stage.EDGES), target.start
     is_adopting, size = (now == Stage.REUSE) | (now == Stage.ADOPT), len(state.walkers.position)
-    state = when((now == Stage.EDGES) & (rounds == 0), functools.partial(_lay, target), state)
+    state = when((now == Stage.EDGES) & (rounds == 0), _lay, state)
 
     def from_start(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return support.draw(carry[0], start, rounds, on_host(state.is_lost), Partitioned(size))
@@ -131,7 +132,21 @@ def _support(method: Settings, target: Target, drawn: Points, state: State) -> S
     rounds = on_host(state.num_rounds), support.most_rounds(target)
     walkers, has_ended, is_lost = support.keep(state.walkers, drawn, *rounds)
     state = replace(state, walkers=walkers, is_lost=is_lost)
+    if target.density is not None and target.has_gradient and doubts_gradient(target.density):
+        state = when(on_host(has_ended), functools.partial(_check_gradient, target), state)
     return state.then(Stage.PEAKS if state.survey else Stage.ADOPT, has_ended)
+
+
+def _check_gradient(target: Target, state: State) -> State:
+    """A rule that was written by hand is a mistake if it is wrong. Any other gradient may mislead
+    with good reason, as that of a table with fine steps does, and the search does without it."""
+    assert target.density is not None
+    is_wrong, tally = contradicts_gradient(target, state.walkers.position)
+    state, is_wrong = state.charged(tally), on_host(is_wrong)
+    if has_own_rules(target.density.jaxpr):
+        status = on_host(state.report.status) | flag(Status.WRONG_GRADIENT, is_wrong)
+        return state.with_report(status=status)
+    return replace(state, survey=state.survey and replace(state.survey, by_differences=is_wrong))
 
 
 def _peaks(method: Settings, target: Target, state: State) -> State:
@@ -244,12 +259,8 @@ def _grow(method: Settings, target: Target, proposed: Points, state: State) -> S
     return state.then(Stage.EDGES, has_ended).skip_to(Stage.GROW, has_cooled)
 
 
-def _lay(target: Target, state: State) -> State:
-    state = replace(state, edges=edges.lay(state.walkers, state.survey and state.survey.peaks))
-    if target.host is not None:
-        return state
-    rounding, tally = rounding_error(target, state.edges.anchor)
-    return state.with_report(rounding=rounding).charged(tally)
+def _lay(state: State) -> State:
+    return replace(state, edges=edges.lay(state.walkers, state.survey and state.survey.peaks))
 
 
 def _edges(method: Settings, target: Target, reached: Points, state: State) -> State:

@@ -294,6 +294,9 @@ class PopulationAIMM(AbstractMethod[State]):
         status = judge_modes(state.survey, state.report.whole_mixture, state.cover.log_evidence)
         return state.with_report(status=on_host(state.report.status) & ~_AUDITED | on_host(status))
 
+    def peaks(self, state: State) -> Any:
+        return state.survey and state.survey.peaks
+
     def outlook(self, state: State) -> Hashable:
         """Those of the stages, the pilot among them, that the run is now sure to go through."""
         stage = int(state.stage)

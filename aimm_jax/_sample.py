@@ -39,7 +39,7 @@ from ._running.announce import Clues, announce, naming_solvers
 from ._running.budget import read_limits
 from ._running.conclude import Output, conclude
 from ._running.devices import hand_back, read_mesh, within
-from ._running.examine import cost, examine, nothing_found
+from ._running.examine import cost, nothing_found
 from ._running.gradient import known_values, with_gradient
 from ._running.interrupt import interruptibly
 from ._running.limits import check_size
@@ -239,13 +239,11 @@ def _conclude(
     assert run.record is not None
     report, output, target = run.report, job.output, job.target
     tally, spent = report.tally + run.aside, cost(target)
-    if is_eager() and tally.total + spent > most_evaluations:
+    if is_eager() and tally.total + spent.total > most_evaluations:
         status = on_host(report.status) | np.int32(Status.BUDGET_REACHED)
         report, findings = replace(report, tally=tally, status=status), nothing_found()
     else:
-        findings = examine(target, job.exact, run.record, report, job.method.peaks(run.state))
-        made = replace(Tally.empty(target.dimension), num_evaluations=np.int32(spent))
-        report = replace(report, tally=tally + made)
+        report, findings = replace(report, tally=tally + spent), job.examine(run)
     infinite_at = line = None
     if is_eager():
         output = replace(output, num_draws=int(run.record.num_draws))

@@ -102,3 +102,16 @@ def test_numpyros_mcmc_takes_a_result():
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=0, num_samples=4000, progress_bar=False)
     mcmc.run(KEY, np.array(7))
     assert_moments(mcmc.get_samples()["rate"].reshape(4, -1), 4.5, 1.5)
+
+
+def test_a_step_runs_the_density_as_it_is_now():
+    settings = {"mean": 0.0}
+
+    def shifted(x):
+        return norm.logpdf(x, settings["mean"])
+
+    fitted = aimm.kernel(shifted, aimm.sample(shifted, aimm.Normal(0.0, 2.0), key=KEY))
+    state = fitted.step(KEY, fitted.init())[0]
+    settings["mean"] = 1.0
+    state = fitted.step(KEY, state)[0]
+    assert state.logdensity == pytest.approx(stats.norm.logpdf(state.position, 1))

@@ -19,9 +19,10 @@ def map_inner(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:
     """The equation with `change` applied to each jaxpr among its parameters."""
 
     def visit(value: Any) -> Any:
-        if type(value) is tuple:
+        if isinstance(value, tuple):
             new = tuple(map(visit, value))
-            return value if all(a is b for a, b in zip(new, value, strict=True)) else new
+            is_same = all(a is b for a, b in zip(new, value, strict=True))
+            return value if is_same else getattr(value, "_make", tuple)(new)
         return change(value) if isinstance(value, Jaxpr | ClosedJaxpr) else value
 
     params = {name: visit(value) for name, value in equation.params.items()}

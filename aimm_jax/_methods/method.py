@@ -167,6 +167,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
     def makes_local_moves(self, state: S) -> Bool[Array, ""] | np.bool_:
         return np.False_
 
+    def without_local_moves(self, state: S) -> S:
+        """Set to make independence steps alone, and to keep them all."""
+        return state
+
     def num_divergences(self, state: S) -> Int[Array, ""] | np.int32:
         """Among the Hamiltonian moves that followed warm-up."""
         return np.int32(0)

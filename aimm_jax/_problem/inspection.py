@@ -4,7 +4,6 @@ import contextlib
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.jaxprs import equations
@@ -12,9 +11,8 @@ from .._base.numerics import finite, share
 from .._base.programs import seldom_run
 from .._base.staging import AbstractCarried, replace
 from .._base.traced import Traced, has_own_rules
-from .._base.trees import float_dtype
 from .indices import indexing_lines, misdirected
-from .rounding import STENCIL, Exact, distortion, dithered_difference, lines, noise
+from .rounding import STENCIL, Exact, distortion, lines, noise, shaken
 from .tally import Tally
 from .target import Target
 
@@ -64,11 +62,11 @@ def cost_of_inspection(target: Target, num_peaks: int) -> int:
     """In evaluations."""
     if (density := target.density) is None:
         return 0
-    has_indices, is_narrow = bool(indexing_lines(density)), float_dtype() == np.float32
-    rows = NUM_DRAWS + num_peaks
-    return rows * (1 + has_indices + is_narrow) + _NUM_LINES * len(STENCIL)
+    ways = 2 + bool(indexing_lines(density))
+    return ways * (NUM_DRAWS + num_peaks) + _NUM_LINES * len(STENCIL)
 
 
+@seldom_run
 def inspect(
     target: Target,
     exact: Exact | None,
@@ -83,11 +81,10 @@ def inspect(
     values = _values(target, density, jnp.concatenate([points, stencils.reshape(-1, d)]))
     values, rounding = values[: len(points)], noise(values[len(points) :].reshape(_NUM_LINES, -1))
     has_stray_index = _moves(target, misdirected(density), points, values, rounding)[:n].any()
-    if float_dtype() == np.float32:
-        errors = _errors(density, exact, target.space.to_position(points)[0], values)
-        errors = jnp.where(jnp.isfinite(values) & ~jnp.isnan(errors), errors, 0)
-        gained = jnp.sum(finite(shares * jnp.expm1(jnp.maximum(errors[n:], 0))))
-        rounding = jnp.max(jnp.stack([rounding, distortion(errors[:n]), gained / (1 + gained)]))
+    errors = _errors(target, exact, points, values)
+    errors = jnp.where(jnp.isfinite(values) & ~jnp.isnan(errors), errors, 0)
+    gained = jnp.sum(finite(shares * jnp.expm1(jnp.maximum(errors[n:], 0))))
+    rounding = jnp.max(jnp.stack([rounding, distortion(errors[:n]), gained / (1 + gained)]))
     return Findings(rounding, has_stray_index, draws)
 
 
@@ -95,12 +92,13 @@ def _values(target: Target, density: Traced, points: Float[Array, "n d"]) -> Flo
     return target.map(lambda x: density(target.space.to_position(x)[0])[0], points)
 
 
-def _errors(density: Traced, exact: Exact | None, positions: Array, values: Array) -> Array:
+def _errors(target: Target, exact: Exact | None, points: Array, values: Array) -> Array:
+    assert target.density is not None
     if exact is not None:
         # A density that calls the host, or insists on float32, may fail in any way.
         with contextlib.suppress(Exception):
-            return exact(positions, values)
-    return dithered_difference(density, positions, values)
+            return exact(target.space.to_position(points)[0], values)
+    return _values(target, shaken(target.density), points) - values
 
 
 def _moves(

@@ -2,11 +2,13 @@
 
 In float32 the density is traced once more in float64, from the data as they were given, and the
 two are compared. That covers rounded data, terms that cancel, and clamps at the precision's limit.
-Float64 has nothing finer, so there rounding shows as noise between neighbouring points.
+Float64 has nothing finer. There rounding shows as noise between neighbouring points, or when the
+last bits of each logarithm are shaken (Monte Carlo arithmetic; Parker, 1997).
 """
 
 import contextlib
 import functools
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base.jaxprs import apply, rewritten
 from .._base.numerics import finite
 from .._base.staging import AbstractCarried, Partitioned, platform
 from .._base.traced import Traced, trace
@@ -107,10 +110,20 @@ def dithered(array: Any) -> Any:
     return jnp.where(jnp.isfinite(moved) & jnp.isfinite(array), moved, array)
 
 
-def dithered_difference(density: Traced, positions: PyTree, values: Array) -> Array:
-    """Where there is no float64 to compare with, what the rounding of the data alone does."""
-    moved = jax.tree.map(lambda x: dithered(jnp.asarray(x)), density)
-    return jax.lax.map(lambda x: moved(x)[0], positions) - values
+def shaken(density: Traced) -> Traced:
+    """With its float32 data dithered, and each logarithm off by a rounding or two of its own. Two
+    that have cancelled exactly then no longer do."""
+    # Successive factors differ by at least one rounding.
+    roundings = itertools.cycle((1, -1, 2, 0, -2))
+
+    def rule(equation: Any) -> Callable[..., Any] | None:
+        if equation.primitive.name not in ("log", "log1p", "lgamma"):
+            return None
+        factor = 1 + next(roundings) * float(jnp.finfo(equation.outvars[0].aval.dtype).eps)
+        return lambda x: factor * apply(equation, x)
+
+    density = density.with_jaxpr(rewritten(density.jaxpr, rule))
+    return jax.tree.map(lambda x: dithered(jnp.asarray(x)), density)
 
 
 def distortion(differences: Float[Array, " n"]) -> Float[Array, ""]:

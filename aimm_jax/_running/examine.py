@@ -1,4 +1,4 @@
-"""The points of a finished run at which its density is inspected."""
+"""The points of a run at which its density is inspected."""
 
 from typing import Any
 
@@ -7,22 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.programs import seldom_run
+from .._base.programs import bookkeeping
 from .._base.staging import replace
 from .._base.trees import float_dtype
-from .._methods.method import Report
+from .._diagnostics.evidence import Evidence
 from .._methods.peaks.constants import LEAST_PEAKS
 from .._methods.peaks.table import Peaks
 from .._mixture.mixture import take
 from .._problem.inspection import NUM_DRAWS, Findings, cost_of_inspection, inspect
 from .._problem.rounding import Exact
+from .._problem.tally import Tally
 from .._problem.target import Target
-from .record import Record
 
 
-def cost(target: Target) -> int:
+def cost(target: Target) -> Tally:
     """The evaluations that `examine` makes."""
-    return cost_of_inspection(target, LEAST_PEAKS)
+    number = np.int32(cost_of_inspection(target, LEAST_PEAKS))
+    return replace(Tally.empty(target.dimension), num_evaluations=number)
 
 
 def nothing_found() -> Findings:
@@ -31,30 +32,31 @@ def nothing_found() -> Findings:
 
 
 def examine(
-    target: Target, exact: Exact | None, record: Record, report: Report, peaks: Peaks | None
-) -> Findings:
-    """At draws from all over the run and at the heaviest peaks; or, if there are no draws, where
-    the density was NaN."""
-    if target.density is None:
-        return nothing_found()
-    target = replace(target, is_metered=False, ticket=None)
-    return _examine(target, exact, record, report.tally.nan_point, peaks)
-
-
-@seldom_run
-def _examine(
     target: Target,
     exact: Exact | None,
-    record: Record,
+    draws: Float[Array, "chains slots d"],
     spare: Float[Array, " d"],
     peaks: Peaks | None,
+    evidence: Evidence,
 ) -> Findings:
-    position, index = record.kept.position, np.arange(NUM_DRAWS, dtype=np.int32)
-    slots = index.astype(float_dtype()) / NUM_DRAWS * record.num_draws.astype(float)
-    draws = position[index % len(position), slots.astype(np.int32)]
+    """At draws from all over the chains, and at the heaviest peaks. The `spare` point stands in
+    if there is no draw."""
+    if target.density is None:
+        return nothing_found()
+    chosen = _choose(draws, spare, peaks, evidence)
+    return inspect(replace(target, is_metered=False, ticket=None), exact, *chosen)
+
+
+@bookkeeping
+def _choose(
+    draws: Array, spare: Array, peaks: Peaks | None, evidence: Evidence
+) -> tuple[Float[Array, "n d"], tuple[Float[Array, "m d"], Float[Array, " m"]]]:
+    index, made = np.arange(NUM_DRAWS), jnp.sum(~jnp.isnan(draws[0, :, 0]), dtype=float)
+    slots = ((index + 0.5) / NUM_DRAWS).astype(float_dtype()) * made
+    draws = draws[index % len(draws), slots.astype(np.int32)]
     draws = jnp.where(jnp.isnan(draws), spare[None], draws)
     tops, shares = draws[:LEAST_PEAKS], jnp.zeros(LEAST_PEAKS)
     if peaks is not None:
-        shares, heaviest = jax.lax.top_k(peaks.shares(record.evidence.log_value), LEAST_PEAKS)
+        shares, heaviest = jax.lax.top_k(peaks.shares(evidence.log_value), LEAST_PEAKS)
         tops = jnp.where(shares[:, None] > 0, take(peaks.shapes.means, heaviest), tops)
-    return inspect(target, exact, draws, (tops, shares))
+    return draws, (tops, shares)

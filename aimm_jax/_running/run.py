@@ -8,16 +8,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._base.staging import AbstractCarried, on_host, repeat, replace, when
+from .._base.staging import AbstractCarried, is_eager, on_host, repeat, replace, when
 from .._base.trees import namespace
 from .._diagnostics.status import Status
 from .._methods.method import AbstractMethod, Earlier, Plan, Report
 from .._moves.independence import Block, furnished
+from .._problem.inspection import Findings
 from .._problem.rounding import Exact
 from .._problem.tally import Tally
 from .._problem.target import Target
 from .conclude import Output, collect, least_ess
-from .examine import examine
+from .examine import cost, examine
 from .limits import most_draws
 from .record import Record, write
 
@@ -32,6 +33,9 @@ _MARGIN = 1.1
 _UNTHINNED = 1.5
 # An ESS from a short run says little about a long one, so one extension is at most this factor.
 _MOST_GROWTH = 8
+# Before the draws are thinned by more than the first of these, the density is inspected. Past the
+# second, an error in log π, no thinning could give an answer.
+_COSTLY_THIN, _HOPELESS_ROUNDING = 4, 1.0
 
 
 class Run(AbstractCarried):
@@ -131,7 +135,25 @@ class Job(AbstractCarried):
             )
             record = write(record, block, subchains)
             collect(self.target, record, subchains, self.output)
-            examine(self.target, self.exact, record, run.report, self.method.peaks(run.state))
+            self.examine(replace(run, record=record))
+
+    def examine(self, run: Run, draws: Array | None = None) -> Findings:
+        """Inspect the density at the kept draws, or at others."""
+        assert run.record is not None
+        draws = run.record.kept.position if draws is None else draws
+        rest = run.report.tally.nan_point, self.method.peaks(run.state), run.record.evidence
+        return examine(self.target, self.exact, draws, *rest)
+
+    def _spare_effort(self, run: Run) -> Run:
+        """Chains that rounding has trapped seem to need much thinning, and gain nothing by it."""
+        if self.target.is_metered or run.report.least_thin <= _COSTLY_THIN:
+            return run
+        findings = self.examine(run, run.state.chains.position)
+        run = replace(run, aside=run.aside + cost(self.target))
+        if not findings.rounding > _HOPELESS_ROUNDING:
+            return run
+        run = replace(run, state=self.method.without_local_moves(run.state))
+        return run.with_report(status=on_host(run.report.status) | np.int32(Status.ROUNDING))
 
     def finish(self, run: Run, watch: Watch, steps: Steps, if_unthinned: int | None = None) -> Run:
         """Go on from `run` until its record is full, it has failed, or its budget is spent.
@@ -153,7 +175,10 @@ class Job(AbstractCarried):
 
         def draw(run: Run) -> Run:
             was_piloting = run.report.is_piloting
-            return watch(when(was_piloting, set_thin, steps.draw(self, run)))
+            run = steps.draw(self, run)
+            if is_eager() and was_piloting and not run.report.is_piloting:
+                run = self._spare_effort(run)
+            return watch(when(was_piloting, set_thin, run))
 
         if run.record is None:
             run = repeat(warming, lambda run: watch(steps.warm_up(self, run)), run)

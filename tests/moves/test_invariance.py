@@ -17,7 +17,7 @@ from aimm_jax._problem.defensive import read_space
 from aimm_jax._problem.intake import read_target
 from aimm_jax._problem.seams import with_seam
 from tests import skewed
-from tests.checks import KEY
+from tests.checks import ERRORS, KEY, target_of
 
 MIXTURE = (
     Mixture.empty(2, 2, df=10)
@@ -81,6 +81,33 @@ def test_forgetting_the_proposal_density_is_rejected(monkeypatch):
 
 def test_forgetting_the_charts_jacobian_is_rejected():
     assert skewed.p_value(after(lambda *given: leapfrog(*given, 0.0))) < skewed.LEVEL
+
+
+def folded(key, target, walkers, checks=True):
+    """In a chart that reaches each point twice, as one does that rounding has spoiled."""
+
+    def chart(z):
+        return z.at[:, 0].set(jnp.abs(z[:, 0]) - 3), jnp.zeros(len(z))
+
+    def inverse(x):
+        return x.at[:, 0].add(3)
+
+    def returns(x, z):
+        return jnp.all(jnp.abs(inverse(x) - z) < 1e-6, axis=1)
+
+    z, sizes = inverse(walkers.position), (jnp.array(0.4), jnp.array(1.0), 8)
+    return hamiltonian(key, target, chart, z, walkers, *sizes, returns if checks else None).walkers
+
+
+def test_a_walker_that_the_chart_cannot_bring_back_stays_where_it_is():
+    target = target_of(lambda x: -jnp.sum((x + 3) ** 2) / 2, skewed.START)
+    before = np.random.default_rng(0).normal(-3, 1, (20_000, 2))
+    walkers = independence.evaluate(target, before)[0]
+    means = [
+        np.mean(folded(fast_key(KEY), target, walkers, checks).position[:, 0] + 3) * 20_000**0.5
+        for checks in (True, False)
+    ]
+    assert abs(means[0]) < ERRORS < abs(means[1])
 
 
 def test_a_density_without_a_gradient_is_recognised():

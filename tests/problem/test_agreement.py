@@ -8,6 +8,7 @@ from scipy import stats
 
 from aimm_jax._interop.prior import check_sites
 from aimm_jax._problem.agreement import NUM_DRAWS, check_start, compare_with_draws
+from aimm_jax._problem.defensive import Foreign
 
 LAWS = [stats.cauchy(3, 2), stats.uniform(-1, 5), stats.gamma(0.3), stats.lognorm(2)]
 
@@ -71,6 +72,6 @@ class Square:
 
 
 def test_a_users_start_must_vanish_where_it_never_draws():
-    check_start(Square(-np.inf))
+    check_start(Foreign.of(Square(-np.inf)))
     with pytest.raises(ValueError, match="not the normalised density"):
-        check_start(Square(-np.log(2)))
+        check_start(Foreign.of(Square(-np.log(2))))

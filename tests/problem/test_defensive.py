@@ -9,8 +9,12 @@ from scipy import stats
 
 import aimm_jax as aimm
 from aimm_jax._base.random import fast_key
+from aimm_jax._base.staging import replace
+from aimm_jax._methods.population.cover import proposal
+from aimm_jax._mixture.mixture import Mixture
+from aimm_jax._moves.independence import evaluate
 from aimm_jax._problem.defensive import read_space, read_start
-from tests.checks import ERRORS, KEY
+from tests.checks import ERRORS, KEY, assert_mean, target_of
 
 
 class Exponentials:
@@ -52,3 +56,34 @@ def test_importance_weights_of_a_density_have_mean_one(build, bounds, lenient):
 def test_a_discrete_start_is_refused(lenient):
     with pytest.raises(TypeError, match="continuous"):
         read_space(dist.Poisson(1.0), None, None)
+
+
+class Mislabelled:
+    """It draws from N(3, 0.1²), and claims N(-3, 0.1²)."""
+
+    def sample(self, key):
+        return 3 + 0.1 * jax.random.normal(key)
+
+    def log_prob(self, x):
+        return jax.scipy.stats.norm.logpdf(x, -3, 0.1)
+
+
+def test_the_defaults_weights_are_unbiased_whatever_density_a_start_claims():
+    target = target_of(lambda x: jax.scipy.stats.norm.logpdf(x, 3, 0.3), Mislabelled())
+    offer = proposal(
+        target.start, Mixture.empty(1, 1, 12).insert(0, jnp.full(1, 3.0), jnp.eye(1), 0.0)
+    )
+    points = evaluate(target, offer.sample(fast_key(KEY), target.start, 200_000))[0]
+    assert_mean(np.exp(offer.log_weights(points)).reshape(4, -1), 1)
+    biased = np.exp(replace(offer, stand_in=None).log_weights(points))
+    assert biased.mean() > 1 + ERRORS * biased.std() / 200_000**0.5
+
+
+@pytest.mark.parametrize("bounds", [(0, 2e-10), (1e-12, 1e-9)])
+def test_a_mixture_is_refused_under_bounds_that_differ_however_little(bounds):
+    space = read_space(5e-10, (0, 1e-9), None)
+    mixture = replace(Mixture.empty(1, 1).insert(0, jnp.zeros(1), jnp.eye(1), 0.0), space=space)
+    assert read_space(mixture, (0, 1e-9), None).box.high == 1e-9
+    with pytest.raises(ValueError, match="must be those of the run"):
+        read_space(mixture, bounds, None)
+    assert jax.jit(lambda b: read_space(mixture, b, None).box.high)(bounds) == bounds[1]

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from aimm_jax._problem.agreement import check_start
+from aimm_jax._problem.defensive import Foreign
 from aimm_jax._problem.fitted import Correlated, Fit, Marginals, fit_start
 
 N = 4096
@@ -29,7 +30,7 @@ def test_a_fitted_start_has_the_density_of_its_draws(link, kind, precision, requ
     draws = {"a": a, "b": link * a[:, None] + rng.normal([1e3, -4], [5, 0.1], (N, 2))}
     start = fit_start(draws)
     assert isinstance(start, kind)
-    check_start(start)
+    check_start(Foreign.of(start))
     rows = np.c_[a, draws["b"]]
     found = jax.jit(jax.vmap(start.log_prob))(jax.tree.map(lambda x: x[:9], draws))
     np.testing.assert_allclose(found, Fit.of(rows).log_terms(rows[:9]).sum(1), atol=1e-2)

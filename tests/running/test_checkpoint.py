@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import aimm_jax as aimm
 from aimm_jax._base import storage
-from aimm_jax._running import checkpoint
+from aimm_jax._running import checkpoint, identity
 from aimm_jax._running.run import Job
 from tests.running import small
 
@@ -126,7 +127,40 @@ def test_the_file_of_a_narrower_support_is_refused(path, method):
     assert small.run(cut_short, checkpoint=path, method=method).draws["x"][..., 0].max() < 2
 
 
-def test_the_same_density_written_another_way_resumes(path, copies, unbroken):
+def with_far_mode(log_weight):
+    def density(position, centre):
+        far = log_weight - jnp.sum((position["x"] - 9) ** 2) / 0.18
+        return jnp.logaddexp(small.logdensity(position, centre), far)
+
+    return density
+
+
+def test_a_change_where_the_run_has_no_point_is_refused(path):
+    content = small.copies_at_each_step(path, density=with_far_mode(-1e4))[1][-1]
+    with refused(path, content, "its trace is another"):
+        small.run(with_far_mode(-9e3), checkpoint=path)
+
+
+@pytest.mark.slow
+def test_a_black_box_must_have_its_old_value_at_a_mode_that_was_too_light_to_draw(path):
+    def box(weight):
+        def logdensity(x):
+            light = np.log(weight) + stats.norm.logpdf(x, 8, 0.3)
+            return np.logaddexp(stats.norm.logpdf(x, -5), light)
+
+        return aimm.black_box(logdensity, vectorized=True)
+
+    options = {"key": jax.random.key(0), "checkpoint": path}
+    aimm.sample(box(1e-6), aimm.Normal(0.0, 8.0), **options)
+    with refused(path, path.read_bytes(), "`logdensity` has changed"):
+        aimm.sample(box(9), aimm.Normal(0.0, 8.0), **options)
+
+
+def test_the_same_density_resumes_where_other_code_traces_it_otherwise(
+    path, copies, unbroken, monkeypatch
+):
+    monkeypatch.setattr(identity, "_tracer", lambda: "another version of JAX")
+
     def rewritten(position, centre):
         z = position["x"] * (1 / small.SCALE) - centre / small.SCALE
         return -jnp.sum(z) - jnp.sum(1 / jnp.exp(z))

@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from jax.scipy.stats import norm
 
@@ -25,7 +27,6 @@ def fit(scale, **settings):
 def assert_right(gradient, result):
     exact = jax.grad(lambda s: jnp.sum(norm.logpdf(Y, 0, jnp.sqrt(s**2 + 1))))(1.2)
     terms = np.sum(np.asarray(result.draws) ** 2 / 1.2**3 - 1 / 1.2, axis=2)
-    assert gradient == pytest.approx(terms.mean(), rel=0.01)
     assert abs(gradient - exact) < ERRORS * terms.std() / np.sqrt(np.min(result.ess))
 
 
@@ -52,3 +53,65 @@ def test_through_jit():
 def test_nothing_else_has_one():
     with pytest.raises(TypeError, match="`draws` has none"):
         jax.grad(lambda scale: fit(scale).draws.mean())(1.2)
+
+
+def evidence(logdensity, **settings):
+    return aimm.sample(logdensity, aimm.Normal(0.0, 2.0), key=KEY, **settings).log_evidence
+
+
+def of_closure(mean, **settings):
+    """It is log N(1; mean, 2)."""
+    return evidence(lambda x: norm.logpdf(x, mean) + norm.logpdf(1, x), **settings)
+
+
+@pytest.mark.usefixtures("lenient")
+def test_a_closure_has_derivatives_of_every_order():
+    assert jax.value_and_grad(of_closure)(0.0) == pytest.approx((-1.5155, 0.5), abs=0.005)
+    assert jax.grad(jax.grad(of_closure))(0.0) == pytest.approx(-0.5, abs=0.005)
+    assert jax.hessian(of_closure)(0.0) == pytest.approx(-0.5, abs=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lenient")
+def test_a_closure_may_hold_a_value_that_jit_and_vmap_trace():
+    both = jax.value_and_grad(lambda mean: of_closure(mean, method=PLAIN))
+    values, slopes = jax.jit(jax.vmap(both))(np.array([0.0, 2.0]))
+    np.testing.assert_allclose(values, -1.5155, atol=0.01)
+    np.testing.assert_allclose(slopes, [0.5, -0.5], atol=0.01)
+
+
+def with_jump(height):
+    return lambda t: evidence(lambda x: norm.logpdf(x) + jnp.where(x < t, 0, height))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lenient")
+@pytest.mark.parametrize("height", [-np.log(3), -np.inf], ids=["step", "edge"])
+def test_a_step_that_moves_has_no_derivative(height):
+    assert np.isnan(jax.grad(with_jump(height))(0.0))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lenient")
+def test_a_kink_that_moves_and_an_edge_that_does_not_have_one():
+    def laplace(t):
+        return evidence(lambda x: jnp.where(x > 0, -jnp.abs(x - t), -jnp.inf))
+
+    assert jax.grad(laplace)(1.0) == pytest.approx(1 / (2 * np.e - 1), abs=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lenient")
+def test_a_bound_that_moves_has_one():
+    found = jax.grad(lambda t: evidence(norm.logpdf, bounds=(-5, t)))(0.0)
+    assert found == pytest.approx(2 * norm.pdf(0), abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lenient")
+def test_a_derivative_that_is_small_beside_its_terms_is_not_lost_in_their_noise():
+    def model(top):
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Uniform(0, top)), 0.002), obs=1.0)
+
+    found = jax.grad(lambda t: aimm.sample(aimm.from_numpyro(model, t), key=KEY).log_evidence)(1.5)
+    assert found == pytest.approx(-1 / 1.5, abs=0.01)

@@ -176,6 +176,10 @@ class PopulationAIMM(AbstractMethod[State]):
     def makes_local_moves(self, state: State) -> Any:
         return state.moves.is_local
 
+    def without_local_moves(self, state: State) -> State:
+        state = replace(state, moves=replace(state.moves, is_local=np.False_))
+        return state.with_report(num_subchains=np.int32(1), least_thin=np.int32(1))
+
     def num_divergences(self, state: State) -> Int[Array, ""]:
         return state.moves.num_divergences
 

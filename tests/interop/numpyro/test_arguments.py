@@ -10,8 +10,7 @@ from numpyro import plate, sample
 from scipy.stats import norm
 
 import aimm_jax as aimm
-from aimm_jax._base.staging import Partitioned
-from tests.checks import KEY, assert_moments
+from tests.checks import KEY, assert_moments, target_of
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -61,19 +60,15 @@ def test_data_edited_in_place_give_the_new_density(hold, column):
     def model(data):
         sample("y", dist.Normal(sample("x", dist.Normal())), obs=jnp.asarray(column(data)["y"]))
 
-    @jax.jit
-    def at_zero(held):
-        logdensity, args = held.value
-        return logdensity({"x": jnp.zeros(())}, args)
+    def at_zero(model):
+        return target_of(model.logdensity, model.start, model.args).evaluate(np.zeros((1, 1)))[0]
 
     data = hold(Y.copy())
     old = aimm.from_numpyro(model, data)
-    np.testing.assert_allclose(
-        at_zero(Partitioned((old.logdensity, old.args))), norm.logpdf([0, *Y]).sum()
-    )
+    np.testing.assert_allclose(at_zero(old), norm.logpdf([0, *Y]).sum())
     column(data)["y"] = np.log(Y)
     new = aimm.from_numpyro(model, data)
-    found = at_zero(Partitioned((new.logdensity, new.args)))
+    found = at_zero(new)
     np.testing.assert_allclose(found, norm.logpdf([0, *np.log(Y)]).sum())
 
 

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ._base.random import fast_key
 from ._base.settings import allowing_nans
 from ._base.staging import replace
-from ._diagnostics.status import SamplingWarning
+from ._diagnostics.status import FATAL, SamplingWarning
 from ._methods.population import PopulationAIMM
 from ._methods.population.transition import FittedInfo, FittedState, fitted_state, fitted_step
 from ._problem.defensive import in_working_precision
@@ -60,7 +60,7 @@ def fitted_kernel(logdensity: Any, result: Result, args: PyTree) -> tuple[Callab
         settings: Any = {"args": args, "method": method, "progress": False, "throw": False}
         with warnings.catch_warnings(action="ignore", category=SamplingWarning):
             fit = sample(logdensity, start, key=rng_key, num_draws=_REFIT_DRAWS, **settings)
-        has_failed = jnp.isnan(fit.log_evidence)
+        has_failed = fit.status & FATAL != 0
         refitted = jax.tree.map(
             lambda old, new: jnp.where(has_failed, old, new),
             mixture,

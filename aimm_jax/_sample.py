@@ -161,7 +161,7 @@ def sample(
             warnings.warn(strays, SamplingWarning, stacklevel=2)
         derived = count_derived(target, constrain)
         check_size(method, plan, space.dimension, num_draws, sharding, derived)
-        output = Output(constrain, num_draws, sum(derived), split)
+        output = Output(constrain, num_draws, sum(derived), split, labels.of_angles())
         moves_seams = periodic is not None and target.start.mixture is None and earlier is None
         job = Job(method, replace(target, sharding=sharding), plan, output, moves_seams, earlier)
         oversight = Oversight(target_ess, progress, checkpoint, *limits, began, debug_nans)

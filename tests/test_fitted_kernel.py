@@ -11,6 +11,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import aimm_jax as aimm
+from aimm_jax._base.staging import replace
 from tests.checks import KEY, assert_mean, assert_moments
 
 BOUNDS = {"rate": 0.0, "angle": 0.0}, {"angle": 2 * np.pi}
@@ -57,6 +58,16 @@ def test_adapt_follows_a_target_that_has_drifted(kernel):
     draws, rate = run(kernel, kernel.adapt(KEY, state, shape), shape)
     assert rate > 0.5
     assert_right(draws, 200)
+
+
+@pytest.mark.slow
+def test_adapt_takes_a_fit_that_has_no_evidence(kernel, monkeypatch):
+    def without_evidence(*arguments, **settings):
+        return replace(aimm.sample(*arguments, **settings), log_evidence=jnp.asarray(np.nan))
+
+    monkeypatch.setattr("aimm_jax._fitted_kernel.sample", without_evidence)
+    shape = np.float64(200)
+    assert run(kernel, kernel.adapt(KEY, kernel.init(), shape), shape)[1] > 0.5
 
 
 @pytest.mark.slow

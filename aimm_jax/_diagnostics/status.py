@@ -34,6 +34,8 @@ class Status(enum.IntFlag):
     SEARCH_UNFINISHED = 32768
     EVIDENCE_UNCERTAIN = 131072
     DIVERGENT = 262144
+    RUNS_DIFFER = 2**24
+    MODE_REVIVED = 2**25
 
 
 FATAL = int(Status.NO_SUPPORT | Status.INFINITE_DENSITY)
@@ -64,6 +66,15 @@ _FINDINGS = {
         "run is short of precision{where}",
         'Turn on float64 with `jax.config.update("jax_enable_x64", True)`; if it is on, subtract a '
         "constant from the log density, centre the parameters, or sample a log or a logit.",
+    ),
+    Status.MODE_REVIVED: (
+        "The reweighting may revive a mode that was too faint to get any draws",
+        "Sample the new density itself, with the first result as `warm_start`.",
+    ),
+    Status.RUNS_DIFFER: (
+        "The merged runs have different distributions, so they may be of different targets",
+        "Merge only runs of one density and its data; if these are, one has missed mass, so widen "
+        "`start` or raise `search_effort`.",
     ),
     Status.WARMUP_UNFINISHED: (
         "Warm-up ran out of rounds before it converged",

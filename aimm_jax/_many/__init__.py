@@ -55,7 +55,7 @@ def sample_many(
             key for each set.
         args: A list of data sets. They may differ in shape, but each shape compiles anew.
         warm_start: An earlier result for all the sets, or one for each, such as an earlier return
-            of this function.
+            of this function. A set whose own earlier run failed begins afresh.
         progress: Whether to show a bar; by default, only in a terminal or a notebook.
         checkpoint: A folder in which each set keeps its checkpoint. The same call resumes from it.
         mesh: A `jax.sharding.Mesh` of this process's devices, over which the sets are sharded.

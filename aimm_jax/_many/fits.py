@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._base.optional import require
-from .._diagnostics.status import Status, explain
-from .._results.columns import column_names, columns
+from .._diagnostics.status import FATAL, Status, explain
+from .._results.columns import as_text, column_names, columns, distinct
 from .._results.result import Result
-from .._results.summary import MOST_ROWS, Summary, with_error
+from .._results.summary import ESTIMATES, MOST_ROWS, Summary, estimates, with_error, with_walls
 
-_QUANTILES = (0.05, 0.5, 0.95)
 # A message names no more sets than this.
 _MOST_NAMED = 10
 
@@ -47,7 +46,15 @@ class Fits(Sequence[Result | Failure]):
         return len(self._fits)
 
     def __getitem__(self, index: Any) -> Any:
-        return Fits(self._fits[index]) if isinstance(index, slice) else self._fits[index]
+        """One set's fit; or a `Fits`, for a slice, a boolean mask or an array of indices."""
+        if isinstance(index, slice):
+            return Fits(self._fits[index])
+        if np.ndim(index) == 0:
+            return self._fits[index]
+        if np.ndim(index) > 1:
+            raise IndexError(f"A mask or indices must have one axis; got shape {np.shape(index)}.")
+        chosen = np.arange(len(self))[np.asarray(index)] if len(index) else []
+        return Fits(self._fits[i] for i in chosen)
 
     @property
     def ok(self) -> np.ndarray:
@@ -139,13 +146,20 @@ def _checks(fit: Result | Failure) -> dict[str, Any]:
     }
 
 
-def _estimates(fit: Result | Failure) -> dict[str, float]:
-    if isinstance(fit, Failure) or np.isnan(fit.log_evidence):
+def has_failed(fit: Any) -> bool:
+    """Whether it is a run that raised or could not be done, and so has no draws."""
+    return isinstance(fit, Failure) or (
+        isinstance(fit, Result) and bool(np.all(np.asarray(fit.status) & FATAL))
+    )
+
+
+def _estimates(fit: Any) -> dict[str, float]:
+    if has_failed(fit):
         return {}
-    row, kinds = {}, ("mean", "sd", *(f"{q:.0%}" for q in _QUANTILES))
-    for name, column in zip(column_names(fit), columns(fit.draws, 2), strict=True):
-        x = column.astype(float)
-        with np.errstate(all="ignore"):
-            values = x.mean(), x.std(), *np.quantile(x, _QUANTILES)
-        row |= {f"{name} {kind}": float(v) for kind, v in zip(kinds, values, strict=True)}
-    return row
+    names = distinct(map(as_text, column_names(fit)))
+    with np.errstate(all="ignore"):
+        return {
+            f"{name} {kind}": value
+            for name, column in zip(names, with_walls(fit), strict=True)
+            for kind, value in zip(ESTIMATES, estimates(*column), strict=True)
+        }

@@ -13,7 +13,7 @@ from .._base.random import fast_key
 from .._base.staging import Partitioned
 from .._problem.model import Model
 from .._problem.target import AbstractHostDensity
-from .fits import Failure
+from .fits import has_failed
 
 
 class DataSet(NamedTuple):
@@ -44,12 +44,14 @@ def read_sets(logdensity: Any, args: Any, key: Any, warm_start: Any) -> list[Dat
     keys = list(for_each("key", key, has_keys))
     for one in keys[:1]:
         fast_key(one)
-    earlier = for_each("warm_start", warm_start, isinstance(warm_start, Sequence))
+    if has_starts := isinstance(warm_start, Sequence):
+        warm_start = [None if has_failed(fit) else fit for fit in warm_start]
+    earlier = for_each("warm_start", warm_start, has_starts)
     columns = (
         for_each("logdensity", logdensity, has_models),
         for_each("args", args, args is not None),
         keys if has_keys else [jax.random.fold_in(key, i) for i in range(number)],
-        [None if isinstance(fit, Failure) else fit for fit in earlier],
+        earlier,
     )
     return [DataSet(*row) for row in zip(*columns, strict=True)]
 

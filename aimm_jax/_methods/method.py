@@ -174,6 +174,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
         """Among the Hamiltonian moves that followed warm-up."""
         return np.int32(0)
 
+    def peaks(self, state: S) -> tuple[Float[Array, "slots d"], Float[Array, " slots"]] | None:
+        """Every peak that the search reached, however faint, and its log mass: −inf if none."""
+        return None
+
     @abc.abstractmethod
     def warm_up(self, target: Target, state: S, plan: Plan) -> S:
         """One round of warm-up, repeated until `report.is_warm`."""

@@ -38,6 +38,12 @@ class Labels(eqx.Module):
     links: tuple[tuple[str, str], ...] | None = eqx.field(static=True, default=None)
     supports: tuple[Support, ...] = eqx.field(static=True, default=())
     is_reweighted: bool = eqx.field(static=True, default=False)
+    is_transformed: bool = eqx.field(static=True, default=False)
+
+    def of_angles(self) -> "Labels":
+        """No more than what tells the periodic columns, so that the rest compiles nothing anew."""
+        supports = tuple(support for support in self.supports if any(support[3]))
+        return Labels(links=self.links and (), supports=supports)
 
 
 class Located(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from .._base.optional import require
 from .._problem.model import Labels, Model
 from .._problem.variables import read_names
-from .columns import named_values, require_one_run
+from .columns import distinct, named_values, require_one_run
 from .fields import AbstractResult
 from .observations import Group, observation_groups
 
@@ -63,19 +63,29 @@ def _dataset(arviz: Any, name: str, group: Group, labels: Labels) -> Any:
 
     sizes = {axis: len(ticks) for axis, ticks in coords.items()}
     dims = {k: axes for k, axes in labels.dims if k in group and fits(group[k], axes)}
-    taken = {*group, *coords, *(axis for axes in dims.values() for axis in axes)}
 
-    def rename(name: str) -> str:
+    def legal(names: Any, taken: set[str]) -> dict[str, str]:
         """In a netCDF file and in a tree, a slash parts the names of groups."""
-        new = name.replace("/", ".")
-        while new != name and new in taken:
-            new += "_"
-        return new
+        names = sorted(names, key=lambda name: "/" in name)
+        return dict(zip(names, distinct((x.replace("/", ".") for x in names), taken), strict=True))
+
+    # A variable that shares its name with an axis would be dropped.
+    axes = legal(dict.fromkeys(axis for own in dims.values() for axis in own), {"chain", "draw"})
+    names = legal(group, {"chain", "draw", *axes.values()})
+    taken = {*names.values(), *axes.values()}
+
+    def axes_of(key: str) -> list[str]:
+        if key in dims:
+            return [axes[axis] for axis in dims[key]]
+        count = group[key].ndim - len(leading)
+        own = distinct((f"{names[key]}_dim_{i}" for i in range(count)), taken)
+        taken.update(own)
+        return own
 
     return arviz.dict_to_dataset(
-        {rename(k): x for k, x in group.items()},
-        coords={rename(k): x for k, x in coords.items()},
-        dims={rename(k): list(map(rename, axes)) for k, axes in dims.items()},
+        {names[k]: x for k, x in group.items()},
+        coords={axes[k]: x for k, x in coords.items() if k in axes},
+        dims={names[k]: axes_of(k) for k in group},
         **{"sample_dims" if _is_tree(arviz) else "default_dims": leading},
     )
 

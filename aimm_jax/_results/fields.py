@@ -5,7 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._diagnostics.status import explain
+from .._diagnostics.status import Status, explain
 from .._methods.method import Course, Search
 from .._mixture.mixture import Mixture
 from .._problem.model import Labels
@@ -52,6 +52,7 @@ class AbstractResult(eqx.Module):
     log_prior: Float[Array, "chain draw"] | None = None
     log_likelihood: Float[Array, "chain draw"] | None = None
     num_divergences: Int[Array, ""] | None = None
+    peaks: tuple[Float[Array, "slots d"], Float[Array, " slots"]] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -62,7 +63,9 @@ class AbstractResult(eqx.Module):
     def message(self) -> str:
         """The cause and what to try, and then what else was found; empty if `ok`."""
         found = explain(self.status, self.culprit, self.culprit_names)
-        return f"{_UNEVEN}\n{found}" if found and self.labels.is_reweighted else found
+        is_told = np.all(np.asarray(self.status) & Status.MODE_REVIVED.value)
+        is_uneven = found and self.labels.is_reweighted and not is_told
+        return f"{_UNEVEN}\n{found}" if is_uneven else found
 
     def culprit_names(self) -> list[str]:
         """What `culprit` counts: the flat coordinates, and then the columns of a draw."""

@@ -1,14 +1,18 @@
 """A result as a file: its arrays by name, and its structure as JSON.
 
 Loading imports nothing and runs nothing that the file names. It builds only the classes given to
-it, the built-in containers, and the structure of a `like` that the caller supplies.
+it, the built-in containers, and the structure of a `like` that the caller supplies. Any other class
+comes back as a stand-in.
 """
 
 import collections
 import dataclasses
 import datetime
 import functools
+import json
+import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -35,6 +39,8 @@ _PARTS += (Coupling, Margins, Warp, Warped)
 _SEQUENCES = {"tuple": tuple, "list": list}
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 _MOMENTS = {"datetime": datetime.datetime, "date": datetime.date, "time": datetime.time}
+# One step of a path, as JAX writes it: an attribute, or a key or index in brackets.
+_STEP = re.compile(r"""\.\w+|\[(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^]'"])*]""")
 
 Json = Any
 
@@ -130,21 +136,32 @@ def _stand_in(name: str, fields: tuple[str, ...]) -> Any:
     return collections.namedtuple(name, fields, rename=True)
 
 
-def _skeleton(node: Json) -> PyTree:
-    """A pytree of the saved structure."""
+def _skeleton(node: Json, paths: Iterator[str], depth: int = 0) -> PyTree:
+    """A pytree of the saved structure, whose leaves are their `paths`.
+
+    Only those paths record the names of a custom class's fields.
+    """
     if not isinstance(node, dict):
-        return None if node is None else 0
-    kind, children = node["node"], [_skeleton(child) for child in node["children"]]
+        return None if node is None else next(paths, "")
+    kind, children = node["node"], [_skeleton(x, paths, depth + 1) for x in node["children"]]
     if kind in _SEQUENCES:
         return _SEQUENCES[kind](children)
     if kind in _MAPPINGS:
         return _MAPPINGS[kind](zip(map(_read_label, node["keys"]), children, strict=True))
     if kind == "namedtuple":
         return _stand_in(node["name"], tuple(node["keys"]))(*children)
-    raise ValueError(
-        f"The saved position holds a `{node['name']}`, and loading imports no class. Pass any "
-        "position of the same structure: `Result.load(path, like=position)`."
-    )
+    steps = [
+        "".join(
+            step
+            for leaf in jax.tree.leaves(child)[:1]
+            for step in _STEP.findall(leaf)[1 + depth :][:1]
+        )
+        for child in children
+    ]
+    if steps and all(step.startswith("['") for step in steps) and len(set(steps)) == len(steps):
+        return collections.OrderedDict(zip((step[2:-2] for step in steps), children, strict=True))
+    name = node["name"] if node["name"].isidentifier() else "Node"
+    return _stand_in(name, tuple(step.removeprefix(".") for step in steps))(*children)
 
 
 def on_device(array: np.ndarray) -> Any:
@@ -157,7 +174,8 @@ def load(kind: type, location: Location, like: PyTree) -> Any:
     with path.open("rb") as file:
         header, arrays = FORMAT.read(file, path)
     given = jax.tree.structure(like)
-    written = _write_structure(given)
+    parts = [given, *given.children()] if type(like) is tuple else [given]
+    structures = {json.dumps(_write_structure(part)): part for part in parts}
 
     def read_fields(kind: type, saved: Json) -> Any:
         values = {name: read(value) for name, value in saved.items()}
@@ -170,25 +188,27 @@ def load(kind: type, location: Location, like: PyTree) -> Any:
     def read(value: Json) -> Any:
         if "part" in value:
             return read_fields({p.__name__: p for p in _PARTS}[value["part"]], value["fields"])
-        saved = value["structure"]
-        structure = given if saved == written else jax.tree.structure(_skeleton(saved))
+        if (saved := json.dumps(value["structure"])) not in structures:
+            paths = (f".{x['array']}" if is_array(x) else "" for x in value.get("leaves", ()))
+            structures[saved] = jax.tree.structure(_skeleton(value["structure"], paths))
+        structure = structures[saved]
         if "leaves" not in value:
             return structure
         return structure.unflatten(map(read_leaf, value["leaves"]))
 
+    def is_array(leaf: Json) -> bool:
+        return isinstance(leaf, dict) and "array" in leaf
+
     def read_leaf(leaf: Json) -> Any:
-        is_array = isinstance(leaf, dict) and "array" in leaf
-        return on_device(arrays[leaf["array"]]) if is_array else _read_label(leaf)
+        return on_device(arrays[leaf["array"]]) if is_array(leaf) else _read_label(leaf)
 
     try:
         result = read_fields(kind, header["result"])
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}.") from error
-    if like is not None and given not in (
-        result.mixture.space.structure,
-        jax.tree.structure(result.draws),
-    ):
-        raise ValueError(
-            f"`like` must have the saved structure, {result.mixture.space.structure}; got {given}."
-        )
+    draws, aux = result.draws, result.aux
+    known = [jax.tree.structure(tree) for tree in (draws, aux, (draws, aux))]
+    known += [] if result.mixture.space is None else [result.mixture.space.structure]
+    if like is not None and given not in known:
+        raise ValueError(f"`like` must have the saved structure, {known[0]}; got {given}.")
     return result

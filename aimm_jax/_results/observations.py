@@ -20,6 +20,11 @@ def observation_groups(result: AbstractResult, model: Any, predicts: bool) -> di
             "`model` must be what `from_numpyro(model, ...)` or `from_pymc(model)` returned, which "
             f"holds the data too; got {type(model)}."
         )
+    if result.labels.is_transformed:
+        raise ValueError(
+            "These draws were transformed, so they may not be the parameters of `model`. Call "
+            "`to_arviz(model=...)` on the result that they came from."
+        )
     if model.log_likelihood is None:
         raise ValueError(
             "`model` has no pointwise log-likelihood: that takes a NumPyro or PyMC model with "

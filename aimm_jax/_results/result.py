@@ -11,6 +11,7 @@ from .._problem.model import Model
 from . import file
 from .arviz import to_arviz
 from .columns import is_concrete
+from .derive import select, transform
 from .draws import best, samples
 from .fields import AbstractResult
 from .getdist import to_getdist
@@ -27,15 +28,23 @@ class Result(AbstractResult):
     `ess_tail`, `rhat`, `mcse_mean` and `mcse_sd` have the position's structure and shapes.
     `aux` holds the density's derived values, with leading axes chain and draw, or is None.
     `search` says how hard the method looked for modes, or is None if it made no search.
+    `peaks` has the flat points that it reached, and the log mass of each, for `reweight`.
     `log_prior` and `log_likelihood` are each draw's, with no Jacobian, or None without a model.
     """
 
-    def summary(self, max_rows: int | None = MOST_ROWS) -> str:
+    def summary(
+        self, max_rows: int | None = MOST_ROWS, *, var_names: Sequence[str] | None = None
+    ) -> str:
         """Estimates, diagnostics, the evidence and the verdict, as text.
 
         A table of over `max_rows` rows loses its middle. A result from `vmap` has a row a run.
+        `var_names` picks the variables that the tables show; the verdict is on them all.
         """
-        return summarise(self, max_rows).text() if is_concrete(self) else eqx.tree_pformat(self)
+        return (
+            summarise(self, max_rows, var_names).text()
+            if is_concrete(self)
+            else eqx.tree_pformat(self)
+        )
 
     def modes(self) -> list[Mode]:
         """The basins of the density among which the draws divide, heaviest first. Outside `jit`.
@@ -56,11 +65,26 @@ class Result(AbstractResult):
     def reweight(self, log_ratio: Callable[[PyTree], ArrayLike] | ArrayLike) -> "Result":
         """A result for the density times `exp(log_ratio(draw))`, by resampling. Outside `jit`.
 
-        It has its own evidence, diagnostics and verdict, and is not `ok` if the weights are too
-        uneven. It cannot see mass where there are no draws. `log_ratio` is a JAX function of one
-        draw, or an array with a value for each; NaN counts as -inf.
+        It has its own evidence, diagnostics and verdict. It is not `ok` if the weights are too
+        uneven, or may revive a mode that has no draws. `log_ratio` is a JAX function of one draw,
+        or an array with a value for each. NaN counts as -inf, and is added to `num_nan`.
         """
         return reweight(self, log_ratio)
+
+    def select(self, which: Mode | ArrayLike) -> "Result":
+        """A result for one of `modes()`, or for the draws under a boolean mask. Outside `jit`.
+
+        It has the evidence of that part, and its own diagnostics and verdict. The draws are laid
+        end to end and cut into equal chains, which leaves out fewer than one for each chain.
+        """
+        return select(self, which)
+
+    def transform(self, function: Callable[[PyTree], PyTree]) -> "Result":
+        """A result of each `function(draw)`, with fresh diagnostics and modes. Outside `jit`.
+
+        The evidence, `logdensity`, `aux` and `mixture` stay those of the density that was sampled.
+        """
+        return transform(self, function)
 
     def to_arviz(
         self,
@@ -109,8 +133,9 @@ class Result(AbstractResult):
     def load(cls, path: Location, *, like: PyTree = None) -> "Result":
         """Read what `save` wrote. With float64 off, float64 arrays stay whole, in NumPy.
 
-        `like` is any position of the saved structure. A custom pytree class needs it, since
-        loading imports nothing; without it a named tuple comes back as a stand-in class.
+        Loading imports nothing, so a named tuple or a custom pytree class comes back as a stand-in
+        with the same fields. To have the class itself, give `like`: any position of the saved
+        structure, any `aux`, or the pair `(position, aux)`.
         """
         return file.load(cls, path, like)
 

@@ -1,8 +1,7 @@
 """A result for a nearby density, by resampling the draws with importance weights."""
 
-import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,16 +9,13 @@ from jaxtyping import Float, PyTree
 
 from .._base.staging import replace
 from .._diagnostics import verdict
-from .._diagnostics.convergence import convergence, in_superchains
 from .._diagnostics.pareto import pareto_k
-from .._diagnostics.status import FATAL, SamplingWarning, Status, flag
+from .._diagnostics.status import Status, flag
 from .batches import at_each_draw
-from .columns import require_one_run
-from .fields import BY_DRAW, AbstractResult
-from .file import on_device
-from .rejudge import diagnose_draws
-
-R = TypeVar("R", bound=AbstractResult)
+from .columns import require_draws
+from .fields import AbstractResult
+from .rejudge import R, at_draws, evidence_under, is_spared, rejudged
+from .unseen import follow_peaks
 
 # Past this Pareto k the weights have no variance. They are not smoothed, and the errors that a
 # result states rest on that variance, so the usual 0.7 would be too kind.
@@ -29,50 +25,45 @@ _NOTABLE_WEIGHT = 2
 
 
 def reweight(result: R, log_ratio: Any) -> R:
-    require_one_run(result, "reweight")
-    if int(result.status) & FATAL:
-        raise ValueError(f"The run failed, so it has no draws to reweight. {result.message}")
-    ratios = _read(result, log_ratio)
-    weights = np.exp(ratios - ratios.max())
-    log_mean, weights = ratios.max() + np.log(weights.mean()), weights / weights.mean()
+    require_draws(result, "reweight")
+    ratios, num_nan = _read(result, log_ratio)
+    log_mean = ratios.max() + np.log(np.exp(ratios - ratios.max()).mean())
+    weights = np.exp(ratios - log_mean)
 
     # Systematic resampling keeps the order, so a heavy draw is a run of copies, as a rejection is
     # in a chain, and the usual diagnostics count both.
     chosen = np.searchsorted(np.cumsum(weights), np.arange(weights.size) + 0.5)
-    index = np.unravel_index(chosen.reshape(weights.shape), weights.shape)
-    fields = {name: getattr(result, name) for name in BY_DRAW}
-    fields = jax.tree.map(lambda x: np.asarray(x)[index], fields)
+    fields = at_draws(result, chosen := chosen.reshape(weights.shape))
     for name in "logdensity", "log_likelihood":
         if fields[name] is not None:
-            fields[name] = (fields[name] + ratios[index]).astype(fields[name].dtype)
-    diagnostics, status = diagnose_draws(fields["draws"])
+            fields[name] = (fields[name] + ratios.ravel()[chosen]).astype(fields[name].dtype)
 
-    k = pareto_k(ratios.ravel())
-    spread = np.nan_to_num(convergence(in_superchains(weights[..., None])).mcse_mean).item()
-    error = np.hypot(float(result.log_evidence_error), spread)
+    def elsewhere(draws: PyTree) -> np.ndarray:
+        return _nan_is_zero(at_each_draw(lambda draw, _: log_ratio(draw), draws))
+
+    k = pareto_k(ratios.ravel()).item()
+    peaks, revives = follow_peaks(result, ratios, elsewhere if callable(log_ratio) else None)
+    status = np.asarray(result.status) | flag(Status.MODE_REVIVED, revives)
     status |= flag(Status.HEAVY_WEIGHTS, k > _MOST_PARETO_K and weights.max() > _NOTABLE_WEIGHT)
     status |= flag(Status.LOW_ESS, weights.size / np.mean(weights**2) < verdict.LEAST_ESS)
-    status |= np.int32(int(result.status) & ~Status.EVIDENCE_UNCERTAIN.value)
-    if result.labels.has_evidence:
-        status |= verdict.judge_evidence(error, status)
-    scalars = {
-        "log_evidence": float(result.log_evidence) + log_mean,
-        "log_evidence_error": error,
+    fields |= evidence_under(result, ratios)
+    fields |= {
+        "peaks": peaks,
         "pareto_k": np.fmax(k, float(result.pareto_k)) if result.labels.is_reweighted else k,
-        "status": status,
+        "num_nan": int(result.num_nan) + num_nan,
+        "labels": replace(result.labels, is_reweighted=True),
     }
-    fields |= {name: np.asarray(x, getattr(result, name).dtype) for name, x in scalars.items()}
-    labels = replace(result.labels, is_reweighted=True)
-    new = replace(result, labels=labels, **jax.tree.map(on_device, fields | diagnostics))
-    if status:
-        message = f"The reweighted draws should not be trusted.\n{new.message}"
-        warnings.warn(message, SamplingWarning, stacklevel=3)
-    return new
+    return rejudged(result, "reweighted draws", not is_spared(result), status=status, **fields)
+
+
+def _nan_is_zero(log_ratios: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(log_ratios), -np.inf, log_ratios).astype(float)
 
 
 def _read(
     result: AbstractResult, log_ratio: Callable[[PyTree], Any] | Any
-) -> Float[np.ndarray, "chain draw"]:
+) -> tuple[Float[np.ndarray, "chain draw"], int]:
+    """The log ratio at each draw, and how many were NaN."""
     shape = result.logdensity.shape
     if callable(log_ratio):
         try:
@@ -94,9 +85,9 @@ def _read(
         )
     if values.shape not in (shape, (shape[0] * shape[1],)):
         raise ValueError(f"`log_ratio` needs a value for each draw, {shape}; got {values.shape}.")
-    values = np.where(np.isnan(values), -np.inf, values).astype(float).reshape(shape)
+    values, num_nan = _nan_is_zero(values).reshape(shape), int(np.isnan(values).sum())
     if values.max() == np.inf:
         raise ValueError("`log_ratio` is +inf at some draws, but a density must be finite.")
     if values.max() == -np.inf:
         raise ValueError("`log_ratio` is -inf or NaN at every draw. Sample the new density itself.")
-    return values
+    return values, num_nan

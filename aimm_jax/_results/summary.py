@@ -2,23 +2,28 @@
 
 import dataclasses
 import html
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
+from .._diagnostics.circular import around_mean
 from .._diagnostics.status import FATAL, Status
 from .._methods.method import Search
 from .._methods.peaks.constants import LEAST_EVALUATIONS
 from .._mixture.low_rank import MOST_DENSE, is_large
-from .columns import column_names, columns
+from .._problem.variables import read_names
+from .columns import as_text, by_name, column_names, columns, walls
 from .fields import AbstractResult
 from .modes import Mode, find_modes
 
 # A table of more rows than this loses its middle, so that it fits on a screen.
 MOST_ROWS = 30
 _QUANTILES = (0.05, 0.5, 0.95)
+ESTIMATES = ("mean", "sd", *(f"{q:.0%}" for q in _QUANTILES))
 _GAP = "..."
 # The table of modes gives their peaks in this many columns: those that tell them apart best.
 _PEAK_COLUMNS = 4
@@ -38,6 +43,8 @@ class Summary:
 
     def text(self) -> str:
         def aligned(table: Table) -> list[str]:
+            # A name heads its row or its column.
+            table = [list(map(as_text, table[0])), *([as_text(x), *row] for x, *row in table[1:])]
             widths = [max(map(len, column)) for column in zip(*table, strict=True)]
             return [
                 "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
@@ -66,52 +73,95 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def summarise(result: AbstractResult, max_rows: int | None = MOST_ROWS) -> Summary:
+def summarise(
+    result: AbstractResult, max_rows: int | None = MOST_ROWS, var_names: Any = None
+) -> Summary:
     if max_rows is not None and (not isinstance(max_rows, int) or max_rows < 1):
         raise ValueError(f"`max_rows` must be a positive integer or None; got {max_rows!r}.")
     result = jax.tree.map(np.asarray, result)
+    shown = _chosen(result, var_names)
     with np.errstate(all="ignore"):
-        return (_of_batch if np.ndim(result.status) else _of_run)(result, max_rows)
+        return (_of_batch if np.ndim(result.status) else _of_run)(result, shown, max_rows)
 
 
-def _of_run(result: AbstractResult, max_rows: int | None) -> Summary:
+def _chosen(result: AbstractResult, var_names: Any) -> list[int]:
+    """The places of these variables' columns, among all those of a draw."""
+    axes = np.ndim(result.status) + 2
+    sizes = {name: math.prod(x.shape[axes:]) for name, x in by_name(result.draws).items()}
+    ends = dict(zip(sizes, itertools.accumulate(sizes.values()), strict=True))
+    names = sizes if var_names is None else dict.fromkeys(read_names(var_names, sizes))
+    if not names:
+        raise ValueError("`var_names` must name at least one variable.")
+    return [i for name in names for i in range(ends[name] - sizes[name], ends[name])]
+
+
+def estimates(column: np.ndarray, low: float, high: float, wraps: bool) -> list[float]:
+    """The `ESTIMATES` of one column, between its `walls`.
+
+    Those of a periodic one are circular: the direction of the mean unit vector, √(−2 log R) for its
+    length R, and quantiles that go round from the opposite direction.
+    """
+    x = column.astype(float)
+    if not wraps:
+        # The sd is exactly zero for a fixed coordinate.
+        return np.r_[np.mean(x), np.std(x - x.flat[0]), np.quantile(x, _QUANTILES)].tolist()
+    angles, mean, radian = around_mean(x[..., None], np.array([high - low]))
+    sd = radian * np.sqrt(-2 * np.log1p(-2 * np.mean(np.sin(angles / 2) ** 2)))
+    places = low + (mean + radian * np.r_[0, np.quantile(angles, _QUANTILES)] - low) % (high - low)
+    return np.r_[places[0], sd, places[1:]].tolist()
+
+
+def with_walls(result: AbstractResult) -> Iterator[tuple[np.ndarray, float, float, bool]]:
+    """The arguments of `estimates`, for each column."""
+    sides = walls(result.draws, result.mixture.space, result.labels)
+    return zip(columns(result.draws, 2), *sides, strict=True)
+
+
+def _of_run(result: AbstractResult, shown: list[int], max_rows: int | None) -> Summary:
     status = int(result.status)
     if status & FATAL:
         return Summary([], _effort(result), ["The run failed.", *result.message.splitlines()])
-    tables, figures = [_parameters(result, max_rows)], _figures(result)
-    ess, rhat = columns(result.ess, 0), columns(result.rhat, 0)
+    tables, figures = [_parameters(result, shown, max_rows)], _figures(result)
+    ess, rhat = (np.array(columns(tree, 0))[shown] for tree in (result.ess, result.rhat))
+    names, wraps = column_names(result), walls(result.draws, result.mixture.space, result.labels)[2]
+    if angles := [as_text(names[i]) for i in shown if wraps[i]]:
+        listed = ", ".join(angles[:_PEAK_COLUMNS]) + f", {_GAP}" * (len(angles) > _PEAK_COLUMNS)
+        figures = {"periodic": f"{listed}: the mean, sd and quantiles are circular"} | figures
     if max_rows is not None and len(ess) > max_rows:
         figures[f"all {len(ess):,} rows"] = (
             f"least ess_bulk {_cell(np.fmin.reduce(ess), ',.0f')}, largest r_hat "
             f"{_cell(np.fmax.reduce(rhat), '.3f')}; `summary(max_rows=None)` shows them"
         )
     if len(modes := find_modes(result)) > 1:
-        tables.append(_modes(result, modes, max_rows))
-        note = f"{len(modes):,}, shown at their peaks; the first table pools them"
+        tables.append(_modes(result, modes, shown, max_rows))
+        note = (
+            f"{len(modes):,}, shown at their peaks; the first table pools them. `select(mode)` "
+            "gives one, and `transform(f)` can relabel them"
+        )
         figures = {"modes": note} | figures
     verdict = "This run should not be trusted." if status else "All checks passed."
     return Summary(tables, figures, [verdict, *result.message.splitlines()])
 
 
-def _parameters(result: AbstractResult, max_rows: int | None) -> Table:
-    names, draws = column_names(result), columns(result.draws, 2)
+def _parameters(result: AbstractResult, shown: list[int], max_rows: int | None) -> Table:
+    names, draws = column_names(result), list(with_walls(result))
     mcse, ess, ess_tail, rhat = (
         columns(tree, 0) for tree in (result.mcse_mean, result.ess, result.ess_tail, result.rhat)
     )
 
     def row(i: int) -> list[str]:
-        x = draws[i].astype(float)
-        sd = float(np.std(x - x.flat[0]))  # Exactly zero for a fixed coordinate.
-        estimates = [_number(float(v), sd) for v in (np.mean(x), sd, *np.quantile(x, _QUANTILES))]
+        found = estimates(*draws[i])
+        cells = [_number(value, found[1]) for value in found]
         checks = [_cell(mcse[i], ".2g"), _cell(ess[i], ",.0f"), _cell(ess_tail[i], ",.0f")]
-        return [names[i], *estimates, *checks, _cell(rhat[i], ".3f")]
+        return [names[i], *cells, *checks, _cell(rhat[i], ".3f")]
 
-    header = ["", "mean", "sd", *(f"{q:.0%}" for q in _QUANTILES)]
-    header += ["mcse", "ess_bulk", "ess_tail", "r_hat"]
-    return _table(header, row, len(names), max_rows)
+    header = ["", *ESTIMATES, "mcse", "ess_bulk", "ess_tail", "r_hat"]
+    return _table(header, lambda i: row(shown[i]), len(shown), max_rows)
 
 
-def _modes(result: AbstractResult, modes: list[Mode], max_rows: int | None) -> Table:
+def _modes(
+    result: AbstractResult, modes: list[Mode], shown: list[int], max_rows: int | None
+) -> Table:
     names, draws = column_names(result), columns(result.draws, 2)
     members = [np.flatnonzero(mode.mask) for mode in modes]
 
@@ -120,7 +170,8 @@ def _modes(result: AbstractResult, modes: list[Mode], max_rows: int | None) -> T
         x = column.ravel().astype(float)
         return float(sum(len(own) * np.std(x[own]) for own in members) / (len(x) * np.std(x)))
 
-    chosen = np.sort(np.argsort(list(map(overlap, draws)), kind="stable")[:_PEAK_COLUMNS])
+    best = np.argsort([overlap(draws[j]) for j in shown], kind="stable")[:_PEAK_COLUMNS]
+    chosen = [shown[j] for j in np.sort(best)]
 
     def at_peak(mode: Mode, j: int) -> str:
         # Quartiles set the precision, since a few draws of a lesser mode would swell an sd.
@@ -194,12 +245,12 @@ def _search(search: Search) -> str:
     return f"{text} found {some(search.num_peaks, 'peak')} of note{rarest} {hits}"
 
 
-def _of_batch(result: AbstractResult, max_rows: int | None) -> Summary:
+def _of_batch(result: AbstractResult, shown: list[int], max_rows: int | None) -> Summary:
     """One row for each run of a result from `vmap`."""
     status = np.asarray(result.status)
     runs = list(np.ndindex(status.shape))
-    ess = np.fmin.reduce(columns(result.ess, status.ndim))
-    rhat = np.fmax.reduce(columns(result.rhat, status.ndim))
+    ess = np.fmin.reduce(np.array(columns(result.ess, status.ndim))[shown])
+    rhat = np.fmax.reduce(np.array(columns(result.rhat, status.ndim))[shown])
 
     def row(run: tuple[int, ...]) -> list[str]:
         return [

@@ -14,7 +14,8 @@ from .._base.staging import Partitioned, is_eager, on_cpu, on_host, replace
 from .._base.trees import namespace
 from .._diagnostics import verdict
 from .._diagnostics.bridge import estimate
-from .._diagnostics.convergence import bulk_ess, convergence, in_superchains
+from .._diagnostics.circular import circular_convergence, recut
+from .._diagnostics.convergence import bulk_ess, in_superchains
 from .._diagnostics.evidence import Evidence
 from .._diagnostics.limits import judge_limits
 from .._diagnostics.pareto import pareto_k
@@ -24,6 +25,7 @@ from .._problem.ledger import Ledger
 from .._problem.model import AbstractChart, Labels
 from .._problem.space import Space
 from .._problem.target import Target
+from .._results.columns import periods
 from .._results.result import Result
 from .record import Record
 
@@ -38,6 +40,7 @@ class Output(eqx.Module):
     num_draws: int = eqx.field(static=True)
     num_derived: int = eqx.field(static=True, default=0)
     split: Partitioned | None = None
+    angles: Labels = eqx.field(default_factory=Labels)
 
     @property
     def chart(self) -> AbstractChart | None:
@@ -181,14 +184,15 @@ def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
 
 
 @compiled
-def _bulk_ess(columns: Float[Array, "chain draw n"]) -> Float[Array, " n"]:
-    return bulk_ess(in_superchains(columns))  # pyright: ignore[reportReturnType]
+def _bulk_ess(columns: Float[Array, "chain draw n"], turns: Any) -> Float[Array, " n"]:
+    return bulk_ess(recut(in_superchains(columns), turns))  # pyright: ignore[reportReturnType]
 
 
 def least_ess(target: Target, record: Record, report: Report, output: Output) -> float:
     """The smallest bulk ESS so far; NaN if no coordinate has one."""
-    columns = collect(target, record, report.num_subchains, output).columns
-    return float(np.fmin.reduce(np.asarray(_where_cheapest(_bulk_ess, target, columns))))
+    found = collect(target, record, report.num_subchains, output)
+    columns = found.columns, periods(found.draws, target.space, output.angles)
+    return float(np.fmin.reduce(np.asarray(_where_cheapest(_bulk_ess, target, *columns))))
 
 
 class _Totals(eqx.Module):
@@ -201,6 +205,7 @@ class _Totals(eqx.Module):
     is_hamiltonian: Any
     num_divergences: Any
     num_modes: Any
+    periods: Any
     most_subchains: int = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
     has_evidence: bool = eqx.field(static=True)
@@ -212,7 +217,9 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     xp, evidence = namespace(collected), totals.evidence
     proposed, held = collected.log_weights
     columns, k = in_superchains(collected.columns), pareto_k(proposed)
-    chains = convergence(columns, totals.most_subchains, totals.num_subchains > 1)
+    chains = circular_convergence(
+        columns, totals.periods, totals.most_subchains, totals.num_subchains > 1
+    )
     log_evidence, error = estimate(evidence, proposed, held)
     counts = np.isin(np.arange(columns.shape[2]), totals.sampled)
     missing, at_limits, column = judge_limits(collected.columns.reshape(-1, len(counts)), counts)
@@ -313,6 +320,7 @@ def conclude(
         on_host(has_local_moves) & target.has_gradient,
         divergences,
         np.int32(0) if report.search is None else report.search.num_peaks,
+        periods(collected.draws, target.space, output.angles),
         method.most_subchains(state),
         target.dimension,
         labels.has_evidence,
@@ -338,6 +346,7 @@ def conclude(
         has_local_moves=jnp.asarray(has_local_moves),
         num_divergences=jnp.asarray(divergences),
         num_nan_gradients=report.tally.num_nan_gradients,
+        peaks=method.peaks(state),
         aux=_look_up(target, collected.aux),
         **_where_cheapest(_diagnose, target, replace(collected, aux=None), totals),
     )

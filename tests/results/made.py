@@ -39,3 +39,10 @@ def make_result(draws, **fields):
         "labels": Labels(),
     }
     return jax.tree.map(np.asarray, Result(**defaults | fields))
+
+
+def normal_result(seed=0, length=5000, mean=0.0, sd=1.0, **fields):
+    """Four chains of independent draws, whose density has the evidence 1."""
+    z = np.random.default_rng(seed).normal(size=(length, 4)).T
+    exact = {"logdensity": -(z**2) / 2, "log_evidence": 0.0, "log_evidence_error": 1e-3}
+    return make_result(mean + sd * z, **exact | fields)

@@ -133,3 +133,27 @@ def test_scoped_names_go_through_a_file_and_into_a_tree(tmp_path):
 def test_what_cannot_be_exported_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         make_result(DRAWS).to_arviz(**options)
+
+
+@pytest.mark.parametrize(
+    ("draws", "labels"),
+    [
+        ({"chain": 0, "draw": 1, "draw_": 2}, Labels()),
+        ({"a": {"b": 0}, "a.b": 1, "a/b": 2, "a.b_": 3}, Labels()),
+        ({"a/b.c": 0, "a.b/c": 1}, Labels()),
+        ({"x": 0, "x_dim_0": 1}, Labels()),
+        ({"row": 0, "x": 1}, Labels((("x", ("row",)),), (("row", ("a", "b")),))),
+        ({"x": 0, "y": 1}, Labels((("x", ("draw",)), ("y", ("chain",))))),
+    ],
+)
+def test_no_variable_is_lost_to_a_clash_of_names(draws, labels, tmp_path):
+    import arviz
+
+    draws, aux = jax.tree.map(lambda i: NOISE + i, (draws, {"c": {"d": 8}, "c.d": 9}))
+    result = make_result(draws, aux=aux, labels=labels)
+    result.to_arviz().to_netcdf(tmp_path / "fit.nc")
+    found = arviz.from_netcdf(tmp_path / "fit.nc").posterior.data_vars.values()
+    expected = jax.tree.leaves((draws, aux))
+    assert sorted(x.values.sum() for x in found) == sorted(x.sum() for x in expected)
+    assert all(x.dims[:2] == ("chain", "draw") for x in found)
+    assert len(result.to_getdist().getParamNames().list()) == 2 * len(expected)

@@ -76,12 +76,52 @@ def test_a_named_tuple_comes_back_with_its_names(path, unbroken):
     small.assert_identical(aimm.Result.load(path, like=Pair(0, 0)), result)
 
 
-def test_a_custom_class_needs_like(path, unbroken):
+def test_a_custom_class_comes_back_as_a_stand_in_or_with_like(path, unbroken):
     result = reshaped(unbroken, {"line": Line(X, Y)})
     result.save(path)
-    with pytest.raises(ValueError, match=r"holds a `Line`.*like=position"):
-        aimm.Result.load(path)
+    loaded = aimm.Result.load(path)
+    np.testing.assert_array_equal(loaded.draws["line"].offset, result.draws["line"].offset)
+    assert jax.tree.structure(loaded.draws) == loaded.mixture.space.structure
+    assert repr(loaded) == repr(result)
     small.assert_identical(aimm.Result.load(path, like={"line": Line(0, 0)}), result)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Derived:
+    flux: object
+    spare: object
+    parts: object
+    unit: str = dataclasses.field(default="Jy", metadata={"static": True})
+
+
+@jax.tree_util.register_pytree_node_class
+class Keyless:
+    def __init__(self, *values):
+        self.values = values
+
+    def tree_flatten(self):
+        return self.values, None
+
+    @classmethod
+    def tree_unflatten(cls, _, values):
+        return cls(*values)
+
+
+def test_derived_values_of_any_class_come_back(path, unbroken):
+    x = np.asarray(unbroken.draws["x"])
+    table = collections.defaultdict(list, z=x + 3, a=x + 4)
+    aux = Derived(x, None, {"it's.[a]": Line(x + 1, Keyless(x + 2, table))})
+    result = replace(reshaped(unbroken, Line(X, Y)), aux=aux)
+    result.save(path)
+    loaded = aimm.Result.load(path).aux
+    line = loaded.parts["it's.[a]"]
+    found = loaded.flux, line.slope, line.offset[0], line.offset[1]["z"], line.offset[1]["a"]
+    for shift, values in enumerate(found):
+        np.testing.assert_array_equal(values, x + shift)
+    assert isinstance(aimm.Result.load(path, like=Line(0, 0)).draws, Line)
+    assert aimm.Result.load(path, like=aux).aux.unit == "Jy"
+    small.assert_identical(aimm.Result.load(path, like=(Line(0, 0), aux)), result)
 
 
 def test_a_like_of_another_structure_is_refused(path, unbroken):

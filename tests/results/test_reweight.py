@@ -1,12 +1,15 @@
+import functools
 import warnings
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 from scipy import special
 
 import aimm_jax as aimm
-from tests.checks import ERRORS, assert_evidence, assert_moments
+from aimm_jax._base.staging import replace
+from tests.checks import ERRORS, KEY, assert_evidence, assert_moments
 from tests.results.made import make_result
 
 
@@ -77,3 +80,55 @@ def test_a_flag_of_the_first_run_stays():
 def test_a_bad_ratio_is_refused(log_ratio, error, message):
     with pytest.raises(error, match=message):
         standard_normal().reweight(log_ratio)
+
+
+def test_ratios_that_are_nan_are_counted():
+    old = standard_normal(num_nan=3)
+    new = old.reweight(lambda x: jnp.log(x + 1))
+    assert new.num_nan == 3 + np.sum(old.draws < -1) and "NaN" in new.summary()
+
+
+def prior_and_two_humps(x, far):
+    humps = jnp.logaddexp(norm.logpdf(x, 0, 0.1), norm.logpdf(x, far, 0.1))
+    return norm.logpdf(x) + humps
+
+
+def widened(x):
+    return norm.logpdf(x, 0, 100) - norm.logpdf(x)
+
+
+@functools.cache
+def fitted(far):
+    return aimm.sample(prior_and_two_humps, aimm.Normal(0.0, 2.0), key=KEY, args=np.float64(far))
+
+
+@pytest.mark.parametrize("is_array", [False, True])
+@pytest.mark.parametrize("has_peaks", [True, False])
+@pytest.mark.parametrize(
+    ("far", "log_ratio"),
+    [(6, widened), (-8, widened), (6, lambda x: 3 * x), (6, lambda x: jnp.cosh(x))],
+)
+def test_a_mode_that_would_revive_is_flagged(far, log_ratio, is_array, has_peaks):
+    old = fitted(far) if has_peaks else replace(fitted(far), peaks=None)
+    assert old.ok and np.abs(old.draws).max() < 1
+    with pytest.warns(aimm.SamplingWarning, match="revive a mode"):
+        assert not old.reweight(log_ratio(old.draws) if is_array else log_ratio).ok
+
+
+def test_a_mode_revives_in_small_steps_too():
+    half = fitted(6).reweight(lambda x: widened(x) / 2)
+    assert half.ok
+    with pytest.warns(aimm.SamplingWarning, match="revive a mode"):
+        half.reweight(lambda x: widened(x) / 2)
+
+
+@pytest.mark.parametrize("is_array", [False, True])
+@pytest.mark.parametrize(
+    ("far", "log_ratio", "mean", "precision"),
+    [(0, widened, 0, 100), (6, lambda x: -3 * x, -3 / 101, 101), (6, lambda x: x, 1 / 101, 101)],
+)
+def test_a_ratio_that_revives_nothing_passes(far, log_ratio, mean, precision, is_array):
+    old = fitted(far)
+    new = old.reweight(log_ratio(old.draws) if is_array else log_ratio)
+    assert new.ok
+    assert_moments(new.draws, mean, precision**-0.5)

@@ -125,3 +125,13 @@ def test_several_modes_are_listed_by_the_columns_that_tell_them_apart():
 def test_the_summary_says_how_hard_the_search_looked(counts, text):
     assert text in str(make_result(NOISE, search=Search(*counts)))
     assert "search" not in str(make_result(NOISE))
+
+
+def test_var_names_picks_the_rows():
+    x = np.random.default_rng(0).normal(size=(4, 500, 2))
+    result = make_result({"mu": x[..., 0] + 50, "mu_raw": x, "theta": x})
+    rows = result.summary(var_names=["theta", "mu"]).split("\n\n")[0].splitlines()[1:]
+    assert [row.split()[0] for row in rows] == ["theta[0]", "theta[1]", "mu"]
+    assert float(rows[2].split()[1]) == pytest.approx(x[..., 0].mean() + 50, abs=0.01)
+    with pytest.raises(ValueError, match=r"\['tau'\], but the variables"):
+        result.summary(var_names=["tau"])

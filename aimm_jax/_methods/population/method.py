@@ -13,7 +13,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..._base.programs import bookkeeping
 from ..._base.random import split
 from ..._base.staging import Partitioned, either, is_eager, on_cpu, on_host, replace, when
-from ..._base.trees import float_dtype
+from ..._base.trees import float_dtype, namespace
 from ..._diagnostics.convergence import LEAST_CHAIN_LENGTH, num_superchains
 from ..._diagnostics.status import Status, flag
 from ..._mixture.curved import Curved, TriangularMap
@@ -178,6 +178,14 @@ class PopulationAIMM(AbstractMethod[State]):
 
     def num_divergences(self, state: State) -> Int[Array, ""]:
         return state.moves.num_divergences
+
+    def peaks(self, state: State) -> tuple[Array, Array]:
+        d = state.report.mixture.dimension
+        table = (
+            Mixture.empty(num_peaks(d), d) if state.survey is None else state.survey.peaks.shapes
+        )
+        log_masses = namespace(table).where(table.active, table.log_weights, -math.inf)
+        return jnp.asarray(table.means), jnp.asarray(log_masses)
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
         state = line.run_round(self, target, state)

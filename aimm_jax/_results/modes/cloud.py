@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from ..._problem.space import leaf_names
+from ..columns import by_name, periods
 from ..fields import AbstractResult
 
 # A direction with a smaller share of the variance is rounding noise, as across a simplex.
@@ -64,7 +65,7 @@ class Ellipsoid:
 
 def read(result: AbstractResult) -> tuple[Cloud, Int[np.ndarray, " draws"]]:
     """The distinct, finite draws, and each draw's place among them; -1 if it has none."""
-    values, periods = _coordinates(result)
+    values, lengths = _coordinates(result)
     heights = np.asarray(result.logdensity, float).ravel()
     finite = np.flatnonzero(np.isfinite(heights) & np.isfinite(values).all(axis=1))
     distinct, repeats = _distinct(values[finite])
@@ -73,7 +74,7 @@ def read(result: AbstractResult) -> tuple[Cloud, Int[np.ndarray, " draws"]]:
     values, heights = values[finite[distinct]], heights[finite[distinct]]
     varies = np.any(values != values[:1], axis=0)
     table = _dither(np.column_stack([values[:, varies], heights]))
-    return Cloud(_unroll(table[:, :-1], periods[varies]), table[:, -1]), places
+    return Cloud(_unroll(table[:, :-1], lengths[varies]), table[:, -1]), places
 
 
 def _coordinates(result: AbstractResult) -> tuple[np.ndarray, Float[np.ndarray, " d"]]:
@@ -81,15 +82,14 @@ def _coordinates(result: AbstractResult) -> tuple[np.ndarray, Float[np.ndarray, 
     leaves = (np.asarray(x, float) for x in jax.tree.leaves(result.draws))
     flat = [x.reshape(result.logdensity.size, math.prod(x.shape[2:])) for x in leaves]
     space, links = jax.tree.map(np.asarray, result.mixture.space), result.labels.links
-    if space is None:
-        return np.hstack(flat), np.zeros(sum(x.shape[1] for x in flat))
-    periods = np.zeros(space.dimension + len(space.fixed))
+    if space is None or links is None or result.labels.is_transformed:
+        values, own = np.hstack(flat), periods(result.draws, space, result.labels)
+        return values, np.zeros(values.shape[1]) if own is None else own
+    wraps = np.zeros(space.dimension + len(space.fixed), bool)
     if space.box is not None:
-        periods[space.free] = np.where(space.box.periodic, space.box.high - space.box.low, 0)
-    if links is None:
-        return np.hstack(flat), periods
-    draws = dict(zip(leaf_names(result.draws), flat, strict=True))
-    return _of_model(draws, space.unflatten(np.zeros(space.dimension)), dict(links), periods > 0)
+        wraps[space.free] = space.box.periodic
+    draws = dict(zip(by_name(result.draws), flat, strict=True))
+    return _of_model(draws, space.unflatten(np.zeros(space.dimension)), dict(links), wraps)
 
 
 def _of_model(

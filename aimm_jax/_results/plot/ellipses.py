@@ -1,12 +1,11 @@
 """The mixture's components, carried from flat, unbounded points to the scale of the draws."""
 
-import math
-
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._problem.space import Box, leaf_names
+from ..._problem.space import Box
+from ..columns import sources
 from ..fields import AbstractResult
 
 # Each outline lies at this Mahalanobis distance from its component's mean.
@@ -19,7 +18,7 @@ _constrain = jax.jit(Box.constrain)
 class Ellipses:
     def __init__(self, result: AbstractResult) -> None:
         self.mixture = jax.tree.map(np.asarray, result.mixture)
-        self.sources = _sources(result)
+        self.sources = sources(result)
 
     def outlines(self, x: int, y: int) -> list[tuple[Float[np.ndarray, "points 2"], float]]:
         """Each component's outline in two columns, with its weight as a share of the largest."""
@@ -42,20 +41,3 @@ class Ellipses:
             curves = np.where(is_log, np.exp(curves), curves)
         weights = mixture.weights[active]
         return list(zip(curves, (weights / weights.max()).tolist(), strict=True))
-
-
-def _sources(result: AbstractResult) -> dict[int, tuple[int, bool]]:
-    """For each column that is a function of one coordinate: which, and whether that is its log."""
-    space, links = result.mixture.space, result.labels.links
-    if space is None:
-        return {}
-    if links is None:
-        return {int(column): (i, False) for i, column in enumerate(space.free)}
-    indices = space.unflatten(np.arange(space.dimension))
-    sources, first, kinds = {}, 0, dict(links)
-    for name, leaf in zip(leaf_names(result.draws), jax.tree.leaves(result.draws), strict=True):
-        if name in kinds:
-            for offset, index in enumerate(indices[name].flat):
-                sources[first + offset] = (int(index), kinds[name] == "log")
-        first += math.prod(leaf.shape[2:])
-    return sources

@@ -68,7 +68,7 @@ _FINDINGS = {
         "constant from the log density, centre the parameters, or sample a log or a logit.",
     ),
     Status.MODE_REVIVED: (
-        "The reweighting may revive a mode that was too faint to get any draws",
+        "The reweighting may revive a mode that was too faint or too far to get any draws",
         "Sample the new density itself, with the first result as `warm_start`.",
     ),
     Status.RUNS_DIFFER: (

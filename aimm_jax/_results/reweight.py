@@ -15,7 +15,7 @@ from .batches import at_each_draw
 from .columns import require_draws
 from .fields import AbstractResult
 from .rejudge import R, at_draws, evidence_under, is_spared, rejudged
-from .unseen import follow_peaks
+from .unseen import follow_peaks, undoes_prior
 
 # Past this Pareto k the weights have no variance. They are not smoothed, and the errors that a
 # result states rest on that variance, so the usual 0.7 would be too kind.
@@ -42,7 +42,9 @@ def reweight(result: R, log_ratio: Any) -> R:
         return _nan_is_zero(at_each_draw(lambda draw, _: log_ratio(draw), draws))
 
     k = pareto_k(ratios.ravel()).item()
-    peaks, revives = follow_peaks(result, ratios, elsewhere if callable(log_ratio) else None)
+    function = elsewhere if callable(log_ratio) else None
+    peaks, revives = follow_peaks(result, ratios, function)
+    revives = revives or undoes_prior(result, ratios, function)
     status = np.asarray(result.status) | flag(Status.MODE_REVIVED, revives)
     status |= flag(Status.HEAVY_WEIGHTS, k > _MOST_PARETO_K and weights.max() > _NOTABLE_WEIGHT)
     status |= flag(Status.LOW_ESS, weights.size / np.mean(weights**2) < verdict.LEAST_ESS)

@@ -1,7 +1,8 @@
 """Whether a reweighting revives mass where there are no draws.
 
 The search for modes also reaches peaks too faint to get a draw, and a result keeps them. A run that
-made no search may hide one draw's worth of mass anywhere that its start reaches.
+made no search may hide one draw's worth of mass anywhere that its start reaches. A model's
+search reaches only as far as its prior, so a far wider prior may hide anything.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,11 @@ _MOST_GAIN = 0.005
 _NUM_PROBES, _PROBE_WIDTH = 1024, 1.5
 # A component of the mixture marks where the draws are if it has this share of the greatest weight.
 _LEAST_WEIGHT = 0.01
+# A ratio undoes a normal prior if it cancels this share of its fall, so many sds out on both sides.
+# The new prior is then over 2.5 times as wide, and has a tenth of its mass beyond those points.
+_UNDONE, _REACH = 0.84, 4
+# A parabola is fitted to about this many draws, or to ten for each column if that is more.
+_FITTED_DRAWS = 4000
 
 Values = Float[np.ndarray, " n"]
 AtDraws = Callable[[PyTree], np.ndarray]
@@ -55,16 +61,32 @@ def follow_peaks(
     there = np.full(len(points), log_mean)
     with np.errstate(all="ignore"):
         if faint.any():
-            there[faint] = _ratios_at(result, points[faint], ratios, function)
+            there[faint] = np.add(*_ratios_at(result, points[faint], ratios, function))
         gain = np.sum(np.maximum(np.exp(shares + there - log_mean) - np.exp(shares), 0)[faint])
         peaks = (points, (masses + there).astype(points.dtype)) if has_searched else peaks
     return peaks, not gain <= _MOST_GAIN
 
 
+def undoes_prior(result: AbstractResult, ratios: np.ndarray, function: AtDraws | None) -> bool:
+    """Whether the ratio certainly widens a model's prior far beyond where the search looked."""
+    space = result.mixture.space
+    if result.log_prior is None or space is None or space.origin is None:
+        return False
+    if not (lines := [i for i, is_log in sources(result).values() if not is_log]):
+        return False
+    centre, spread = np.asarray(space.origin)
+    steps = _REACH * np.diag(spread)[lines]
+    with np.errstate(all="ignore"):
+        points = np.vstack([centre, centre + steps, centre - steps])
+        values, slack = _ratios_at(result, points, ratios, function)
+        rise = (values - slack)[1:].reshape(2, -1).mean(axis=0) - (values + slack)[0]
+    return bool(np.any(rise > _UNDONE * _REACH**2 / 2))
+
+
 def _ratios_at(
     result: AbstractResult, points: np.ndarray, ratios: np.ndarray, function: AtDraws | None
-) -> Values:
-    """The log ratio at flat points if it can be had, and else a bound on it."""
+) -> tuple[Values, Values]:
+    """The log ratio at flat points, and how far off that may be."""
     table = np.stack(columns(result.draws, 2), axis=2).reshape(ratios.size, -1).astype(float)
     box, known = result.mixture.space.box, sources(result)
     flat = points if box is None else np.asarray(box.constrain(jnp.asarray(points))[0])
@@ -79,8 +101,9 @@ def _ratios_at(
             jax.tree.map(lambda x, like: x.astype(like.dtype), draws, result.draws)
         )
         if np.array_equal(low, high):
-            return low
-    finite, used = np.isfinite(ratios.ravel()), list(known)
+            return low, np.zeros_like(low)
+    finite, used = np.flatnonzero(np.isfinite(ratios)), list(known)
+    finite = finite[:: max(len(finite) // max(_FITTED_DRAWS, 10 * len(used)), 1)]
     fitted, misfit = _extrapolate(table[finite][:, used], ratios.ravel()[finite], there[0][:, used])
     # What the fit misses among the draws is taken to grow as the square of the distance.
     mixture = jax.tree.map(np.asarray, result.mixture)
@@ -89,7 +112,7 @@ def _ratios_at(
         np.sum(((points - mixture.means[k]) @ mixture.inverse_factors[k].T) ** 2, axis=1)
         for k in np.flatnonzero(weights >= _LEAST_WEIGHT * weights.max())
     ]
-    return fitted + misfit * np.min(squares, axis=0)
+    return fitted, misfit * np.min(squares, axis=0)
 
 
 def _extrapolate(x: np.ndarray, y: Values, far: np.ndarray) -> tuple[Values, float]:

@@ -132,3 +132,20 @@ def test_a_ratio_that_revives_nothing_passes(far, log_ratio, mean, precision, is
     new = old.reweight(log_ratio(old.draws) if is_array else log_ratio)
     assert new.ok
     assert_moments(new.draws, mean, precision**-0.5)
+
+
+@pytest.mark.slow
+def test_a_prior_far_wider_than_the_search_of_a_model_is_flagged(lenient):
+    import numpyro
+
+    def model():
+        x = numpyro.sample("x", numpyro.distributions.Normal())
+        numpyro.factor("humps", prior_and_two_humps(x, 12.0) - norm.logpdf(x))
+
+    old = aimm.sample(aimm.from_numpyro(model), key=KEY)
+    for log_ratio in lambda draw: widened(draw["x"]), -old.log_prior:
+        with pytest.warns(aimm.SamplingWarning, match="revive a mode"):
+            old.reweight(log_ratio)
+    new = old.reweight(-0.75 * old.log_prior)
+    assert new.ok
+    assert_moments(new.draws["x"], 0, 100.25**-0.5)

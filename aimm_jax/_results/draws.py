@@ -42,7 +42,16 @@ def log_posterior(result: AbstractResult) -> Float[Array, "chain draw"]:
     """The log density of each draw in the user's coordinates, with no Jacobian."""
     if result.log_prior is not None and result.log_likelihood is not None:
         return result.log_prior + result.log_likelihood
-    if any(link != "identity" for _, link in result.labels.links or ()):
+    links, space = dict(result.labels.links or ()), result.mixture.space
+    if links and space is not None and len(links) == len(space.shapes):
+        logs = [
+            namespace(result).log(result.draws[name])
+            for name, link in links.items()
+            if link == "log"
+        ]
+        shape = result.logdensity.shape
+        return result.logdensity - sum(x.reshape(*shape, -1).sum(axis=-1) for x in logs)
+    if "log" in links.values():
         warnings.warn(
             "This result was saved without its log prior, so its density includes a Jacobian. "
             "Sample again to have it without.",

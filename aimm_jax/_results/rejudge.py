@@ -63,7 +63,7 @@ def at_draws(result: AbstractResult, chosen: Int[np.ndarray, "chain draw"]) -> d
 
 def evidence_under(
     result: AbstractResult, log_weights: Float[np.ndarray, "chain draw"]
-) -> dict[str, float]:
+) -> dict[str, Any]:
     """The log evidence of the density times these weights, Z mean(w), and its error."""
     weights = np.exp(log_weights - log_weights.max())
     spread = convergence(in_superchains(weights[..., None] / weights.mean())).mcse_mean

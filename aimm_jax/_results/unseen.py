@@ -44,8 +44,9 @@ def follow_peaks(
     `function` gives the log ratio at other draws, if the user gave one.
     """
     space, peaks = result.mixture.space, jax.tree.map(np.asarray, result.peaks)
-    if has_searched := peaks is not None and np.isfinite(peaks[1]).any():
-        points, masses = peaks[0], peaks[1].astype(float)
+    points, masses = peaks or (np.zeros(0), np.zeros(0))
+    if has_searched := np.isfinite(masses).any():
+        masses = masses.astype(float)
         total = float(result.log_evidence)
         shares = masses - (total if np.isfinite(total) else special.logsumexp(masses))
     elif space is not None and space.origin is not None:

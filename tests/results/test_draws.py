@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
+from aimm_jax._base.staging import replace
 from aimm_jax._problem.model import Labels
+from aimm_jax._problem.space import Space
 from tests.results.made import make_result
 
 COUNT = np.arange(40.0).reshape(4, 10)
@@ -35,6 +37,13 @@ def test_an_old_result_of_a_model_says_that_its_best_has_a_jacobian():
     old = make_result({"sd": COUNT}, labels=Labels(links=(("sd", "log"),)), logdensity=COUNT)
     with pytest.warns(aimm.SamplingWarning, match="includes a Jacobian"):
         assert old.best == {"sd": 39}
+
+
+def test_an_old_result_whose_links_are_all_known_sheds_its_jacobian():
+    sd, mixture = COUNT + 1.0, replace(RESULT.mixture, space=Space.of({"sd": np.zeros(())}))
+    fields = {"labels": Labels(links=(("sd", "log"),)), "mixture": mixture}
+    old = make_result({"sd": sd}, logdensity=np.log(sd) - ((sd - 5) / 10) ** 2, **fields)
+    assert old.best == {"sd": 5}
 
 
 def test_both_work_under_jit_and_on_a_batch():

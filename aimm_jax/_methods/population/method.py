@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
@@ -180,10 +181,12 @@ class PopulationAIMM(AbstractMethod[State]):
         return state.moves.num_divergences
 
     def peaks(self, state: State) -> tuple[Array, Array]:
-        d = state.report.mixture.dimension
-        table = (
-            Mixture.empty(num_peaks(d), d) if state.survey is None else state.survey.peaks.shapes
-        )
+        if state.survey is None:
+            # An empty table, so that results with and without a search are pytrees of one shape.
+            d, dtype = state.report.mixture.dimension, float_dtype()
+            empty = np.zeros((num_peaks(d), d), dtype), np.full(num_peaks(d), -np.inf, dtype)
+            return jax.device_put(empty)
+        table = state.survey.peaks.shapes
         log_masses = namespace(table).where(table.active, table.log_weights, -math.inf)
         return jnp.asarray(table.means), jnp.asarray(log_masses)
 

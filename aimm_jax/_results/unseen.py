@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
-from scipy import special
 
 from .._problem.space import Space
 from .columns import columns, sources
@@ -48,7 +47,7 @@ def follow_peaks(
     if has_searched := np.isfinite(masses).any():
         masses = masses.astype(float)
         total = float(result.log_evidence)
-        shares = masses - (total if np.isfinite(total) else special.logsumexp(masses))
+        shares = masses - (total if np.isfinite(total) else np.logaddexp.reduce(masses))
     elif space is not None and space.origin is not None:
         centre, spread = np.asarray(space.origin)
         noise = np.random.default_rng(0).standard_normal((_NUM_PROBES, len(centre)))
@@ -58,7 +57,7 @@ def follow_peaks(
         return peaks, False
     faint = np.isfinite(shares) & (shares < np.log(_FEW_DRAWS / ratios.size))
     # The draws speak for the other peaks, which keep their shares.
-    log_mean = special.logsumexp(ratios, b=1 / ratios.size)
+    log_mean = np.logaddexp.reduce(ratios.ravel()) - np.log(ratios.size)
     there = np.full(len(points), log_mean)
     with np.errstate(all="ignore"):
         if faint.any():

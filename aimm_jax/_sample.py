@@ -161,12 +161,9 @@ def sample(
         output = _read_output(constrain, split, space, args, num_draws)
         derived = output.count_derived(target)
         check_size(method, plan, space.dimension, num_draws, sharding, derived)
-        output, exact = (
-            replace(output, num_derived=sum(derived)),
-            read_exact(logdensity, target, args),
-        )
+        output = replace(output, num_derived=sum(derived), angles=labels.of_angles())
         moves_seams = periodic is not None and target.start.mixture is None and earlier is None
-        target = replace(target, sharding=sharding)
+        target, exact = replace(target, sharding=sharding), read_exact(logdensity, target, args)
         job = Job(method, target, plan, output, moves_seams, earlier, exact)
         given = logdensity, args
         oversight = Oversight(target_ess, progress, checkpoint, *limits, began, debug_nans, *given)

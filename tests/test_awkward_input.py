@@ -177,3 +177,15 @@ def test_large_data_shrinks_the_batch_and_stays_out_of_the_program():
     lowered = jax.jit(lambda t, x: t.evaluate(x)).lower(target, np.zeros((4096, 1)))
     assert len(lowered.as_text()) < 10**5
     assert lowered.compile().memory_analysis().temp_size_in_bytes < 4 * rows.nbytes
+
+
+def test_without_a_cpu_platform_nothing_calls_the_host_unannounced(monkeypatch):
+    def run(key, **options):
+        method = aimm.PopulationAIMM(search_effort=0, warp=False, local_moves=False)
+        return aimm.sample(lambda x: -(x**2), 0.0, key=key, method=method, **options)
+
+    assert "callback" in str(jax.make_jaxpr(run)(KEY))
+    monkeypatch.setattr("aimm_jax._base.staging._platforms", lambda: ["cuda"])
+    assert "callback" not in str(jax.make_jaxpr(lambda key: run(key))(KEY))
+    with pytest.raises(ValueError, match="JAX_PLATFORMS=cuda,cpu"):
+        run(KEY, max_evaluations=10**6)

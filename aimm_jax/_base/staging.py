@@ -42,7 +42,11 @@ def on_cpu() -> bool:
 
 def can_call_host() -> bool:
     """A callback needs JAX's CPU platform, which `JAX_PLATFORMS` may have left out."""
-    return "cpu" in (jax.config.values["jax_platforms"] or "cpu").split(",")
+    return "cpu" in _platforms()
+
+
+def _platforms() -> list[str]:
+    return (jax.config.values["jax_platforms"] or "cpu").split(",")
 
 
 def on_host(scalars: T) -> T:

@@ -13,8 +13,7 @@ from .._base.trees import namespace
 class Status(enum.IntFlag):
     """The bits of `Result.status`, which is 0 when the run can be trusted.
 
-    The first two and the last two mean that the run could not be done; the rest, that it should
-    not be trusted.
+    Those in `FATAL` mean that the run could not be done; the rest, that it should not be trusted.
     """
 
     NO_SUPPORT = 1
@@ -37,6 +36,8 @@ class Status(enum.IntFlag):
     DIVERGENT = 262144
     INDEX_OUT_OF_RANGE = 524288
     WRONG_GRADIENT = 1048576
+    RUNS_DIFFER = 2097152
+    MODE_REVIVED = 4194304
 
 
 FATAL = int(
@@ -77,6 +78,15 @@ _FINDINGS = {
         "run is short of precision{where}",
         'Turn on float64 with `jax.config.update("jax_enable_x64", True)`; if it is on, subtract a '
         "constant from the log density, centre the parameters, or sample a log or a logit.",
+    ),
+    Status.MODE_REVIVED: (
+        "The reweighting may revive a mode that was too faint or too far to get any draws",
+        "Sample the new density itself, with the first result as `warm_start`.",
+    ),
+    Status.RUNS_DIFFER: (
+        "The merged runs have different distributions, so they may be of different targets",
+        "Merge only runs of one density and its data; if these are, one has missed mass, so widen "
+        "`start` or raise `search_effort`.",
     ),
     Status.WARMUP_UNFINISHED: (
         "Warm-up ran out of rounds before it converged",

@@ -12,25 +12,33 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import source_info_util
+from jax.extend.core import jaxprs_in_params
+from jax.extend.source_info_util import summarize
 from jaxtyping import Array
 
 from .._base.jaxprs import apply, equations, rewritten
 from .._base.traced import Traced
 
 
-def misdirected(density: Traced, line: str | None = None) -> Traced | None:
-    """The density with its stray indices moved, on one `line` or on all. None if it has none."""
-    jaxpr = rewritten(density.jaxpr, lambda e: _redirect(e) if line in (None, _line(e)) else None)
+def misdirected(density: Traced, among: list[Any] | None = None) -> Traced | None:
+    """The density with its stray indices moved, in these equations or all. None if it has none."""
+
+    def rule(equation: Any) -> Callable[..., Any] | None:
+        return _redirect(equation) if among is None or any(equation is e for e in among) else None
+
+    jaxpr = rewritten(density.jaxpr, rule)
     return None if jaxpr is density.jaxpr else density.with_jaxpr(jaxpr)
 
 
-def indexing_lines(density: Traced) -> list[str]:
-    return list(dict.fromkeys(_line(e) for e in equations(density.jaxpr) if _redirect(e)))
-
-
-def _line(equation: Any) -> str:
-    return source_info_util.summarize(equation.source_info)
+def indexing_lines(density: Traced) -> dict[str, list[Any]]:
+    """The equations that index, by their line in the user's code."""
+    lines: dict[str, list[Any]] = {}
+    for outer in density.jaxpr.eqns:
+        inner = (e for jaxpr in jaxprs_in_params(outer.params) for e in equations(jaxpr))
+        for equation in filter(_redirect, (outer, *inner)):
+            line = summarize(equation.source_info) or summarize(outer.source_info)
+            lines.setdefault(line, []).append(equation)
+    return lines
 
 
 def _redirect(equation: Any) -> Callable[..., Any] | None:

@@ -113,17 +113,17 @@ def _moves(
 
 
 @seldom_run
-def _differs(target: Target, other: Traced, points: Float[Array, "n d"]) -> Bool[Array, ""]:
+def _differs(target: Target, other: Traced | None, points: Float[Array, "n d"]) -> Bool[Array, ""]:
     assert target.density is not None
     return _moves(target, other, points, _values(target, target.density, points), 0.0).any()
 
 
-def stray_line(target: Target, draws: Float[Array, "n d"]) -> str | None:
+def stray_line(target: Target, draws: Float[Array, "n d"]) -> str:
     """Where in the user's code the first index strays that matters."""
     density, target = target.density, replace(target, sharding=None)
     assert density is not None
-    found = indexing_lines(density)
-    for line in found[:-1]:
-        if (other := misdirected(density, line)) and _differs(target, other, jax.device_get(draws)):
+    *first, (last, _) = indexing_lines(density).items()
+    for line, among in first:
+        if _differs(target, misdirected(density, among), jax.device_get(draws)):
             return line
-    return found[-1] if found else None
+    return last

@@ -111,16 +111,16 @@ def dithered(array: Any) -> Any:
 
 
 def shaken(density: Traced) -> Traced:
-    """With its float32 data dithered, and each logarithm off by a rounding or two of its own. Two
-    that have cancelled exactly then no longer do."""
+    """With its float32 data dithered, and each logarithm and its argument off by a rounding or
+    two. That shows what was lost in log(1 + x), or between two that have cancelled exactly."""
     # Successive factors differ by at least one rounding.
-    roundings = itertools.cycle((1, -1, 2, 0, -2))
+    roundings = itertools.cycle((1, -1, 2, -2))
 
     def rule(equation: Any) -> Callable[..., Any] | None:
         if equation.primitive.name not in ("log", "log1p", "lgamma"):
             return None
         factor = 1 + next(roundings) * float(jnp.finfo(equation.outvars[0].aval.dtype).eps)
-        return lambda x: factor * apply(equation, x)
+        return lambda x: factor * apply(equation, factor * x)
 
     density = density.with_jaxpr(rewritten(density.jaxpr, rule))
     return jax.tree.map(lambda x: dithered(jnp.asarray(x)), density)

@@ -12,20 +12,23 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._base.programs import bookkeeping, compiled
 from .._base.staging import is_eager, on_cpu, on_host, replace
 from .._base.traced import Traced
-from .._base.trees import namespace
+from .._base.trees import float_dtype, namespace
 from .._diagnostics import verdict
 from .._diagnostics.bridge import estimate
-from .._diagnostics.convergence import bulk_ess, convergence, in_superchains
+from .._diagnostics.circular import circular_convergence, recut
+from .._diagnostics.convergence import bulk_ess, in_superchains
 from .._diagnostics.evidence import Evidence
 from .._diagnostics.limits import judge_limits
 from .._diagnostics.pareto import pareto_k
 from .._diagnostics.status import FATAL, Status, flag
 from .._methods.method import AbstractMethod, Report
+from .._methods.peaks.table import Peaks, no_peaks
 from .._problem.inspection import Findings
 from .._problem.ledger import Ledger
 from .._problem.model import Labels
 from .._problem.space import Space
 from .._problem.target import Target
+from .._results.columns import periods
 from .._results.result import Result
 from .record import Record
 
@@ -42,6 +45,7 @@ class Output(eqx.Module):
     num_derived: int = eqx.field(static=True, default=0)
     split: Traced | None = None
     is_chart: bool = eqx.field(static=True, default=False)
+    angles: Labels = eqx.field(default_factory=Labels)
 
     def count_derived(self, target: Target) -> tuple[int, int]:
         """The numbers in one constrained draw, and in one `aux`."""
@@ -168,14 +172,15 @@ def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
 
 
 @compiled
-def _bulk_ess(columns: Float[Array, "chain draw n"]) -> Float[Array, " n"]:
-    return bulk_ess(in_superchains(columns))  # pyright: ignore[reportReturnType]
+def _bulk_ess(columns: Float[Array, "chain draw n"], turns: Any) -> Float[Array, " n"]:
+    return bulk_ess(recut(in_superchains(columns), turns))  # pyright: ignore[reportReturnType]
 
 
 def least_ess(target: Target, record: Record, report: Report, output: Output) -> float:
     """The smallest bulk ESS so far; NaN if no coordinate has one."""
-    columns = collect(target, record, report.num_subchains, output).columns
-    return float(np.fmin.reduce(np.asarray(_where_cheapest(_bulk_ess, target, columns))))
+    found = collect(target, record, report.num_subchains, output)
+    columns = found.columns, periods(found.draws, target.space, output.angles)
+    return float(np.fmin.reduce(np.asarray(_where_cheapest(_bulk_ess, target, *columns))))
 
 
 class _Totals(eqx.Module):
@@ -188,6 +193,7 @@ class _Totals(eqx.Module):
     is_hamiltonian: Any
     num_divergences: Any
     num_modes: Any
+    periods: Any
     most_subchains: int = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
     has_evidence: bool = eqx.field(static=True)
@@ -199,7 +205,9 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     xp, evidence = namespace(collected), totals.evidence
     proposed, held = collected.log_weights
     columns, k = in_superchains(collected.columns), pareto_k(proposed)
-    chains = convergence(columns, totals.most_subchains, totals.num_subchains > 1)
+    chains = circular_convergence(
+        columns, totals.periods, totals.most_subchains, totals.num_subchains > 1
+    )
     log_evidence, error = estimate(evidence, proposed, held)
     counts = np.isin(np.arange(columns.shape[2]), totals.sampled)
     missing, at_limits, column = judge_limits(collected.columns.reshape(-1, len(counts)), counts)
@@ -279,6 +287,15 @@ def _stack(*rows: Array) -> Array:
     return jnp.stack(rows)
 
 
+def _summits(peaks: Peaks | None, dimension: int) -> tuple[Array, Array]:
+    """Every peak that the search reached, however faint, and its log mass."""
+    if peaks is None:
+        return jax.device_put(no_peaks((), dimension, float_dtype()))
+    table = peaks.shapes
+    log_masses = namespace(table).where(table.active, table.log_weights, -math.inf)
+    return jnp.asarray(table.means), jnp.asarray(log_masses)
+
+
 def conclude(
     target: Target,
     method: AbstractMethod,
@@ -303,6 +320,7 @@ def conclude(
         on_host(has_local_moves) & target.has_gradient,
         divergences,
         np.int32(0) if report.search is None else report.search.num_peaks,
+        periods(collected.draws, target.space, output.angles),
         method.most_subchains(state),
         target.dimension,
         labels.has_evidence,
@@ -328,6 +346,7 @@ def conclude(
         has_local_moves=jnp.asarray(has_local_moves),
         num_divergences=jnp.asarray(divergences),
         num_nan_gradients=report.tally.num_nan_gradients,
+        peaks=_summits(method.peaks(state), target.dimension),
         aux=_look_up(target, collected.aux),
         **_where_cheapest(_diagnose, target, replace(collected, aux=None), totals),
     )

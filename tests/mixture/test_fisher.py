@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 
 from aimm_jax._mixture.fisher import fisher_fit
@@ -18,3 +19,13 @@ def test_the_fit_is_exact_for_a_normal_from_few_points_that_lie_anywhere():
 def test_a_coordinate_without_a_gradient_takes_its_own_spread():
     x = np.random.default_rng(0).normal(size=(4000, 2)) * [1, 7] / np.sqrt(4000)
     np.testing.assert_allclose(np.diag(fisher_fit(x, -x * [1, 0])[0]), [1, 7], rtol=0.05)
+
+
+def test_the_eigensolver_never_gets_a_matrix_that_is_not_finite(monkeypatch):
+    def eigh(matrix, solve=jnp.linalg.eigh):
+        assert np.isfinite(matrix).all()
+        return solve(matrix)
+
+    monkeypatch.setattr(jnp.linalg, "eigh", eigh)
+    factor, widest = fisher_fit(jnp.full((4, 2), jnp.nan), jnp.ones((4, 2)))
+    assert np.isnan(factor[0, 0]) and np.isnan(widest)

@@ -39,7 +39,7 @@ def test_a_density_answers_for_its_data_as_they_are_now():
     assert at_zero(logdensity, {"held": held}) == 33
 
 
-def test_new_arrays_trace_nothing_even_if_the_density_counts_its_calls():
+def test_each_call_traces_the_density_once():
     calls = []
 
     def logdensity(x, args):
@@ -47,7 +47,7 @@ def test_new_arrays_trace_nothing_even_if_the_density_counts_its_calls():
         return x + args[0].sum() + len(args[1])
 
     assert [at_zero(logdensity, (np.full(2, y), "abc")) for y in (1.0, 2.0)] == [5, 7]
-    assert len(calls) == 1
+    assert len(calls) == 2
 
 
 @pytest.mark.slow

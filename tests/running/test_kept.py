@@ -3,6 +3,7 @@
 import io
 import shutil
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -64,10 +65,23 @@ def test_a_kept_result_loads(version):
     assert "x[1]" in result.summary()
 
 
-def test_a_kept_result_with_a_warp_has_the_same_density_and_saves_again(tmp_path):
-    aimm.Result.load(KEPT / "result-2-funnel.npz").save(tmp_path / "again")
-    with np.load(KEPT / "log-prob-2-funnel.npz") as known:
-        for path in KEPT / "result-2-funnel.npz", tmp_path / "again":
+def test_a_kept_result_in_many_dimensions_loads():
+    result = aimm.Result.load(KEPT / "result-3-wide.npz")
+    assert result.draws["x"].shape == (4, 32, 161) and "x[0]" in result.summary()
+    assert abs(result.log_evidence - 80.5 * np.log(2 * np.pi)) < ERRORS * result.log_evidence_error
+
+
+def test_an_old_result_is_a_pytree_like_a_new_one():
+    old, new = (aimm.Result.load(KEPT / f"result-{version}.npz") for version in (3, 4))
+    chex.assert_trees_all_equal_shapes_and_dtypes(old, new)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_kept_result_with_a_warp_has_the_same_density_and_saves_again(tmp_path, version):
+    kept = KEPT / f"result-{version}-funnel.npz"
+    aimm.Result.load(kept).save(tmp_path / "again")
+    with np.load(KEPT / f"log-prob-{version}-funnel.npz") as known:
+        for path in kept, tmp_path / "again":
             mixture = aimm.Result.load(path).mixture
             np.testing.assert_allclose(mixture.log_prob(known["points"]), known["values"])
     points = mixture.sample(jax.random.key(0), 4000)
@@ -75,10 +89,10 @@ def test_a_kept_result_with_a_warp_has_the_same_density_and_saves_again(tmp_path
     assert_mean(weights.reshape(4, -1), np.exp(curved.FUNNEL_LOG_EVIDENCE))
 
 
-def resume(tmp_path, name, stage):
+def resume(tmp_path, name, stage, version=2):
     path = tmp_path / "run.npz"
     if not path.exists():
-        shutil.copyfile(KEPT / f"checkpoint-2-{name}-{stage}.npz", path)
+        shutil.copyfile(KEPT / f"checkpoint-{version}-{name}-{stage}.npz", path)
     return curved.run(getattr(curved, name), checkpoint=path)
 
 
@@ -93,13 +107,16 @@ def test_a_finished_checkpoint_with_a_warp_gives_its_result_again(tmp_path, name
         np.testing.assert_allclose(result.mixture.log_prob(some), before.mixture.log_prob(some))
 
 
-@pytest.mark.parametrize("name", ["funnel", pytest.param("ring", marks=pytest.mark.slow)])
-def test_a_checkpoint_that_was_drawing_under_a_warp_keeps_its_draws(tmp_path, name):
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(2, "funnel"), pytest.param(2, "ring", marks=pytest.mark.slow), (3, "funnel")],
+)
+def test_a_checkpoint_that_was_drawing_under_a_warp_keeps_its_draws(tmp_path, version, name):
     result, before = (
-        resume(tmp_path, name, "keeping"),
-        aimm.Result.load(KEPT / f"result-2-{name}.npz"),
+        resume(tmp_path, name, "keeping", version),
+        aimm.Result.load(KEPT / f"result-{version}-{name}.npz"),
     )
-    with np.load(KEPT / f"checkpoint-2-{name}-keeping.npz") as saved:
+    with np.load(KEPT / f"checkpoint-{version}-{name}-keeping.npz") as saved:
         subchains = int(saved["state.report.num_subchains"])
         made = int(saved["record.num_transitions"] // subchains // saved["record.thin"])
     now, then = (np.reshape(x.draws["x"], (4, subchains, -1, 5)) for x in (result, before))
@@ -120,3 +137,8 @@ def test_a_checkpoint_that_was_warming_under_a_warp_says_that_it_begins_again(tm
             aimm.sample(curved.ring, curved.START, **given)
         result = aimm.sample(curved.funnel, curved.START, **given)
     assert_evidence(result, curved.FUNNEL_LOG_EVIDENCE)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_that_was_training_its_warp_goes_on(tmp_path):
+    assert_evidence(resume(tmp_path, "funnel", "warming", 3), curved.FUNNEL_LOG_EVIDENCE)

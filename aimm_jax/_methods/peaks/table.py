@@ -128,3 +128,10 @@ class Peaks(AbstractCarried):
 def is_near(depth: Array, dimension: int) -> Array:
     """Whether a point lies among a normal's own draws: its squared distance is under 9 + 2d."""
     return 2 * depth < 9 + 2 * dimension
+
+
+def no_peaks(batch: tuple[int, ...], dimension: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Points and log masses of the table's size, so that results with a search and without one are
+    pytrees of one shape."""
+    shape = *batch, num_peaks(dimension)
+    return np.zeros((*shape, dimension), dtype), np.full(shape, -np.inf, dtype)

@@ -27,6 +27,7 @@ from ..._problem.target import Tally, Target
 from ..method import AbstractMethod, Earlier, Plan, Report, require_integer
 from ..peaks.constants import num_peaks, num_scouts
 from ..peaks.survey import Survey
+from ..peaks.table import Peaks
 from . import bend, line, pilot, walk
 from .adopt import first_mixture, heaviest, judge_modes
 from .cover import Cover, degrees_of_freedom, draw_proposals
@@ -298,7 +299,7 @@ class PopulationAIMM(AbstractMethod[State]):
         status = judge_modes(state.survey, state.report.whole_mixture, state.cover.log_evidence)
         return state.with_report(status=on_host(state.report.status) & ~_AUDITED | on_host(status))
 
-    def peaks(self, state: State) -> Any:
+    def peaks(self, state: State) -> Peaks | None:
         return state.survey and state.survey.peaks
 
     def outlook(self, state: State) -> Hashable:

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
+from aimm_jax._base.jaxprs import equations
 from aimm_jax._methods.peaks.climb import Scouts, climb
 from aimm_jax._methods.peaks.constants import MANY_DIMENSIONS
 from aimm_jax._methods.peaks.measure import shape
 from aimm_jax._methods.peaks.quasi_newton import first_axes
+from aimm_jax._methods.peaks.slopes import slopes
 from tests.checks import KEY, target_of
 
 N = 8
@@ -107,3 +109,11 @@ def test_a_peak_with_no_useful_hessian_has_its_width(name):
     factor = measure(target, np.full(2, 1e-6), axes, False)[2]
     sds = np.linalg.svd(factor, compute_uv=False)
     assert np.all(np.abs(np.log(sds / 0.1)) < np.log(3))
+
+
+def test_differences_around_a_peak_make_no_array_of_the_dimension_cubed():
+    d = 200
+    target = target_of(aimm.black_box(np.sum), aimm.Normal(np.zeros(d), 1.0))
+    points, axes = np.zeros((2 * d + 2, d)), np.eye(d)[None]
+    jaxpr = jax.make_jaxpr(lambda x: slopes(target, x, axes, np.ones(len(x), bool), True))(points)
+    assert max(v.aval.size for e in equations(jaxpr) for v in e.outvars) < d**3 / 2

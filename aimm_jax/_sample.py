@@ -76,7 +76,8 @@ def sample(
 ) -> Result:
     """Draw from a density, and estimate its integral. Works under `jax.jit` and `jax.vmap`.
 
-    The result's `log_evidence` has a gradient with respect to `args`; nothing else in it has one.
+    The result's `log_evidence` has derivatives with respect to `args`, `bounds` and what the
+    density closes over; nothing else in it has any.
 
     Args:
         logdensity: `position -> scalar`, or `(position, args) -> scalar` when `args` is given;
@@ -244,7 +245,8 @@ def _conclude(
     infinite_at = line = None
     if is_eager():
         output = replace(output, num_draws=int(run.record.num_draws))
-        line = stray_line(target, findings.draws) if findings.has_stray_index else None
+        if findings.draws is not None and findings.has_stray_index:
+            line = stray_line(target, findings.draws)
     if not is_eager() or tally.num_infinite:
         infinite_at = target.space.to_position(tally.infinite_point)[0]
         if output.constrain is not None and output.is_chart:

@@ -4,7 +4,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+
+def is_jaxpr(value: Any) -> bool:
+    """With or without its constants, which were two classes before JAX 0.12."""
+    return isinstance(getattr(value, "jaxpr", value), Jaxpr)
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
@@ -23,7 +28,7 @@ def map_inner(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:
             new = tuple(map(visit, value))
             is_same = all(a is b for a, b in zip(new, value, strict=True))
             return value if is_same else getattr(value, "_make", tuple)(new)
-        return change(value) if isinstance(value, Jaxpr | ClosedJaxpr) else value
+        return change(value) if is_jaxpr(value) else value
 
     params = {name: visit(value) for name, value in equation.params.items()}
     is_same = all(params[name] is value for name, value in equation.params.items())
@@ -35,7 +40,7 @@ def with_equations(jaxpr: Any, new: list[JaxprEqn]) -> Any:
         return jaxpr
     if isinstance(jaxpr, Jaxpr):
         return jaxpr.replace(eqns=new)
-    return ClosedJaxpr(jaxpr.jaxpr.replace(eqns=new), jaxpr.consts)
+    return jaxpr.replace(jaxpr=jaxpr.jaxpr.replace(eqns=new))
 
 
 def rewritten(jaxpr: Any, rule: Callable[[JaxprEqn], Callable[..., Any] | None]) -> Any:

@@ -46,7 +46,7 @@ def can_call_host() -> bool:
 
 
 def _platforms() -> list[str]:
-    return (jax.config.values["jax_platforms"] or "cpu").split(",")
+    return str(jax.config.values["jax_platforms"] or "cpu").split(",")
 
 
 def on_host(scalars: T) -> T:

@@ -21,10 +21,11 @@ import equinox as eqx
 import jax
 import jax.core
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
-from .jaxprs import equations, map_inner, with_equations
+from .jaxprs import equations, is_jaxpr, map_inner, with_equations
+from .processes import fetch
 from .programs import Jitted
 from .staging import AbstractCarried, Partitioned, Static, replace
 from .trees import float_dtype
@@ -85,7 +86,7 @@ class Form:
             self._hash.update(f"({len(value)}".encode())
             for item in value:
                 self._describe(item)
-        elif isinstance(value, Jaxpr | ClosedJaxpr):
+        elif is_jaxpr(value):
             self._describe(getattr(value, "consts", ()))
             self._describe_equations(getattr(value, "jaxpr", value))
         elif eqx.is_array(value):
@@ -111,9 +112,7 @@ class Form:
 
 
 def fingerprint(array: Any) -> bytes:
-    if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    values = np.asarray(array, order="C")
+    values = np.asarray(fetch(array), order="C")
     words = hashlib.sha256(values.reshape(-1).view(np.uint8)).digest()
     return f"{values.dtype}{values.shape}".encode() + words
 
@@ -220,7 +219,7 @@ def _lift(
     def with_own_constants(inner: Any) -> Any:
         inner = with_equations(inner, [map_inner(e, with_own_constants) for e in inner.eqns])
         constants = list(map(own, getattr(inner, "consts", ())))
-        return ClosedJaxpr(inner.jaxpr, constants) if constants else inner
+        return inner.replace(consts=constants) if constants else inner
 
     def lift(atom: Any) -> Any:
         if not isinstance(atom, Literal) or atom.aval != _scalar(atom):

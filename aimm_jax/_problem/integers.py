@@ -11,6 +11,7 @@ import jax.core
 import jax.extend.core
 import numpy as np
 
+from .._base.jaxprs import is_jaxpr
 from .._base.traced import Traced
 from .._base.trees import is_traced
 
@@ -81,7 +82,7 @@ def _constants(program: Any, lifted: Sequence[Any] = ()) -> Iterator[np.ndarray]
             yield np.asarray(value)
     for equation in equations:
         for inner in jax.tree.leaves(equation.params):
-            if isinstance(inner, jax.extend.core.ClosedJaxpr | jax.extend.core.Jaxpr):
+            if is_jaxpr(inner):
                 yield from _constants(inner)
 
 

@@ -342,7 +342,8 @@ _thin = bookkeeping(Cover.thin)
 
 @bookkeeping
 def _begin(key: PRNGKeyArray, start: Defensive, empty: Mixture) -> tuple[Array, Array, Mixture]:
-    return *split(key), first_mixture(start, empty)
+    key, survey_key = split(key)
+    return key, survey_key, first_mixture(start, empty)
 
 
 def _judge_poles(target: Target, state: State) -> State:

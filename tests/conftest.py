@@ -3,6 +3,7 @@
 import functools
 import gc
 import importlib
+import importlib.util
 import math
 import os
 import shutil
@@ -21,6 +22,10 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects, which Python's collector would sweep again and again.
 gc.set_threshold(200_000, 20, 100)
+# ArviZ 1 leaves a lazy NumPyro in its place. `import numpyro.distributions` would then run that
+# package twice, after which `numpyro.factor` fails.
+if importlib.util.find_spec("numpyro"):
+    importlib.import_module("numpyro")
 
 
 def pytest_configure(config):

@@ -26,7 +26,7 @@ def from_pymc(model: Any) -> Model:
 
     The start is fitted to draws from the prior, and `log_evidence` is the marginal likelihood. The
     draws are a dict of the free and deterministic variables, constrained, and keep their dims and
-    coords. Discrete variables with few values are summed out. It takes the data as they are now;
+    coords. Discrete variables with few values are summed out. It holds a copy of the data;
     new values of the same shapes in a `pm.Data` compile nothing.
     """
     require("pymc", "pymc", "`from_pymc`")

@@ -21,6 +21,7 @@ from .._problem.target import Target
 from .._results.result import Result
 from .._running.devices import refuse_float64_on_tpu
 from .._running.warm import fitted_mixture, read_earlier
+from .periodic import as_fitted
 
 
 def numpyro_kernel(
@@ -73,14 +74,19 @@ class _Kernel:
     def _wrap(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Model:
         from .numpyro import read_model
 
-        # `MCMC` may bring new masks to a state that it already has.
-        return read_model(self.model, args, kwargs or {}, not isinstance(self._method, Result))
+        if not isinstance(self._method, Result):
+            # `MCMC` may bring new masks to a state that it already has.
+            return read_model(self.model, args, kwargs or {}, whole=True)
+        return as_fitted(read_model(self.model, args, kwargs or {}), self._method.mixture.space)
 
     def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Target:
         model = self._wrap(args, kwargs)
-        space, key = read_space(model.start, None, None), fast_key(jax.random.key(0))
+        space, key = (
+            read_space(model.start, model.bounds, model.periodic),
+            fast_key(jax.random.key(0)),
+        )
         if isinstance(self._method, Result):
-            read_earlier(self._method, space, "result")
+            space = read_earlier(self._method, space, "result")[1]
         return read_target(model.logdensity, model.start, space, model.args, key)
 
     def init(

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.programs import compiled
 from .._diagnostics.status import SamplingWarning
 from .._problem.agreement import Agreement, compare_with_draws, pilot_keys
 
@@ -57,17 +56,13 @@ class Prior(eqx.Module):
         doubtful = {name: flags[name] for name in bounded if name in flags}
         return cls(sites, flags | (_pilot(cls(sites, flags), doubtful) if doubtful else {}))
 
-    # Under their own `jit`, these trace the model once however many moves use them.
-    @jax.jit
     def sample(self, key: PRNGKeyArray) -> Position:
         return self.sites.draw(key, self.flags)
 
-    @jax.jit
     def log_prob(self, position: Position) -> Float[Array, ""]:
         return self.sites.log_start(position, self.flags)
 
 
-@compiled
 def _pilot(prior: Prior, doubtful: Flags) -> Flags:
     draws = jax.vmap(prior.sample)(pilot_keys(_PILOT_DRAWS))
     log_jacobians = jax.vmap(prior.sites.log_jacobians)(draws)
@@ -129,8 +124,8 @@ def warn_of_evidence(reasons: Mapping[str, str]) -> None:
     if reasons:
         causes = "; ".join(f"{name!r} {why}" for name, why in reasons.items())
         warn(
-            f"`log_evidence` is no marginal likelihood: {causes}. The draws are valid if the "
-            "posterior is proper."
+            f"`log_evidence` will be NaN, as there is no marginal likelihood: {causes}. The draws "
+            "are valid if the posterior is proper."
         )
 
 

@@ -28,6 +28,7 @@ class Labels(eqx.Module):
 
     `dims` pairs a variable with the names of its axes, and `coords` an axis with its labels.
     `has_evidence` is false under an improper prior, where the evidence means nothing.
+    `evidence_error` is the standard error of a normalising constant that the model estimated.
     `links` is None if the draws are the positions. Otherwise it lists the variables whose part of
     the position is their "identity" or their "log". `supports` has the walls that are known.
     """
@@ -38,6 +39,7 @@ class Labels(eqx.Module):
     links: tuple[tuple[str, str], ...] | None = eqx.field(static=True, default=None)
     supports: tuple[Support, ...] = eqx.field(static=True, default=())
     is_reweighted: bool = eqx.field(static=True, default=False)
+    evidence_error: float = eqx.field(static=True, default=0.0)
 
 
 class Located(NamedTuple):

@@ -2,14 +2,17 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax.core
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.staging import is_eager, replace
+from ..._base.staging import replace
 from ..._problem.model import Labels, Model
+from ..periodic import with_periodic
 from ..prior import Position, warn, warn_of_evidence, warn_of_start
 from .arguments import hold, traceable_kinds
 from .check import check_density
@@ -25,17 +28,21 @@ from .survey import Survey, survey
 def read_model(
     model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], whole: bool = False
 ) -> Model:
-    """`whole` keeps NumPyro's shapes in the position, whatever the data and wherever it is read."""
+    """`whole` keeps NumPyro's own position, whatever the data and wherever it is read."""
     if not callable(model):
         raise TypeError(f"`model` must be a NumPyro model, which is a function; got {model!r}.")
-    sites, found = _read_sites(model, (args, kwargs))
-    _warn_of_shapes(found.doubtful_shapes)
-    has_values = is_eager()
-    flags = dict.fromkeys(drawable(found), np.ones((), bool))
-    sites = with_idle_rows(sites, found, flags, has_values and not whole)
-    start = choose_start(sites, found, flags, has_values)
-    weighted = check_density(sites, found, start.flags) if has_values else []
+    with warnings.catch_warnings():
+        # Ours is an error, which names the site.
+        warnings.filterwarnings("ignore", "Out-of-support values")
+        sites, found = _read_sites(model, (args, kwargs))
+        has_values = bool(sites.edition)
+        flags = dict.fromkeys(drawable(found), np.ones((), bool))
+        with jax.core.eval_context() if has_values else contextlib.nullcontext():
+            sites = with_idle_rows(sites, found, flags, has_values and not whole)
+            start = choose_start(sites, found, flags, has_values)
+            weighted = check_density(sites, start.flags) if has_values else []
 
+    _warn_of_shapes(found.unplated)
     no_evidence = _faults(sites, found, start.unnormalised, weighted)
     warn_of_evidence(no_evidence)
     for used, reasons in start.swapped.items():
@@ -51,7 +58,7 @@ def read_model(
         dims=found.dims, has_evidence=not no_evidence, links=links, supports=found.supports
     )
     pointwise = functools.partial(log_likelihood, sites if has_values else None, found)
-    return Model(
+    read = Model(
         _logdensity,
         start.distribution,
         sites,
@@ -62,6 +69,9 @@ def read_model(
         observations=Observations(sites, found),
         optional=tuple(name for name in sites.kept if name not in found.latent),
     )
+    shapes = sites.position_shapes
+    intervals = {name: shape for name, shape in shapes.items() if found.latent[name].is_interval}
+    return with_periodic(read, intervals, periodic=False if whole else None)
 
 
 def _read_sites(model: Callable[..., Any], arguments: Any) -> tuple[Sites, Survey]:

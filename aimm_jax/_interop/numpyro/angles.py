@@ -8,7 +8,8 @@ import math
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
-from .private import circular_factor, is_scanned
+from ..._problem.model import Support, support_of
+from .private import circular_factor, circular_site, is_scanned
 from .site import Site, Trace, family, rows_of, samples
 
 
@@ -24,6 +25,12 @@ def find_angles(trace: Trace) -> tuple[str, ...]:
             "sampled as it is."
         )
     return names
+
+
+def angle_supports(angles: tuple[str, ...]) -> dict[str, Support]:
+    """Of the sites that `CircularReparam` made, and of those that they stand for."""
+    names = (name for angle in angles for name in (angle, circular_site(angle)))
+    return {name: support_of(name, (), (-math.pi, math.pi), True) for name in names}
 
 
 class OneTurn(Messenger):

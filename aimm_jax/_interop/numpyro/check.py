@@ -1,5 +1,6 @@
 """Our density against the potential energy that NumPyro gives NUTS, at a few draws of the start."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,46 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro import handlers
-from numpyro.distributions import constraints
 
-from ..._base.programs import bookkeeping
+from ..._base.staging import Partitioned
+from ..._base.traced import trace as trace_afresh
 from ..._base.trees import float_dtype
-from ..prior import Flags, Position, warn
+from ..prior import Flags, Position
+from .outside import Faults, borderline, outside, refusal
 from .pilot import pilot_points
 from .private import is_jacobian_of
+from .programs import of_sites
 from .site import Site, Trace, is_latent, log_jacobian, log_terms, rows_of, samples
-from .sites import Sites
-from .survey import Survey
+from .sites import Sites, Values
+from .survey import depends
 
 _POINTS = 5
-_FIXED_SUPPORTS = tuple(
-    type(getattr(constraints, name))
-    for name in ("positive", "nonnegative", "unit_interval", "simplex")
-)
 
 
-def check_density(sites: Sites, survey: Survey, flags: Flags) -> list[str]:
-    """Refuse a model on whose joint density we differ, or whose data make it NaN.
+def check_density(sites: Sites, flags: Flags) -> list[str]:
+    """Refuse a model on whose joint density we differ, or whose data are impossible.
 
     Returns the sites whose Jacobians differ: NUTS masks and scales them along with the prior.
     """
-    points = [sites.separate(point)[0] for point in pilot_points(sites, flags, _POINTS)]
+    simulated = pilot_points(sites, flags, _POINTS)
+    points = [sites.separate(point)[0] for point in simulated]
     measured = [jax.device_get(_measure(sites, point)) for point in points]
     found = jax.tree.map(lambda *values: np.array(values), *measured)
-    # A discrete site is 0 at these points, so they say nothing of a support that it sets.
-    outside = found["is_outside"].items()
-    if names := [n for n, x in outside if x.all() and n not in survey.discrete_readers]:
-        warn(
-            f"Some observations of {names} lie outside the support of their distribution. Labels "
-            "must count from 0, and counts be whole."
+    if names := [name for name, has_nan in found["has_nan"].items() if has_nan.all()]:
+        raise ValueError(
+            f"The observations of {names} hold NaN. Drop those rows, or pass "
+            "`obs_mask=~np.isnan(obs)` to impute them."
         )
+    if suspects := [fault for fault, is_found in found["faults"].items() if is_found.all()]:
+        _refuse_fixed(sites, suspects, simulated[0])
     is_finite = np.isfinite(found["joint"]).any(axis=0)
     if not is_finite.any():
-        if names := [name for name, has_nan in found["has_nan"].items() if has_nan.all()]:
-            raise ValueError(
-                f"The observations of {names} hold NaN. Drop those rows, or pass "
-                "`obs_mask=~np.isnan(obs)` to impute them."
-            )
         return []
     size = sum(np.abs(theirs) for _, theirs in found["jacobians"].values())
     if _differ(*found["joint"], size=size):
@@ -58,6 +53,23 @@ def check_density(sites: Sites, survey: Survey, flags: Flags) -> list[str]:
             "from NumPy, or for state that it changes."
         )
     return [n for n, pair in found["jacobians"].items() if n not in sites.idle and _differ(*pair)]
+
+
+def _refuse_fixed(sites: Sites, suspects: list[tuple[str, str]], simulated: Values) -> None:
+    """A wall that is a parameter is no fault, though few draws of a prior may clear the data."""
+
+    def tests(sites: Sites, simulated: Values) -> Faults:
+        trace = sites.trace(*sites.separate(simulated))
+        return outside(trace) | borderline(trace)
+
+    varies = {}
+    trace_afresh(
+        lambda pair: varies.update(depends(functools.partial(tests, pair[0]), pair[1])),
+        Partitioned((sites, simulated)),
+    )
+    for fault in suspects:
+        if not varies[fault]:
+            raise refusal(*fault)
 
 
 def _differ(ours: Any, theirs: Any, *, size: Any = 0.0) -> bool:
@@ -74,7 +86,7 @@ def _as_nuts(sites: Sites, free: Position) -> tuple[Array, Trace]:
     return -energy, samples(trace)
 
 
-@bookkeeping
+@of_sites
 def _measure(sites: Sites, free: Position) -> dict[str, Any]:
     """Pairs of our value and NumPyro's."""
     (joint, trace), (total, their_trace) = sites.evaluate(free), _as_nuts(sites, free)
@@ -87,7 +99,7 @@ def _measure(sites: Sites, free: Position) -> dict[str, Any]:
         "joint": (joint, total - sum(theirs.values())),
         "jacobians": {n: (jnp.sum(log_jacobian(trace[n], x)), theirs[n]) for n, x in free.items()},
         "has_nan": {name: _has_nan(site) for name, site in observed.items()},
-        "is_outside": {name: _is_outside(site) for name, site in observed.items()},
+        "faults": outside(trace) | borderline(trace, if_not_finite=True),
     }
 
 
@@ -96,18 +108,7 @@ def _has_nan(site: Site) -> Array:
     return jnp.any(rows.mask & jnp.isnan(value).any(tuple(range(-rows.bare.event_dim, 0))))
 
 
-def _is_outside(site: Site) -> Array:
-    """Walls that are parameters are passed over, since few draws of a prior may clear the data."""
-    rows, value = rows_of(site), jnp.asarray(site["value"])
-    support = rows.bare.support
-    if support is None or constraints.is_dependent(support) or not value.size:
-        return jnp.asarray(False)
-    if not support.is_discrete and not isinstance(support, _FIXED_SUPPORTS):
-        return jnp.asarray(False)
-    return jnp.any(rows.mask & ~support(value)) & ~_has_nan(site)
-
-
-@bookkeeping
+@of_sites
 def _measure_sites(sites: Sites, free: Position) -> dict[str, Any]:
     ours, theirs = samples(sites.trace(free)), _as_nuts(sites, free)[1]
     return {n: [jnp.sum(log_terms(t[n])) for t in (ours, theirs)] for n in ours if n in theirs}

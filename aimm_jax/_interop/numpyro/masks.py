@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Bool
 from numpyro.infer.util import compute_log_probs
 
-from ..._base.programs import bookkeeping
 from ..._base.staging import replace
 from ..prior import Flags
 from .pilot import pilot_points
+from .programs import of_sites
 from .site import bijection, is_discrete, latent_values, num_values, rows_of, samples
 from .sites import Sites, Values
 from .survey import Survey
@@ -40,7 +40,7 @@ def with_idle_rows(sites: Sites, survey: Survey, flags: Flags, has_values: bool)
     return replace(sites, idle=tuple(idle), rows=rows)
 
 
-@bookkeeping
+@of_sites
 def array_masks(sites: Sites) -> dict[str, Bool[Array, "..."]]:
     """One flag for each row of each site that is masked by an array."""
     masks = {}
@@ -66,7 +66,7 @@ def _read_at(sites: Sites, names: list[str], simulated: Values) -> set[str]:
     return set(filter(is_read, names))
 
 
-@bookkeeping
+@of_sites
 def _move_masked_rows(
     sites: Sites, names: dict[str, None], simulated: Values
 ) -> tuple[Values, Values]:
@@ -81,6 +81,6 @@ def _move_masked_rows(
     return latent_values(trace), moved
 
 
-@bookkeeping
+@of_sites
 def _terms(sites: Sites, values: Values) -> Values:
     return compute_log_probs(sites.run, (), {}, values, sum_log_prob=False)[0]

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from ..._base.programs import bookkeeping
 from ..prior import Flags
+from .programs import of_sites
 from .sites import Sites, Values
 
 BATCH = 256
@@ -21,7 +21,7 @@ def pilot_points(sites: Sites, flags: Flags, num: int) -> list[Values]:
     return [{name: x[i, ...] for name, x in batch.items()} for i in range(num)]
 
 
-@bookkeeping
+@of_sites
 def _batch(sites: Sites, flags: Flags, seed: int) -> Values:
     # Some samplers need Threefry.
     keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), BATCH)

@@ -36,7 +36,12 @@ def is_jacobian_of(name: str, latent: str) -> bool:
     return name.endswith(f"_{latent}_log_det")
 
 
+def circular_site(name: str) -> str:
+    """The site for which `CircularReparam` would have made this one."""
+    return name.removesuffix("_unwrapped")
+
+
 def circular_factor(name: str) -> str | None:
     """If `CircularReparam` may have made this site, the name of the factor that has its density."""
-    stem = name.removesuffix("_unwrapped")
+    stem = circular_site(name)
     return None if stem == name else f"{stem}_factor"

@@ -125,7 +125,7 @@ def link(site: Site) -> str | None:
     return _LINKS.get(type(found))
 
 
-def _innermost(constraint: Any) -> Any:
+def innermost(constraint: Any) -> Any:
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
@@ -133,17 +133,24 @@ def _innermost(constraint: Any) -> Any:
 
 def walls_of(constraint: Any) -> tuple[Any, Any]:
     """Of each element, as far as they are constants of the model."""
-    found = _innermost(constraint)
+    found = innermost(constraint)
     if isinstance(found, type(constraints.simplex)):
         return 0.0, 1.0
     low, high = getattr(found, "lower_bound", -np.inf), getattr(found, "upper_bound", np.inf)
     return -np.inf if is_traced(low) else low, np.inf if is_traced(high) else high
 
 
+def is_circular(site: Site) -> bool:
+    return innermost(rows_of(site).bare.support) is constraints.circular
+
+
+def is_interval(site: Site) -> bool:
+    return isinstance(innermost(rows_of(site).bare.support), constraints.interval)
+
+
 def support(site: Site) -> Support:
-    found = rows_of(site).bare.support
-    wraps = _innermost(found) is constraints.circular
-    return support_of(site["name"], jnp.shape(site["value"]), walls_of(found), wraps)
+    walls = walls_of(rows_of(site).bare.support)
+    return support_of(site["name"], jnp.shape(site["value"]), walls, is_circular(site))
 
 
 def batch_shape(site: Site) -> tuple[int, ...]:

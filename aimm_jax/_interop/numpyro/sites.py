@@ -24,6 +24,7 @@ from ..._base.staging import Partitioned
 from ..._base.trees import float_dtype
 from ..prior import AbstractSites, Flags, Position, draw_stand_in, log_stand_in
 from .angles import OneTurn
+from .outside import outside
 from .private import circular_factor, is_scanned, own_name, scan_step
 from .site import (
     Rows,
@@ -106,7 +107,9 @@ class Sites(AbstractSites):
 
     Discrete latent sites are `summed` out, along axes from `enumeration_dim` leftward, or `unread`:
     no other site depends on them, so their probabilities sum to one. `kept` are a draw's sites.
-    `angles` are the sites that `CircularReparam` made.
+    `angles` are the sites that `CircularReparam` made. `excused` are the faults of observations
+    that depend on a summed site. `edition` stands for the model's trace when it was read, and is
+    empty if any of its data are traced.
     """
 
     call: Partitioned
@@ -119,10 +122,20 @@ class Sites(AbstractSites):
     enumeration_dim: int = eqx.field(static=True, default=-1)
     kept: tuple[str, ...] = eqx.field(static=True, default=())
     angles: tuple[str, ...] = eqx.field(static=True, default=())
+    excused: frozenset[tuple[str, str]] = eqx.field(static=True, default=frozenset())
+    edition: tuple[bytes, ...] = eqx.field(static=True, default=())
 
     @property
     def angle_factors(self) -> list[str | None]:
         return list(map(circular_factor, self.angles))
+
+    @property
+    def position_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {
+            name: (len(self.rows[name]), *shape[num_batch:]) if name in self.rows else shape
+            for name, shape, num_batch in self.shapes
+            if name not in self.rows or len(self.rows[name])
+        }
 
     def run(self, key: PRNGKeyArray | None = None) -> None:
         def fix(site: Site) -> Array | None:
@@ -231,6 +244,8 @@ class Sites(AbstractSites):
         free = self.expand(position)
         total, trace = self.evaluate(free)
         total += self.log_jacobian(free, trace) - self.log_idle_values(trace)
+        for fault, is_found in outside(trace).items():
+            total = total if fault in self.excused else jnp.where(is_found, -jnp.inf, total)
         return jnp.where(self._rows_are_current(trace), total, jnp.nan) if self.rows else total
 
     def _rows_are_current(self, trace: Trace) -> Bool[Array, ""]:

@@ -1,6 +1,7 @@
 """The start of a NumPyro model: its prior where that can be drawn from, and is what it claims."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -10,11 +11,11 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._base.programs import bookkeeping, compiled
 from ..._problem.agreement import NUM_DRAWS, pilot_keys
 from ..._problem.fitted import as_rows, fit_start
 from ..prior import Flags, Position, Prior, _is_vague, check_sites, log_stand_in
 from .pilot import pilot
+from .programs import of_sites
 from .site import Site, bijection, by_row, log_jacobian, rows_of, shape_of
 from .sites import Sites, Values, stand_in
 from .survey import Survey
@@ -66,7 +67,13 @@ def choose_start(sites: Sites, survey: Survey, flags: Flags, has_values: bool) -
     bounded = [name for name, site in latent.items() if name in flags and site.link != "identity"]
     lacking = {name: site.no_sampler for name, site in latent.items() if site.no_sampler}
     if not has_values:
-        prior = Prior.of(sites, flags, bounded)
+        # A start whose draws do not follow its density would bias the posterior.
+        for name, site in latent.items():
+            if not site.family.__module__.startswith("numpyro."):
+                lacking.setdefault(
+                    name, "cannot be checked against its draws while data are traced"
+                )
+        prior = Prior.of(sites, (name for name in flags if name not in lacking), bounded)
         return Start(prior, prior.flags, {STAND_IN: lacking}, [])
 
     if bounded:
@@ -80,7 +87,7 @@ def choose_start(sites: Sites, survey: Survey, flags: Flags, has_values: bool) -
     return Start(start, flags, {STAND_IN: replaced, _FIT: fitted}, wrong)
 
 
-@bookkeeping
+@of_sites
 def _usable(sites: Sites, names: dict[str, None], batch: Values) -> Flags:
     draws = jax.vmap(sites.compact)(sites.separate(batch)[0])
     log_jacobians = jax.vmap(sites.log_jacobians)(draws)
@@ -115,7 +122,7 @@ def _misstated(sites: Sites, survey: Survey, flags: Flags) -> list[str]:
     return [name for name in names if found[name].differs]
 
 
-@bookkeeping
+@of_sites
 def _log_priors(sites: Sites, flags: Flags, names: dict[str, None], batch: Values) -> Values:
     """Of each named site given its parents, unconstrained, row by row."""
 
@@ -131,7 +138,7 @@ def _log_priors(sites: Sites, flags: Flags, names: dict[str, None], batch: Value
     return jax.vmap(one)(batch)
 
 
-@compiled
+@functools.partial(of_sites, is_heavy=True)
 def _draw_by_tables(sites: Sites, flags: Flags, names: dict[str, None]) -> Position:
     def other(site: Site, key: PRNGKeyArray) -> Array:
         return _from_table(site, key) if site["name"] in names else stand_in(site, key)

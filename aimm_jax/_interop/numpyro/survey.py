@@ -14,13 +14,16 @@ from jaxtyping import PRNGKeyArray, PyTree
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from ..._base.staging import replace
+from ..._base.staging import Partitioned, replace
+from ..._base.traced import trace as trace_afresh
 from ..._base.trees import is_traced
 from ..._problem.model import Support
 from ..prior import Position
-from .angles import find_angles
+from .angles import angle_supports, find_angles
+from .outside import outside
 from .private import is_scanned
-from .shapes import doubtful_shapes, loose_axes
+from .programs import edition_of
+from .shapes import check_shapes, loose_axes, unplated
 from .site import (
     Site,
     Trace,
@@ -29,6 +32,7 @@ from .site import (
     family,
     is_continuous,
     is_discrete,
+    is_interval,
     is_latent,
     link,
     log_terms,
@@ -48,6 +52,7 @@ class Latent:
     is_flat: bool
     no_sampler: str
     is_scalar: bool
+    is_interval: bool
     is_scanned: bool
 
 
@@ -64,12 +69,14 @@ class Survey:
     discrete_readers: set[str]
     dims: tuple[tuple[str, tuple[str, ...]], ...]
     supports: tuple[Support, ...]
-    doubtful_shapes: list[str]
+    unplated: list[str]
 
 
 def survey(sites: Sites) -> Survey:
     found = []
-    jax.eval_shape(lambda sites: found.append(_look_over(sites)), sites)
+    traced = trace_afresh(lambda sites: found.append(_look_over(sites)), Partitioned(sites))
+    if not is_traced((sites, traced)):
+        found[0].layout["edition"] = edition_of(traced)
     return found[0]
 
 
@@ -95,6 +102,8 @@ def _look_over(sites: Sites) -> Survey:
     latent = {name: site for name, site in trace.items() if is_continuous(site)}
     if not latent:
         raise ValueError("The model has no continuous latent site, so there is nothing to sample.")
+    check_shapes(trace)
+    _evaluate_each(trace)
     free = {name: bijection(site).inv(site["value"]) for name, site in latent.items()}
     discrete = {name: site["value"] for name, site in trace.items() if is_discrete(site)}
     reads = _Reads(sites, free, discrete)
@@ -128,6 +137,7 @@ def _look_over(sites: Sites) -> Survey:
         "enumeration_dim": min((frame.dim or 0 for frame in frames), default=0) - 1,
         "kept": kept,
         "angles": angles,
+        "excused": frozenset(fault for name in summed for fault in readers[name]["outside"]),
     }
     if summed:
         _check_enumeration(replace(sites, **layout), trace, free)
@@ -135,6 +145,7 @@ def _look_over(sites: Sites) -> Survey:
     masks = {n: rows_of(s) for n, s in samples(trace).items() if rows_of(s).mask is not True}
     varying = reads.of_latent()["mask"] if masks else set()
     is_fixed = {name: rows.has_array and name not in varying for name, rows in masks.items()}
+    supports = {name: support(site) for name, site in latent.items()} | angle_supports(angles)
     return Survey(
         layout=layout,
         latent={name: _describe(site) for name, site in latent.items()},
@@ -147,9 +158,18 @@ def _look_over(sites: Sites) -> Survey:
             for name, site in trace.items()
             if eqx.is_array(site.get("value")) and (name in kept or _keeps_its_rows(site))
         ),
-        supports=tuple(map(support, latent.values())),
-        doubtful_shapes=doubtful_shapes(trace),
+        supports=tuple(supports.values()),
+        unplated=unplated(trace),
     )
+
+
+def _evaluate_each(trace: Trace) -> None:
+    """This brings all that the densities read into the survey's trace, and so into the edition."""
+    for name, site in samples(trace).items():
+        try:
+            log_terms(site)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"NumPyro cannot evaluate site {name!r}: {error}") from error
 
 
 def _keeps_its_rows(site: Site) -> bool:
@@ -160,7 +180,8 @@ def _keeps_its_rows(site: Site) -> bool:
 
 
 class _Reads:
-    """Which sites have a "term", an unmasked "prior", a "value" or a "mask" that reads an input."""
+    """Which sites have a "term", an unmasked "prior", a "value" or a "mask" that reads an input,
+    and which tests for observations "outside" their support do."""
 
     def __init__(self, sites: Sites, free: Position, discrete: Values) -> None:
         @jax.jit
@@ -176,24 +197,25 @@ class _Reads:
                     if name in free or site["type"] == "deterministic"
                 },
                 "mask": {name: row.mask for name, row in rows.items()},
+                "outside": outside(trace),
             }
 
         self.parts, self.free, self.discrete, self.key = parts, free, discrete, jax.random.key(0)
 
-    def of_discrete(self, name: str) -> dict[str, set[str]]:
+    def of_discrete(self, name: str) -> dict[str, set[Any]]:
         def parts(value: Any) -> Any:
             return self.parts(self.free, self.discrete | {name: value}, self.key)
 
         return self._names(parts, self.discrete[name])
 
-    def of_latent(self) -> dict[str, set[str]]:
+    def of_latent(self) -> dict[str, set[Any]]:
         return self._names(lambda both: self.parts(*both, self.key), (self.free, self.discrete))
 
-    def of_key(self) -> dict[str, set[str]]:
+    def of_key(self) -> dict[str, set[Any]]:
         return self._names(lambda key: self.parts(self.free, self.discrete, key), self.key)
 
     @staticmethod
-    def _names(parts: Callable[[Any], Any], argument: PyTree) -> dict[str, set[str]]:
+    def _names(parts: Callable[[Any], Any], argument: PyTree) -> dict[str, set[Any]]:
         return {
             kind: {name for name, flags in found.items() if any(jax.tree.leaves(flags))}
             for kind, found in depends(parts, argument).items()
@@ -218,7 +240,7 @@ def depends(function: Callable[[Any], PyTree], argument: PyTree) -> PyTree:
     return found[0]
 
 
-def _unread(trace: Trace, readers: dict[str, dict[str, set[str]]]) -> tuple[str, ...]:
+def _unread(trace: Trace, readers: dict[str, dict[str, set[Any]]]) -> tuple[str, ...]:
     """The discrete sites that only others of their kind depend on, found from the last back."""
     unread: list[str] = []
     for name, found in reversed(readers.items()):
@@ -267,6 +289,7 @@ def _describe(site: Site) -> Latent:
         is_flat=_is_flat(bare),
         no_sampler=why_no_sampler(bare),
         is_scalar=bare.event_dim == 0 and jnp.shape(site["value"]) == bare.batch_shape,
+        is_interval=is_interval(site),
         is_scanned=is_scanned(site),
     )
 

@@ -18,24 +18,25 @@ _POTENTIAL_DRAWS = 256
 
 def audit_priors(
     sites: Sequence[Site], draws: PriorDraws, data: Data
-) -> tuple[float, dict[str, str]]:
-    """The constant that normalises the priors, and the fault of each that stays unnormalised."""
-    log_constant, faults = 0.0, {}
+) -> tuple[float, float, dict[str, str]]:
+    """The log constant that normalises the priors, its standard error, and the fault of each prior
+    that stays unnormalised."""
+    log_constant, variance, faults = 0.0, 0.0, {}
     for site in sites:
         if fault := _density_fault(site, draws, data):
             faults[site.name] = fault
-        elif np.sum(draws.cut.get(site.name, 0.0)) <= _WANTED_ERROR:
-            continue
+        elif (share := float(np.sum(draws.cut.get(site.name, 0.0)))) <= _WANTED_ERROR:
+            variance += share**2
         elif site.bulk is None:
             faults[site.name] = (
                 "has a transform that cuts off part of its prior, by an amount that is not "
                 "estimated since it may depend on other variables"
             )
-        elif (log_mass := _log_mass_left(site, draws.cut[site.name], data)) is None:
+        elif (mass := _log_mass_left(site, draws.cut[site.name], data)) is None:
             faults[site.name] = "has a transform that leaves too little of its prior to measure"
         else:
-            log_constant -= log_mass
-    return log_constant, faults
+            log_constant, variance = log_constant - mass[0], variance + mass[1]
+    return log_constant, math.sqrt(variance), faults
 
 
 def _density_fault(site: Site, draws: PriorDraws, data: Data) -> str | None:
@@ -53,8 +54,11 @@ def _density_fault(site: Site, draws: PriorDraws, data: Data) -> str | None:
     return unchecked if site.is_users and not found.has_power else None
 
 
-def _log_mass_left(site: Site, pilot: np.ndarray, data: Data) -> float | None:
-    """The log share of the prior that its transform leaves: a product over independent parts."""
+def _log_mass_left(site: Site, pilot: np.ndarray, data: Data) -> tuple[float, float] | None:
+    """The log share of the prior that its transform leaves, and that estimate's variance.
+
+    The share is a product over independent parts.
+    """
     if np.any(pilot == 1):
         return None
     variance, size = np.sum(pilot / (1 - pilot)), math.prod(site.shape)
@@ -62,7 +66,9 @@ def _log_mass_left(site: Site, pilot: np.ndarray, data: Data) -> float | None:
     if variance > num * _MOST_ERROR**2:
         return None
     found = site.draw({}, data, num, np.random.default_rng(1))
-    return None if found is None else float(np.sum(np.log1p(-np.nanmean(found["cut"], axis=0))))
+    if found is None:
+        return None
+    return float(np.sum(np.log1p(-np.nanmean(found["cut"], axis=0)))), float(variance / num)
 
 
 def constraints(potentials: dict[str, Graph], draws: PriorDraws, data: Data) -> dict[str, str]:

@@ -23,11 +23,11 @@ from pytensor.graph import Constant, FunctionGraph, ancestors, clone_replace, ve
 from pytensor.graph.op import HasInnerGraph
 from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from ..._base.contents import Opaque
 from . import ops
-from .internals import NO_RAISING
+from .internals import NO_RAISING, wraps_function
 from .slopes import gate_branches
 
 Values = Mapping[str, Any]
@@ -68,8 +68,26 @@ def layout_of(value: Any) -> int | tuple[int, ...]:
     return int(value) if value.ndim == 0 and value.dtype.kind in "iu" else value.shape
 
 
+def scalar_op(variable: Any) -> Any:
+    return getattr(variable.owner and variable.owner.op, "scalar_op", None)
+
+
 def is_foreign(op: Any) -> bool:
     return type(op).__module__.split(".")[0] not in ("pymc", "pytensor")
+
+
+def runs_users_code(graphs: Sequence[Any]) -> bool:
+    """Whether an operation may read what no fingerprint shows, such as its own attributes."""
+
+    def runs(op: Any) -> bool:
+        if isinstance(op, HasInnerGraph):
+            return runs_users_code(op.inner_outputs)
+        if isinstance(op, Blockwise):
+            return runs(op.core_op)
+        # A variable's own operation only draws, and calls the user's function afresh for that.
+        return not isinstance(op, RandomVariable) and (is_foreign(op) or wraps_function(op))
+
+    return any(runs(v.owner.op) for v in ancestors(graphs) if v.owner)
 
 
 def fingerprint(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> Hashable:
@@ -142,7 +160,7 @@ class Scope:
 
 
 @dataclasses.dataclass(eq=False)
-class Graph(Opaque):
+class Graph:
     """Named outputs of the `values` that they need, all the data, and any random generators."""
 
     outputs: dict[str, Any]

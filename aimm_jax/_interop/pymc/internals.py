@@ -31,6 +31,11 @@ def descends_from(variable: Any, kind: str) -> bool:
     return any(base.__name__ == kind for base in type(variable.owner.op).__mro__)
 
 
+def wraps_function(op: Any) -> bool:
+    """Whether it is from `pytensor.wrap_jax`, which older releases lack."""
+    return type(op).__name__ == "JAXOp"
+
+
 def default_transform(variable: Any) -> Any:
     return transforms._default_transform(variable.owner.op, variable)
 

@@ -19,15 +19,17 @@ from ..._problem.fitted import fit_start
 from ..._problem.integers import require_room
 from ..._problem.model import Labels, Model
 from ..black_box import black_box
+from ..periodic import with_periodic
 from ..prior import warn, warn_of_evidence, warn_of_start
 from . import density, discrete, evidence, soundness
 from .graphs import Scope, Traced, Values, layout_of
+from .mistakes import check_observations
 from .observations import Observations
 from .priors import is_discrete
 from .program import Program, read_program
 from .split import read_split
 from .start import draw_prior
-from .supports import read_supports
+from .supports import intervals, read_supports
 
 _STAND_IN = "a normal around PyMC's initial point, on the unconstrained scale"
 
@@ -39,21 +41,22 @@ def read_model(model: Any) -> Model:
         raise ValueError("The model has no free variable, so there is nothing to sample.")
     # Nothing here is worth a call to a C compiler, and all of it has values even under `jit`.
     with pytensor.config.change_flags(cxx=""), jax.core.eval_context():
+        initial_point = functools.cache(functools.partial(_initial_point, model))
+        observed = check_observations(model, initial_point)
         program, shared = read_program(model)
         data = [variable.get_value() for variable in shared]
         require_room(data)
-        initial_point = functools.cache(functools.partial(_initial_point, model))
         draws = draw_prior(program.sites, data, initial_point)
         example = draws.row(0)
         supports = program.supports.evaluate(example, data) if program.supports.outputs else {}
         grid = discrete.joint_values(supports, program.shapes)
         points = [draws.row(i) for i in range(density.POINTS)]
         obstacle = density.obstacle_to_jax(program, points, data)
-        unsupported = soundness.unsupported(program.terms, points, data, initial_point)
-        log_constant, faults = evidence.audit_priors(program.sites, draws, data)
+        unsupported = soundness.unsupported(program.terms, observed, points, data, initial_point)
+        log_constant, error, faults = evidence.audit_priors(program.sites, draws, data)
         faults |= program.faults | evidence.constraints(program.potentials, draws, data)
     on_host = obstacle is not None
-    logdensity = _black_box(program, obstacle, grid) if on_host else density.logdensity
+    logdensity = _on_host(program, obstacle, grid) if on_host else density.logdensity
     outputs = program.outputs.traceable(example, data, on_host)
     held = dict(zip(shared, data, strict=True))
 
@@ -63,17 +66,18 @@ def read_model(model: Any) -> Model:
     warn_of_evidence({name: fault + instead.get(name, "") for name, fault in faults.items()})
     warn_of_start({n: why for n, why in draws.stand_ins.items() if n not in faults}, _STAND_IN)
     constant = np.asarray(program.log_constant + log_constant, float_dtype())
-    return Model(
+    read = Model(
         logdensity,
         fit_start({name: x for name, x in draws.usable.items() if name not in grid}),
         density.Bound(program, outputs, data, grid, constant),
         density.constrain,
-        _labels(model, program, not faults),
+        _labels(model, program, not faults, error),
         _log_likelihood(model, program, held, example, on_host),
         split=read_split(model, program, held, example, on_host),
         observations=Observations.of(model, program.shapes, held),
         optional=tuple(v.name for v in model.deterministics),
     )
+    return with_periodic(read, intervals(model, program.shapes), black_box if on_host else None)
 
 
 def _initial_point(model: Any) -> Values:
@@ -84,7 +88,7 @@ def _initial_point(model: Any) -> Values:
     return {name: np.nan_to_num(x, posinf=0, neginf=0) for name, x in values.items()}
 
 
-def _black_box(program: Program, obstacle: str, grid: Values) -> Any:
+def _on_host(program: Program, obstacle: str, grid: Values) -> Any:
     if grid:
         raise discrete.refusal(grid, f"the density cannot be summed over it, since {obstacle}")
     warn(
@@ -92,7 +96,7 @@ def _black_box(program: Program, obstacle: str, grid: Values) -> Any:
         "point at a time and without gradients, which is many times slower."
     )
     program.terms.compile("native")
-    return black_box(density.logdensity_on_host)
+    return density.logdensity_on_host
 
 
 def _log_likelihood(
@@ -121,7 +125,7 @@ def _log_likelihood(
     return (lambda draw, bound: translation()(draw, bound.data)) if observed else None
 
 
-def _labels(model: Any, program: Program, has_evidence: bool) -> Labels:
+def _labels(model: Any, program: Program, has_evidence: bool, error: float) -> Labels:
     dims = tuple(
         (v.name, tuple(axis or f"{v.name}_dim_{i}" for i, axis in enumerate(axes)))
         for v in (*model.basic_RVs, *model.deterministics)
@@ -139,4 +143,5 @@ def _labels(model: Any, program: Program, has_evidence: bool) -> Labels:
         if not is_discrete(v)
         and ((transform := model.rvs_to_transforms[v]) is None or transform is transforms.log)
     )
-    return Labels(dims, coords, has_evidence, links, read_supports(model, program.shapes))
+    supports = read_supports(model, program.shapes)
+    return Labels(dims, coords, has_evidence, links, supports, evidence_error=error)

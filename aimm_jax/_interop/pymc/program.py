@@ -13,10 +13,20 @@ import jax
 import jax.numpy as jnp
 from pytensor.graph import ancestors
 
-from ..._base.contents import Opaque
 from ..._base.programs import bookkeeping
 from . import discrete, priors, soundness
-from .graphs import Data, Graph, Scope, Traced, Values, as_tensor, find_data, fingerprint, layout_of
+from .graphs import (
+    Data,
+    Graph,
+    Scope,
+    Traced,
+    Values,
+    as_tensor,
+    find_data,
+    fingerprint,
+    layout_of,
+    runs_users_code,
+)
 from .sites import Site
 
 # As many programs are kept as a session is likely to go back to.
@@ -25,7 +35,7 @@ _programs: "collections.OrderedDict[Hashable, Program]" = collections.OrderedDic
 
 
 @dataclasses.dataclass(eq=False)
-class Program(Opaque):
+class Program:
     """`terms` has the log density of each variable and potential, as PyMC gives it, and `outputs`
     the constrained variables. `shapes` are the constrained ones. `supports` bounds the discrete
     variables. `faults` and `log_constant` are what is known of the normalisation without draws."""
@@ -55,6 +65,8 @@ def read_program(model: Any) -> tuple[Program, list[Any]]:
     graphs = [*terms.values(), *factors, *model.deterministics, *observed]
     shared = find_data(graphs)
     layout = {variable: layout_of(variable.get_value(borrow=True)) for variable in shared}
+    if runs_users_code(graphs):
+        return _build(model, terms, layout), shared
     groups = (model.free_RVs, model.observed_RVs, model.potentials, model.deterministics)
     key = (
         tuple(tuple(v.name for v in group) for group in groups),

@@ -11,7 +11,8 @@ import pytensor.scalar as ps
 from pytensor.graph import Constant, ancestors
 
 from ..prior import warn
-from .graphs import Data, Graph, Values
+from .graphs import Data, Graph, Values, scalar_op
+from .mistakes import data_are_impossible, outside_support
 
 _SMALL = ("int8", "int16", "uint8", "uint16")
 _ARITHMETIC = (ps.Add, ps.Sub, ps.Mul, ps.Sqr, ps.Pow, ps.Neg)
@@ -36,18 +37,22 @@ def refuse_overflow(terms: Graph) -> None:
 
 
 def _is_small_arithmetic(variable: Any) -> bool:
-    op = getattr(variable.owner and variable.owner.op, "scalar_op", None)
-    if not isinstance(op, _ARITHMETIC) or variable.dtype not in _SMALL:
+    if not isinstance(scalar_op(variable), _ARITHMETIC) or variable.dtype not in _SMALL:
         return False
     return all(v.owner or isinstance(v, Constant) for v in ancestors([variable]))
 
 
 def unsupported(
-    terms: Graph, points: Sequence[Values], data: Data, initial_point: Callable[[], Values]
+    terms: Graph,
+    observed: Values,
+    points: Sequence[Values],
+    data: Data,
+    initial_point: Callable[[], Values],
 ) -> list[str]:
     """The terms that are finite at no point, for which `pm.sample` would refuse the model.
 
-    Our search may find the support all the same, so only +inf at every point is an error.
+    Our search may find the support all the same, so they are errors only if the data are to
+    blame, or they are +inf at every point.
     """
     if not _never_finite(terms, points, data, "plain"):
         return []
@@ -55,6 +60,11 @@ def unsupported(
     for name, values in faults.items():
         if np.all(values == np.inf):
             raise ValueError(f"PyMC's own `logp` of {name!r} is infinite too. See `model.debug()`.")
+        if name in observed and (
+            not np.isfinite(observed[name]).all()
+            or data_are_impossible(terms, name, points[0], data)
+        ):
+            raise outside_support(name, "have no finite density, whatever the parameters")
     return list(faults)
 
 

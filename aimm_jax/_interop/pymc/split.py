@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._base.contents import Opaque
 from . import priors
 from .density import Bound
 from .graphs import Graph, Scope, Traced, Values, as_tensor, layout_of
@@ -18,7 +17,7 @@ _splits: "weakref.WeakKeyDictionary[Program, dict[bool, Split]]" = weakref.WeakK
 
 
 @dataclasses.dataclass(eq=False)
-class Split(Opaque):
+class Split:
     """`terms` has the log density of each of the `free` variables, with its Jacobian."""
 
     free: list[str]

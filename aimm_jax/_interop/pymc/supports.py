@@ -33,6 +33,18 @@ def read_supports(model: Any, shapes: dict[str, tuple[int, ...]]) -> tuple[Suppo
     return tuple(found)
 
 
+def intervals(model: Any, shapes: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
+    """The shapes of the variables that a logit opens."""
+
+    def is_interval(variable: Any) -> bool:
+        transform = priors.transform_of(model, variable)
+        if isinstance(transform, transforms.IntervalTransform):
+            return all(wall is not None for wall in transform.args_fn(*variable.owner.inputs))
+        return isinstance(transform, transforms.LogOddsTransform)
+
+    return {name: shape for name, shape in shapes.items() if is_interval(model[name])}
+
+
 def _constant(wall: Any, otherwise: float) -> Any:
     wall = pt.as_tensor(otherwise if wall is None else wall)
     if isinstance(wall, Constant):

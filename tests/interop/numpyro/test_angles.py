@@ -8,7 +8,7 @@ from scipy import special
 
 import aimm_jax as aimm
 from tests.checks import KEY, assert_evidence, assert_mean
-from tests.interop.starts import assert_exact
+from tests.interop.numpyro.densities import on_flat_points
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -33,7 +33,13 @@ def as_event():
 @pytest.mark.parametrize(("model", "evidence"), [(in_plate, EVIDENCE**2), (as_event, 1)])
 def test_an_unwrapped_angle_keeps_its_evidence(model, evidence):
     config = {"t": CircularReparam()}
-    assert_exact(aimm.from_numpyro(handlers.scope(handlers.reparam(model, config), "g")), evidence)
+    model = aimm.from_numpyro(handlers.scope(handlers.reparam(model, config), "g"))
+    # The midpoint rule is exact to rounding on a smooth, periodic density.
+    turn = np.pi * (np.arange(-31, 32, 2) / 32)
+    grid = np.stack(np.meshgrid(turn, turn), axis=-1).reshape(-1, 2)
+    for density, mass in ((model.logdensity, evidence), (lambda x, _: model.start.log_prob(x), 1)):
+        found = np.mean(np.exp(on_flat_points(model, density)(grid))) * (2 * np.pi) ** 2
+        np.testing.assert_allclose(found, mass, rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -10,7 +10,6 @@ from numpyro import plate, sample
 from scipy.stats import norm
 
 import aimm_jax as aimm
-from aimm_jax._base.staging import Partitioned
 from tests.checks import KEY, assert_moments
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -61,20 +60,28 @@ def test_data_edited_in_place_give_the_new_density(hold, column):
     def model(data):
         sample("y", dist.Normal(sample("x", dist.Normal())), obs=jnp.asarray(column(data)["y"]))
 
-    @jax.jit
-    def at_zero(held):
-        logdensity, args = held.value
-        return logdensity({"x": jnp.zeros(())}, args)
+    def at_zero(model):
+        return jax.jit(lambda x: model.logdensity({"x": x}, model.args))(0.0)
 
     data = hold(Y.copy())
     old = aimm.from_numpyro(model, data)
-    np.testing.assert_allclose(
-        at_zero(Partitioned((old.logdensity, old.args))), norm.logpdf([0, *Y]).sum()
-    )
+    np.testing.assert_allclose(at_zero(old), norm.logpdf([0, *Y]).sum())
     column(data)["y"] = np.log(Y)
     new = aimm.from_numpyro(model, data)
-    found = at_zero(Partitioned((new.logdensity, new.args)))
+    found = at_zero(new)
     np.testing.assert_allclose(found, norm.logpdf([0, *np.log(Y)]).sum())
+
+
+def test_an_array_that_the_model_holds_is_checked_again_after_an_edit(float32):
+    def model():
+        sample("y", dist.Poisson(sample("rate", dist.Exponential())), obs=jnp.asarray(y))
+
+    y = np.array([1.0, 2.0])
+    kept = aimm.from_numpyro(model)
+    y[0] = -1
+    with pytest.raises(ValueError, match="'y' has observations outside"):
+        aimm.from_numpyro(model)
+    assert jax.jit(lambda x: kept.logdensity({"rate": x}, kept.args))(0.0) == -np.inf
 
 
 @pytest.mark.slow

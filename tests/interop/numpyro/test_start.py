@@ -57,6 +57,24 @@ def test_a_prior_that_is_not_normalised_costs_the_evidence_and_not_the_start():
     assert_exact(wrapped, 2)
 
 
+def test_under_jit_such_a_prior_is_checked_if_the_data_are_fixed_and_else_is_no_start():
+    def model(centre):
+        sample("x", Doubled(centre, 0.5))
+
+    @jax.jit
+    def fixed():
+        return aimm.from_numpyro(model, 3.0).labels.has_evidence
+
+    @jax.jit
+    def traced(centre):
+        return aimm.from_numpyro(model, centre).start.log_prob({"x": jnp.ones(())})
+
+    with pytest.warns(aimm.SamplingWarning, match="'x' has a"):
+        assert not fixed()
+    with pytest.warns(aimm.SamplingWarning, match="'x' cannot be checked"):
+        np.testing.assert_allclose(traced(3.0), stats.norm(0, 2).logpdf(1))
+
+
 def test_a_seed_inside_the_model_does_not_freeze_the_start():
     model = handlers.seed(lambda: sample("x", dist.Normal(3, 2)), 0)
     assert stats.kstest(draws_of(aimm.from_numpyro(model))["x"], stats.norm(3, 2).cdf).pvalue > 1e-4

@@ -50,10 +50,10 @@ def test_the_prior_has_no_jacobian_and_its_discrete_variables_summed_out():
         pm.Normal("y", 0, sd, observed=Y)
 
     model = wrap(build)
-    found = jax.jit(model.split)({"sd": 0.5, "t": np.log(3), "under": 0.0}, model.args)
+    found = jax.jit(model.split)({"sd": 0.5, "t": np.pi / 2, "under": 0.0}, model.args)
     priors, width = stats.lognorm(1, scale=np.exp([0, 2])).pdf(np.exp(0.5)), 5 + np.pi / 2
     log_prior = np.log(priors @ [0.7, 0.3] / width) + stats.vonmises(2, 1).logpdf(np.pi / 2)
-    log_jacobian = 0.5 + np.log(2 * np.pi * 3 / 16) + np.log(width / 4)
+    log_jacobian = 0.5 + np.log(width / 4)
     np.testing.assert_allclose(found, (log_prior, log_jacobian), rtol=1e-6)
     walls = {name: rest for name, *rest in model.labels.supports}
     assert walls["t"] == [(-np.pi,), (np.pi,), (True,)]

@@ -160,7 +160,7 @@ def test_a_density_that_pymc_would_not_start_from_is_named():
     with pytest.raises(ValueError, match="PyMC's own `logp` of 'y' is infinite too"):
         wrap(lambda: pm.Beta("y", 0.5, pm.HalfNormal("b"), observed=[0.0, 0.5]))
     with pytest.warns(aimm.SamplingWarning, match="`logp` of 'y' is not finite at its initial"):
-        wrap(lambda: pm.Exponential("y", pm.HalfNormal("rate"), observed=Y))
+        wrap(lambda: pm.Uniform("y", -1, pm.HalfNormal("top"), observed=Y + 9))
 
 
 def test_an_index_out_of_range_is_refused_where_jax_would_clamp_it():

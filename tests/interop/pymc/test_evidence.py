@@ -5,6 +5,8 @@ from pymc.distributions import transforms
 from scipy import stats
 
 import aimm_jax as aimm
+from aimm_jax._base.staging import replace
+from tests.checks import KEY, assert_evidence
 from tests.interop.pymc.wrapping import ORDERED, Y, density, wrap
 from tests.interop.starts import assert_exact
 
@@ -88,6 +90,21 @@ def test_the_mass_that_a_transform_leaves_is_estimated(build, mass):
     assert model.labels.has_evidence
     # The estimate aims at an error of 0.001.
     assert abs(model.args.log_constant + np.log(mass)) < 4 * 0.001
+    assert model.labels.evidence_error == pytest.approx(0.001, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_result_has_the_error_of_that_estimate_and_no_number_for_a_meaningless_evidence():
+    model = wrap(lambda: pm.Normal("x", 1, transform=transforms.log))
+
+    def run(**labels):
+        return aimm.sample(replace(model, labels=replace(model.labels, **labels)), key=KEY)
+
+    result, own = run(), run(evidence_error=0.0).log_evidence_error
+    assert_evidence(result, 0.0)
+    assert result.log_evidence_error == pytest.approx(np.hypot(own, model.labels.evidence_error))
+    without = run(has_evidence=False)
+    assert without.ok and np.isnan([without.log_evidence, without.log_evidence_error]).all()
 
 
 def constrained():

@@ -14,12 +14,12 @@ from ._base.staging import replace
 from ._diagnostics.status import SamplingWarning
 from ._methods.population import PopulationAIMM
 from ._methods.population.transition import FittedInfo, FittedState, fitted_state, fitted_step
-from ._problem.defensive import in_working_precision
+from ._problem.defensive import in_working_precision, read_space
 from ._problem.intake import read_target
 from ._problem.model import Model
 from ._problem.target import Target
 from ._results.result import Result
-from ._running.warm import fitted_mixture
+from ._running.warm import fitted_mixture, read_earlier
 from ._sample import sample
 
 # A refit makes so many draws of each chain: it needs their pilot, and none of them.
@@ -31,7 +31,8 @@ def fitted_kernel(logdensity: Any, result: Result, args: PyTree) -> tuple[Callab
     if isinstance(logdensity, Model):
         if args is not None:
             raise ValueError("A model has its own data: drop `args`.")
-        logdensity, args = logdensity.logdensity, logdensity.args
+        model, logdensity, args = logdensity, logdensity.logdensity, logdensity.args
+        read_earlier(result, read_space(model.start, model.bounds, model.periodic), "result")
     first, fitted = fitted_mixture(result), in_working_precision(result.mixture)
 
     def read(args: PyTree) -> Target:

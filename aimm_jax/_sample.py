@@ -36,6 +36,7 @@ from ._problem.variables import keeping
 from ._results.result import Result
 from ._running.announce import announce
 from ._running.budget import read_limits
+from ._running.checkpoint import was_unbounded
 from ._running.conclude import Output, conclude, count_derived
 from ._running.devices import hand_back, read_mesh, within
 from ._running.gradient import known_values, with_gradient
@@ -98,7 +99,8 @@ def sample(
         max_seconds: Likewise, begin no batch of evaluations later than this into the call.
         bounds: `(low, high)`, each like the position or a prefix of it. `None`, an infinity or a
             missing dict key leaves a side open, and `low == high` holds a coordinate fixed.
-        periodic: Flags like the position: which coordinates wrap around their bounds.
+        periodic: Flags like the position: which coordinates wrap around their bounds. For a model,
+            flags by the names of its variables; its circular ones wrap unless they are turned off.
         thin: Keep at most one transition in this many. All of them count toward the evidence.
         progress: Whether to show a bar; by default, only in a terminal or a notebook.
         checkpoint: A file to save to as the run goes. The same call resumes from it.
@@ -121,6 +123,8 @@ def sample(
     constrain, split, labels, given = None, None, Labels(), start
     chosen = None if var_names is None else keeping(logdensity, var_names)
     if isinstance(logdensity, Model):
+        if periodic is None and logdensity.periodic is not None and was_unbounded(checkpoint):
+            periodic = False
         if periodic is not None and logdensity.with_periodic is not None:
             logdensity, periodic = logdensity.with_periodic(periodic), None
         if args is not None or bounds is not None or periodic is not None:

@@ -30,6 +30,14 @@ def _by_name(tree: PyTree) -> dict[str, Any]:
     }
 
 
+def was_unbounded(location: Location | None) -> bool:
+    """Whether the file holds a run with no bounds, as a model's was before its angles wrapped."""
+    if location is None or not (path := as_path(location, "checkpoint")).is_file():
+        return False
+    with path.open("rb") as file:
+        return FORMAT.read(file, path)[0].get("call", {}).get("`bounds`") == "None"
+
+
 class Checkpoint:
     """One call's file. Every process of a mesh makes the same calls; the leader does the I/O."""
 

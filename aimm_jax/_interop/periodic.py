@@ -80,10 +80,13 @@ def with_periodic(
 
 def as_fitted(model: Model, space: Space | None) -> Model:
     """The model with just those elements periodic that were so in an earlier run."""
-    if model.with_periodic is None or space is None or np.ndim(space.box and space.box.low) > 1:
+    if model.with_periodic is None or space is None:
         return model
     if space.box is None:
         return model.with_periodic(False)
+    if space.box.periodic.ndim > 1:
+        # A batch of runs, which the caller refuses.
+        return model
     return model.with_periodic(space.unflatten(np.asarray(space.box.periodic)))
 
 
@@ -153,7 +156,8 @@ class _Turn(eqx.Module):
 
     def to_model(self, position: Position) -> tuple[Position, Any]:
         """With the log Jacobian determinant of this map."""
-        opened, log_slope = dict(position), 0.0
+        opened: dict[str, Any] = dict(position)
+        log_slope = 0.0
         for name, on in self.flags.items():
             x, low, high = position[name], self.low[name], self.high[name]
             xp = jnp if isinstance(x, jax.Array) or is_traced(self) else np

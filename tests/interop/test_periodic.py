@@ -94,6 +94,7 @@ def test_an_unwrapped_angle_wraps_under_both_its_names():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 def test_a_density_that_is_left_to_pymc_wraps_too():
     def cos(w):
         return FromFunctionOp(lambda x: np.asarray(np.cos(x)), [w.type], [w.type], None)(w)

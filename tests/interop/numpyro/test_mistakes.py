@@ -20,13 +20,13 @@ pytestmark = pytest.mark.usefixtures("lenient")
 ROW, COLUMN = np.array([0.0, 1.0, 1.0]), np.array([[0.0], [1.0], [1.0]])
 
 
-def test_labels_that_count_from_one_get_a_warning():
+def test_labels_that_count_from_one_are_refused():
     def model(labels):
         with plate("group", 3):
             effects = sample("effects", dist.Normal())
         sample("y", dist.Normal(effects[labels]), obs=ROW)
 
-    with pytest.raises(aimm.SamplingWarning, match=r"3 where the last is 2, at .*test_mistakes"):
+    with pytest.raises(RuntimeError, match=r"out of range.*test_mistakes"):
         aimm.sample(aimm.from_numpyro(model, np.array([1, 2, 3])), key=KEY)
 
 

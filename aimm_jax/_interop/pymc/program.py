@@ -15,7 +15,18 @@ from pytensor.graph import ancestors
 
 from ..._base.programs import bookkeeping
 from . import discrete, priors, soundness
-from .graphs import Data, Graph, Scope, Traced, Values, as_tensor, find_data, fingerprint, layout_of
+from .graphs import (
+    Data,
+    Graph,
+    Scope,
+    Traced,
+    Values,
+    as_tensor,
+    find_data,
+    fingerprint,
+    layout_of,
+    runs_users_code,
+)
 from .sites import Site
 
 # As many programs are kept as a session is likely to go back to.
@@ -54,6 +65,8 @@ def read_program(model: Any) -> tuple[Program, list[Any]]:
     graphs = [*terms.values(), *factors, *model.deterministics, *observed]
     shared = find_data(graphs)
     layout = {variable: layout_of(variable.get_value(borrow=True)) for variable in shared}
+    if runs_users_code(graphs):
+        return _build(model, terms, layout), shared
     groups = (model.free_RVs, model.observed_RVs, model.potentials, model.deterministics)
     key = (
         tuple(tuple(v.name for v in group) for group in groups),

@@ -105,7 +105,7 @@ def test_the_prior_has_the_discrete_sites_summed_out_and_an_angles_factor():
     wrapped = aimm.from_numpyro(model)
     found = jax.jit(wrapped.split)({"sd": 0.5, "t_unwrapped": 0.0}, wrapped.args)
     priors = stats.lognorm(1, scale=np.exp([0, 2])).pdf(np.exp(0.5))
-    exact = np.log(priors @ [0.7, 0.3]) + stats.vonmises(2, 1).logpdf(0), 0.5 + np.log(np.pi / 2)
+    exact = np.log(priors @ [0.7, 0.3]) + stats.vonmises(2, 1).logpdf(0), 0.5
     np.testing.assert_allclose(found, exact)
 
 

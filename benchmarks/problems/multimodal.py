@@ -157,6 +157,68 @@ def tones(k: int, seed: int = 0) -> Fit:
     )
 
 
+# A pulse lies within this span of time, has this width, and rings at this angular frequency.
+PULSE_SPAN, PULSE_WIDTH, RINGING = 20.0, 0.35, 40.0
+
+
+def _pulse_design(xp: Any, times: Any, centre: Any) -> Any:
+    """The columns of the pulse's amplitude, a level and a slope."""
+    lag = times - centre
+    shape = xp.exp(-((lag / PULSE_WIDTH) ** 2) / 2) * xp.cos(RINGING * lag)
+    return shape, xp.ones_like(times), 2 * times / PULSE_SPAN - 1
+
+
+def _pulse_density(x: Float[Array, " 4"], series: Series) -> Float[Array, ""]:
+    times, values = (jnp.asarray(column, x.dtype) for column in series)
+    fitted = sum(a * b for a, b in zip(x[1:], _pulse_design(jnp, times, x[0]), strict=True))
+    squares = jnp.sum((values - fitted) ** 2) + jnp.sum(x[1:] ** 2) / AMPLITUDE_SD**2
+    value = -0.5 * (squares + (len(times) + 3) * LOG_TWO_PI) - math.log(
+        PULSE_SPAN * AMPLITUDE_SD**3
+    )
+    return jnp.where((x[0] > 0) & (x[0] < PULSE_SPAN), value, -jnp.inf)
+
+
+@functools.cache
+def pulse(seed: int = 0) -> Fit:
+    """A ringing pulse in unit noise, whose centre has an alias at every half cycle.
+
+    A position has the centre, an amplitude, a level and a slope. A draw belongs to the nearest peak
+    of the centre's marginal density.
+    """
+    rng, times = np.random.default_rng([3, seed]), np.linspace(0, PULSE_SPAN, 600)
+    values = 2.2 * _pulse_design(np, times, rng.uniform(3, 17))[0] + 0.3 + rng.normal(size=600)
+
+    def log_marginal(centre: float) -> float:
+        design = AMPLITUDE_SD * np.stack(_pulse_design(np, times, centre))
+        precision, projected = design @ design.T + np.eye(3), design @ values
+        return (
+            projected @ np.linalg.solve(precision, projected) - np.linalg.slogdet(precision)[1]
+        ) / 2
+
+    # A peak's sd is over a tenth of a radian of the ringing.
+    size = round(10 * RINGING * PULSE_SPAN)
+    grid = PULSE_SPAN * (np.arange(size) + 0.5) / size
+    heights = np.array(list(map(log_marginal, grid))) + stats.norm.logpdf(values).sum()
+    is_peak = (heights == ndimage.maximum_filter(heights, 9)) & (
+        heights > heights.max() - PEAK_DEPTH
+    )
+    peaks, masses = spatial.KDTree(grid[is_peak, None]), np.exp(heights - heights.max())
+    edge = 2 * AMPLITUDE_SD
+    return Fit(
+        name="pulse",
+        logdensity=_pulse_density,
+        args=Series(times, values),
+        start=aimm.Uniform(np.array([0, -edge, -edge, -edge]), np.array([PULSE_SPAN, *[edge] * 3])),
+        dimension=4,
+        log_evidence=float(heights.max() + math.log(masses.mean())),
+        log_evidence_error=0.0,
+        mean=np.full(4, np.nan),
+        sd=np.full(4, np.nan),
+        mode_of=lambda draws: peaks.query(np.asarray(draws)[..., :1])[1],
+        mode_shares=np.bincount(peaks.query(grid[:, None])[1], masses, peaks.n) / masses.sum(),
+    )
+
+
 class Normals(NamedTuple):
     """Σ exp(log_height - ‖whitener (x - mean)‖² / 2) within ± `edge`, and zero beyond.
 
@@ -245,6 +307,7 @@ def scatter(dimension: int, k: int, seed: int = 0) -> Fit:
 # Each takes the seed of its data. The spike has no data.
 FAMILIES: dict[str, Callable[[int], Fit]] = {
     **{f"tones{k}": functools.partial(tones, k) for k in SPAN},
+    "pulse": pulse,
     **{f"spike{d}": lambda seed, d=d: spike(d) for d in (10, 20)},
     **{f"scatter{d}x{k}": functools.partial(scatter, d, k) for d, k in ((4, 20), (8, 10), (16, 6))},
 }

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import aimm_jax as aimm
 from benchmarks.problems import multimodal
 
 
@@ -80,3 +81,16 @@ def test_the_seeds_of_a_family_share_a_program(name):
     assert jax.tree.map(np.shape, first.args) == jax.tree.map(np.shape, second.args)
     x = np.ones(first.dimension, np.float32)
     assert jax.eval_shape(first.logdensity, x, first.args).dtype == np.float32
+
+
+def test_the_pulse_has_its_stated_aliases():
+    shares = np.sort(multimodal.pulse(1).mode_shares)[::-1]
+    np.testing.assert_allclose(shares[:5], [0.465, 0.25, 0.215, 0.037, 0.03], atol=0.006)
+
+
+@pytest.mark.slow
+def test_no_alias_of_a_pulse_is_lost_between_two_others():
+    fit = multimodal.pulse(1)
+    for key in jax.random.split(jax.random.key(0), 6):
+        result = aimm.sample(fit.logdensity, fit.start, key=key, args=fit.args)
+        assert result.ok and multimodal.is_right(fit, result.draws, result.log_evidence)

@@ -27,7 +27,7 @@ from .constants import (
 )
 from .quasi_newton import first_axes
 from .slopes import Axes
-from .table import Peaks
+from .table import GUESSED, Peaks
 
 # The origin of a scout that starts afresh. No basin has this label.
 FRESH = -1
@@ -48,14 +48,14 @@ class Departures(AbstractCarried):
 class Tries(AbstractCarried):
     """Each scout's tries, one after another, and what kind of scout it is.
 
-    It ranks its tries `by_surprise` or by height. A `mirrored` try is the image of a known peak.
+    It ranks its tries `by_surprise` or by height. A try that is `guessed` follows from known peaks.
     """
 
     position: Float[Array, "n*tries d"]
     axes: Axes
     origins: Int[Array, " n"]
     by_surprise: Bool[Array, " n"]
-    mirrored: Bool[Array, "n tries"]
+    guessed: Bool[Array, "n tries"]
 
 
 def launch(
@@ -79,14 +79,15 @@ def launch(
     axes = take(first_axes(shapes.cholesky_factors), parents)
     draws, kinds = draws.reshape(n, NUM_TRIES, d), (fresh, inside, exchanging)
     tries = _tries(draws, chances[:3], shapes, parents, *kinds)
-    images, has_image = _images(peaks, parents)
-    mirrored = (has_image & ~fresh & ~inside)[:, None] & (jnp.arange(NUM_TRIES) == 0)[None]
+    guesses, is_guessed = _guesses(peaks, parents)
+    rest = (0, 0), (0, NUM_TRIES - guesses.shape[1])
+    guessed = jnp.pad(is_guessed & (~fresh & ~inside)[:, None], rest)
     return Tries(
-        select(mirrored, images[:, None], tries).reshape(-1, d),
+        select(guessed, jnp.pad(guesses, (*rest, (0, 0))), tries).reshape(-1, d),
         select(fresh, first_axes(jnp.diag(spread)[None]), axes),
         jnp.where(fresh, FRESH, take(peaks.basins, parents)),
         (taste < 0.5) & jnp.any(shapes.active),
-        mirrored,
+        guessed,
     ), chances[3:]
 
 
@@ -97,16 +98,16 @@ def depart(
 
     A fresh scout whose tries all miss the support starts from one of the `spares`.
     """
-    n, heights, origins, mirrored = (
+    n, heights, origins, guessed = (
         len(tries.origins),
         tried.log_target,
         tries.origins,
-        tries.mirrored,
+        tries.guessed,
     )
     match, alive = peaks.match(tried.position, heights), heights > HUGE_NEGATIVE
     fresh = origins == FRESH
-    # An image is no chance find, so it says nothing of how well the search has covered the space.
-    on_slope = alive & ~mirrored.ravel() & (jnp.abs(match.excess) < match.tolerance)
+    # A guess is no chance find, so it says nothing of how well the search has covered the space.
+    on_slope = alive & ~guessed.ravel() & (jnp.abs(match.excess) < match.tolerance)
     # The density may fall faster than a normal's. If a fresh scout's tries are all explained, the
     # highest stands in for the climb that it is spared, or a lone peak would seem hard to find.
     by_scout = heights.reshape(n, NUM_TRIES)
@@ -120,7 +121,9 @@ def depart(
     by_surprise = jnp.repeat(tries.by_surprise, NUM_TRIES)
     merit = jnp.where(by_surprise, match.excess / match.tolerance, heights)
     merit = jnp.where(alive & ~match.is_explained, merit, -np.inf).reshape(n, NUM_TRIES)
-    position = take(tried.position, NUM_TRIES * jnp.arange(n) + jnp.argmax(merit, axis=1))
+    best = NUM_TRIES * jnp.arange(n) + jnp.argmax(merit, axis=1)
+    position = take(tried.position, best)
+    origins = jnp.where(take(guessed.ravel(), best), GUESSED, origins)
     stranded = fresh & ~jnp.any(alive.reshape(n, NUM_TRIES), axis=1)
     wanted = stranded | (jnp.max(merit, axis=1) > -np.inf)
     position = select(
@@ -137,6 +140,23 @@ def _choose(peaks: Peaks, picks: Float[Array, " n"]) -> Int[Array, " n"]:
     )
     ends = jnp.cumsum(peaks.shapes.weights + by_rank / jnp.maximum(jnp.sum(by_rank), 0.5))
     return jnp.sum(ends[None] < ((1 - picks) * ends[-1])[:, None], axis=1, dtype=np.int32)
+
+
+def _guesses(
+    peaks: Peaks, parents: Int[Array, " n"]
+) -> tuple[Float[Array, "n 4 d"], Bool[Array, "n 4"]]:
+    """Where the known peaks suggest one more, and whether they do.
+
+    Aliases come in evenly spaced families. So another may lie halfway from the parent to a peak, as
+    far beyond that peak, or as far from the parent as two others lie apart.
+    """
+    means, (images, has_image) = peaks.shapes.means, _images(peaks, parents)
+    first, second = jnp.roll(parents, 2), jnp.roll(parents, 3)
+    own, one, other = (take(means, x) for x in (parents, first, second))
+    basin, of_one, of_other = (take(peaks.basins, x) for x in (parents, first, second))
+    guesses = images, (own + one) / 2, 2 * one - own, own + one - other
+    flags = has_image, basin != of_one, basin != of_one, (basin != of_other) & (of_one != of_other)
+    return jnp.stack(guesses, axis=1), jnp.stack(flags, axis=1)
 
 
 def _images(peaks: Peaks, parents: Int[Array, " n"]) -> tuple[Float[Array, "n d"], Array]:

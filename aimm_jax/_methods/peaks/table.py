@@ -13,6 +13,9 @@ from ..._base.trees import float_dtype
 from ..._mixture.mixture import Mixture, squared_norms, take
 from .constants import LOST_WEIGHT, MATTERS, SURPRISE, SURPRISE_SHARE, num_peaks
 
+# The origin of a scout that sets out from a guess. No basin has this label.
+GUESSED = -2
+
 
 class Match(AbstractCarried):
     """For each point, the peak whose normal approximation is highest there.
@@ -120,8 +123,8 @@ class Peaks(AbstractCarried):
         return Match(slot, jnp.where(best > -np.inf, take(tops, slot) - best, 0), heights - best)
 
     def hit_by(self, slots: Int[Array, " n"], hits: Array, origins: Int[Array, " n"]) -> Array:
-        """`self.hits` with these added. A return to the basin that it set out from is no hit."""
-        hits = hits & (take(self.basins, slots) != origins)
+        """`self.hits` with these added. A guess, or a return to its own basin, is no hit."""
+        hits = hits & (take(self.basins, slots) != origins) & (origins != GUESSED)
         return self.hits.at[slots].add(hits.astype(np.int32))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._base.staging import on_host
 from .._diagnostics.convergence import bulk_ess
 from .._methods.method import COURSE_LENGTH
+from .examine import cost
 from .pace import Pace
 from .record import Record
 from .run import Job, Run
@@ -77,7 +78,8 @@ class Progress:
                 figures["acceptance"] = f"{acceptance:.2f}"
             if np.isfinite(self._ess):
                 figures["ESS"] = f"{self._ess:,.0f}"
-            calls = run.num_evaluations
+            # The density is inspected once the bar has closed.
+            calls = run.num_evaluations + last * cost(self._job.target).total
             left = 0 if last else min(self._calls_left(run), self._most_evaluations - calls)
             # First, since a narrow terminal cuts off the end of the line.
             figures = {f"{calls:,}": f"calls, about {_rounded(left):,} left", **figures}
@@ -102,8 +104,8 @@ class Progress:
         if self._first_look is None or made < self._first_look[0]:
             self._first_look = made, calls
         since, spent = made - self._first_look[0], calls - self._first_look[1]
-        cost = spent / since if since else plan.num_chains
-        return cost * int(run.record.remaining(report.num_subchains))
+        each = spent / since if since else plan.num_chains
+        return each * int(run.record.remaining(report.num_subchains))
 
     def _time_left(self, done: int) -> str:
         """Timed from the end of the first block: tqdm would count warm-up and compilation."""

@@ -14,6 +14,7 @@ from .._base.programs import bookkeeping
 from .._base.staging import AbstractBatch, AbstractCarried, on_host, replace
 from .._base.trees import float_dtype
 from .._diagnostics.evidence import Evidence
+from .._diagnostics.verdict import judge_weights
 from .._moves.independence import Block
 
 
@@ -123,3 +124,23 @@ def write(record: Record, block: Block, subchains: Int[Array, ""]) -> Record:
         num_accepted=record.num_accepted + count(block.accepted & counted[None]),
         num_transitions=record.num_transitions + block.length,
     )
+
+
+@bookkeeping
+def has_lingered(record: Record, subchains: Int[Array, ""]) -> Bool[Array, ""]:
+    """Whether a full record has visits to heavy weights that are too long or too few to weigh."""
+    held = record.in_order(record.kept.accepted.shape[1], subchains).held_log_weights
+    return judge_weights(record.evidence, jnp.zeros(()), held.ravel()) != 0
+
+
+@bookkeeping
+def thinned(record: Record, subchains: Int[Array, ""]) -> Record:
+    """As if it had been thinned twice as much all along, which leaves half of it to fill."""
+    slots = jnp.arange(record.kept.accepted.shape[1], dtype=jnp.int32)
+    sources = (2 * (slots // subchains) + 1) * subchains + slots % subchains
+
+    def every_other(x: Array) -> Array:
+        blank = np.nan if jnp.issubdtype(x.dtype, jnp.inexact) else 0
+        return jnp.take(x, sources, axis=1, mode="fill", fill_value=blank)
+
+    return replace(record, kept=jax.tree.map(every_other, record.kept), thin=2 * record.thin)

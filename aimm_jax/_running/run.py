@@ -20,7 +20,7 @@ from .._problem.target import Target
 from .conclude import Output, collect, least_ess
 from .examine import cost, examine
 from .limits import most_draws
-from .record import Record, write
+from .record import Record, has_lingered, thinned, write
 
 T = TypeVar("T")
 
@@ -33,6 +33,8 @@ _MARGIN = 1.1
 _UNTHINNED = 1.5
 # An ESS from a short run says little about a long one, so one extension is at most this factor.
 _MOST_GROWTH = 8
+# A run that is thinned more than this is too costly to prolong.
+_MOST_PROLONGED_THIN = 8
 # Before the draws are thinned by more than the first of these, the density is inspected. Past the
 # second, an error in log π, no thinning could give an answer.
 _COSTLY_THIN, _HOPELESS_ROUNDING = 4, 1.0
@@ -155,6 +157,21 @@ class Job(AbstractCarried):
         run = replace(run, state=self.method.without_local_moves(run.state))
         return run.with_report(status=on_host(run.report.status) | np.int32(Status.ROUNDING))
 
+    def _prolong(self, run: Run) -> Run:
+        """Now and then local moves stray into a thin arm of the target, and one visit is too large
+        a part of the draws. Such a run goes on for as long again, with twice the thinning."""
+        assert run.record is not None
+        if self.target.host is not None or self.method.most_subchains(run.state) == 1:
+            return run
+        subchains, thin = run.report.num_subchains, on_host(run.record.thin)
+        is_due = (run.record.remaining(subchains) <= 0) & (thin <= _MOST_PROLONGED_THIN)
+
+        def judge(record: Record) -> Record:
+            return when(has_lingered(record, subchains), lambda x: thinned(x, subchains), record)
+
+        is_due &= on_host(self.method.makes_local_moves(run.state))
+        return replace(run, record=when(is_due, judge, run.record))
+
     def finish(self, run: Run, watch: Watch, steps: Steps, if_unthinned: int | None = None) -> Run:
         """Go on from `run` until its record is full, it has failed, or its budget is spent.
 
@@ -178,7 +195,7 @@ class Job(AbstractCarried):
             run = steps.draw(self, run)
             if is_eager() and was_piloting and not run.report.is_piloting:
                 run = self._spare_effort(run)
-            return watch(when(was_piloting, set_thin, run))
+            return watch(self._prolong(when(was_piloting, set_thin, run)))
 
         if run.record is None:
             run = repeat(warming, lambda run: watch(steps.warm_up(self, run)), run)

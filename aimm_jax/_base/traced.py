@@ -35,9 +35,9 @@ _occasion = jax.make_user_context()
 _memo = contextvars.ContextVar[dict[Hashable, Any] | None]("memo", default=None)
 # These hold their derivative as a Python function, beside a jaxpr of their value.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-# The rules of these packages are right, and close over no data.
+# The rules in these files are right, and close over no data. `custom_gradient` wraps a user's.
 _TRUSTED = re.compile(
-    r"[/\\](jax.(_src|experimental)|numpyro.distributions|aimm_jax._interop)[/\\]"
+    r"\b(jax._src(?!.custom_der)|jax.experimental|numpyro.dist|aimm_jax._interop)"
 )
 _PLAIN = (type(None), bool, int, float, complex, str, enum.Enum, np.dtype, jax.core.ShapedArray)
 
@@ -124,7 +124,7 @@ def _act_alike(a: Any, b: Any, depth: int = 8) -> bool:
 
     def parts(x: Any) -> tuple[Any, ...] | None:
         if isinstance(x, types.FunctionType):
-            cells = tuple(cell.cell_contents for cell in x.__closure__ or ())
+            cells = tuple(map(_contents, x.__closure__ or ()))
             return x.__code__, x.__globals__, x.__defaults__, x.__kwdefaults__, cells
         if isinstance(x, functools.partial):
             return x.func, x.args, tuple(x.keywords.items())
@@ -136,6 +136,14 @@ def _act_alike(a: Any, b: Any, depth: int = 8) -> bool:
         return Static(a) == Static(b)
     pairs = zip(ours, theirs, strict=False)
     return len(ours) == len(theirs) and all(_act_alike(x, y, depth - 1) for x, y in pairs)
+
+
+def _contents(cell: types.CellType) -> Any:
+    """An empty cell stands for itself."""
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return cell
 
 
 class Traced(AbstractCarried):

@@ -1,12 +1,14 @@
 """A function of one draw at every draw, in batches that fit in memory."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.staging import Partitioned
+from .._base.pool import unsplit
+from .._base.staging import Partitioned, on_cpu
 
 # The memory that one batch of draws may take on the device. The values gather on the host.
 _BATCH_BYTES = 2**26
@@ -21,8 +23,10 @@ def at_each_draw(
     draws = jax.tree.map(lambda x: np.asarray(x).reshape(size, *x.shape[2:]), draws)
 
     @jax.jit
-    def evaluate(batch: PyTree, held: Partitioned) -> PyTree:
+    def mapped(batch: PyTree, held: Partitioned) -> PyTree:
         return jax.vmap(lambda draw: function(draw, held.value))(batch)
+
+    evaluate = jax.jit(functools.partial(unsplit, mapped)) if on_cpu() else mapped
 
     def take(indices: np.ndarray) -> PyTree:
         return jax.tree.map(lambda x: x[indices], draws)

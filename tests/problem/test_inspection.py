@@ -44,6 +44,14 @@ def test_a_rough_gradient_passes_where_a_factor_or_a_sign_does_not():
     assert found == [False, False, True, True, True]
 
 
+def test_a_rule_is_found_behind_a_wrapper():
+    @jax.custom_gradient
+    def square(x):
+        return x @ x, lambda cotangent: cotangent * x
+
+    assert is_contradicted(lambda x: -square(x))
+
+
 def test_the_rules_of_jax_are_not_doubted():
     assert not doubts_gradient(target_of(lambda x: -jnp.logaddexp(x, -x).sum(), START).density)
 

@@ -170,8 +170,9 @@ def sample(
         moves_seams = periodic is not None and target.start.mixture is None and earlier is None
         target, exact = replace(target, sharding=sharding), read_exact(logdensity, target, args)
         job = Job(method, target, plan, output, moves_seams, earlier, exact)
-        given = logdensity, args
-        oversight = Oversight(target_ess, progress, checkpoint, *limits, began, debug_nans, *given)
+        oversight = Oversight(
+            target_ess, progress, checkpoint, *limits, began, debug_nans, logdensity, args
+        )
         with within(sharding):
             if is_eager():
                 result = announce(*_eager(job, key, labels, oversight)[:2], throw)

@@ -147,7 +147,13 @@ class TestACoinInFloat32:
     def test_what_the_precision_can_hold_is_right(self, data):
         assert_evidence(run_coin(*data), coin_evidence(*data))
 
-    @pytest.mark.parametrize("trials", [10**5, 10**6, 3 * 10**7])
+    def test_a_slight_cancellation_is_measured_and_joins_the_error(self):
+        data = 1.0, 10**5, 40_000
+        result = run_coin(*data)
+        miss = abs(result.log_evidence - coin_evidence(*data))
+        assert result.ok and miss == pytest.approx(result.log_evidence_error, abs=0.005)
+
+    @pytest.mark.parametrize("trials", [3 * 10**5, 10**6, 3 * 10**7])
     def test_cancellation_inside_the_density_is_flagged(self, trials):
         flagged(lambda: run_coin(1.0, trials, 2 * trials // 5), Status.ROUNDING, "float64")
 

@@ -88,7 +88,8 @@ def _is_off_zero(gaps: Float[np.ndarray, "n sets"]) -> bool:
 def check_start(held: Foreign) -> None:
     """Refuse a user's start whose `log_prob` is not the normalised density of its `sample`.
 
-    Under `jit` or `vmap` there are no values to look at, and the start is taken on trust.
+    Under `jit` or `vmap` there are no values to look at. The default method proposes from a
+    stand-in, so only the paper's methods then depend on it.
     """
     if not is_eager():
         return
@@ -101,8 +102,8 @@ def check_start(held: Foreign) -> None:
 
     if compare_with_draws(as_rows(leaves).astype(float_dtype()), log_density).differs:
         raise ValueError(
-            "`start.log_prob` is not the normalised density of `start.sample`, so the draws and "
-            "the evidence would be wrong. Check its constant, and that it is -inf wherever "
+            "`start.log_prob` is not the normalised density of `start.sample`, which would "
+            "mislead the run. Check its constant, and that it is -inf wherever "
             "`sample` cannot go. Or start from aimm.Normal, aimm.StudentT or aimm.Uniform."
         )
 

@@ -188,6 +188,7 @@ class _Totals(eqx.Module):
     num_accepted: Int[Array, ""]
     status: Int[Array, ""]
     rounding: Float[Array, ""]
+    has_stray_index: Any
     culprit: Int[Array, ""]
     num_subchains: Int[Array, ""]
     is_hamiltonian: Any
@@ -219,6 +220,7 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
         | verdict.judge_chains(chains)
         | verdict.judge_weights(evidence, k, held)
         | at_limits
+        | flag(Status.INDEX_OUT_OF_RANGE, totals.has_stray_index)
         | flag(Status.ROUNDING, totals.rounding > verdict.MOST_ROUNDING)
         | flag(Status.NO_SUPPORT, xp.all(collected.logdensity == -xp.inf))
         | flag(Status.WARMUP_UNFINISHED, xp.any(collected.logdensity == -xp.inf))
@@ -311,10 +313,9 @@ def conclude(
     totals = _Totals(
         record.evidence,
         record.num_accepted,
-        report.failures
-        | on_host(report.status)
-        | flag(Status.INDEX_OUT_OF_RANGE, on_host(findings.has_stray_index)),
+        report.failures | on_host(report.status),
         findings.rounding,
+        findings.has_stray_index,
         report.culprit,
         report.num_subchains,
         on_host(has_local_moves) & target.has_gradient,

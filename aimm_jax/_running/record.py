@@ -1,6 +1,7 @@
 """The kept draws, written block by block into arrays of fixed size."""
 
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -9,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.numerics import count
+from .._base.numerics import count, share
 from .._base.programs import bookkeeping
 from .._base.staging import AbstractBatch, AbstractCarried, on_host, replace
 from .._base.trees import float_dtype
 from .._diagnostics.evidence import Evidence
-from .._diagnostics.verdict import judge_weights
+from .._diagnostics.verdict import HEAVY_WEIGHT, judge_weights
 from .._moves.independence import Block
+
+# More of the draws than this at heavy weights are no stray visit, but a neck or a missed mode.
+_MOST_IN_ARMS = 0.03
 
 
 class Kept(AbstractBatch):
@@ -128,9 +132,10 @@ def write(record: Record, block: Block, subchains: Int[Array, ""]) -> Record:
 
 @bookkeeping
 def has_lingered(record: Record, subchains: Int[Array, ""]) -> Bool[Array, ""]:
-    """Whether a full record has visits to heavy weights that are too long or too few to weigh."""
-    held = record.in_order(record.kept.accepted.shape[1], subchains).held_log_weights
-    return judge_weights(record.evidence, jnp.zeros(()), held.ravel()) != 0
+    """Whether a full record has a few visits to heavy weights, too long or too rare to weigh."""
+    held = record.in_order(record.kept.accepted.shape[1], subchains).held_log_weights.ravel()
+    is_arm = share(held > record.evidence.log_value + math.log(HEAVY_WEIGHT)) < _MOST_IN_ARMS
+    return is_arm & (judge_weights(record.evidence, jnp.zeros(()), held) != 0)
 
 
 @bookkeeping

@@ -11,7 +11,7 @@ from tests.checks import KEY
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("novelty", ["closure", "length"])
+@pytest.mark.parametrize("novelty", ["power", "length"])
 def test_the_programs_of_ever_new_densities_level_off(monkeypatch, novelty):
     monkeypatch.setattr(programs, "_MOST_DENSITIES", 2)
     monkeypatch.setattr(programs, "_densities", set())
@@ -22,8 +22,8 @@ def test_the_programs_of_ever_new_densities_level_off(monkeypatch, novelty):
 
     def serve(turn):
         function, data = logdensity, np.zeros(turn + 1)
-        if novelty == "closure":
-            function, data = lambda x, data: logdensity(x - turn / 40, data), np.zeros(1)
+        if novelty == "power":
+            function, data = lambda x, data: logdensity(x, data ** (turn + 2)), np.zeros(1)
         assert aimm.sample(function, aimm.Normal(0.0, 1.0), key=KEY, args=data, method=method).ok
         gc.collect()
         return len(jax.extend.backend.get_backend().live_executables())

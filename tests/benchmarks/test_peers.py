@@ -33,6 +33,8 @@ def record(sampler, outcome="right", mode="first", **fields):
 
 
 @pytest.mark.slow
+# The option's new name needs a nutpie that Python 3.11 cannot install.
+@pytest.mark.filterwarnings("ignore:`low_rank_modified_mass_matrix` is deprecated:FutureWarning")
 @pytest.mark.parametrize("name", ["nuts", "nutpie", "smc", "nss", "emcee"])
 def test_a_peer_is_set_up_to_be_right(name, lenient):
     size = 1000

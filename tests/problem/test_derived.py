@@ -71,7 +71,7 @@ def test_a_black_box_keeps_its_aux_with_no_extra_call(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_function_of_jax_keeps_its_aux_with_no_extra_evaluation(tmp_path):
+def test_a_function_of_jax_keeps_its_aux_with_no_extra_evaluation(tmp_path, monkeypatch):
     path, method = tmp_path / "run.npz", small.PAPER
     result = resumed_from_two_steps(path, density=with_aux, method=method)
     assert result.num_evaluations == small.run(method=method).num_evaluations
@@ -79,9 +79,12 @@ def test_a_function_of_jax_keeps_its_aux_with_no_extra_evaluation(tmp_path):
     def other_aux(position, centre):
         return small.logdensity(position, centre), derive(2 * position["x"])
 
+    options = {"key": jax.random.key(7), "args": small.CENTRE, "num_draws": 6000}
+    start = aimm.Normal({"x": np.zeros(2)}, 4.0)
+    with pytest.raises(ValueError, match="its trace is another"):
+        aimm.sample(other_aux, start, method=method, checkpoint=path, has_aux=True, **options)
+    monkeypatch.setattr("aimm_jax._running.identity._tracer", lambda: "another version of JAX")
     with pytest.warns(aimm.SamplingWarning) as caught:
-        options = {"key": jax.random.key(7), "args": small.CENTRE, "num_draws": 6000}
-        start = aimm.Normal({"x": np.zeros(2)}, 4.0)
         aimm.sample(other_aux, start, method=method, checkpoint=path, has_aux=True, **options)
     assert "`aux` has changed" in str(caught[0].message)
 

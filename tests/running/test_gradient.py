@@ -104,7 +104,7 @@ def test_a_kink_that_moves_and_an_edge_that_does_not_have_one():
 @pytest.mark.usefixtures("lenient")
 def test_a_bound_that_moves_has_one():
     found = jax.grad(lambda t: evidence(norm.logpdf, bounds=(-5, t)))(0.0)
-    assert found == pytest.approx(2 * norm.pdf(0), abs=0.01)
+    assert found == pytest.approx(np.sqrt(2 / np.pi), abs=0.01)
 
 
 @pytest.mark.slow

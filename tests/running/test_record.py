@@ -37,6 +37,8 @@ def test_a_record_that_lingered_goes_on_as_if_it_had_been_thinned_all_along():
     width = np.int32(3)
     short, long = (filled(Record.empty(1, 6003, 1, np.int32(t), 3), width, once) for t in (1, 4))
     assert has_lingered(short, width) and not has_lingered(long, width)
+    neck = filled(Record.empty(1, 6003, 1, np.int32(1), 3), width, lambda steps: once(steps / 20))
+    assert not has_lingered(neck, width)
     for _ in range(2):
         short = filled(thinned(short, width), width, once)
     chex.assert_trees_all_close(short, long)

@@ -213,7 +213,9 @@ def _lift(
     function: Callable[..., Any], data: Partitioned, like: tuple[PyTree, ...]
 ) -> tuple[Traced, list[int], list[weakref.ref]]:
     """The trace, the places of the data that it uses, and JAX's own copies of NumPy arrays."""
-    with _occasion(object()), full_precision():
+    # A trace would remember the caller's mesh, and a run has its own view of that.
+    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    with _occasion(object()), full_precision(), no_mesh:
         make = jax.make_jaxpr(lambda data, like: function(data.value, *like), return_shape=True)
         closed, outputs = make(data, like)
     arrays, variables, scalars = [], [], []

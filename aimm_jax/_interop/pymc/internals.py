@@ -42,9 +42,8 @@ def default_transform(variable: Any) -> Any:
 
 def lkj_constant(eta: float, n: int) -> float:
     """The term that PyMC 5 adds to an LKJ log density."""
-    return float(
-        pt.as_tensor(multivariate._lkj_normalizing_constant(eta, n)).eval(mode="FAST_COMPILE")
-    )
+    constant: Any = pt.as_tensor(multivariate._lkj_normalizing_constant(eta, n))
+    return float(constant.eval(mode="FAST_COMPILE"))
 
 
 def spline_of(op: Any) -> Any:

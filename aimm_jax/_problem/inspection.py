@@ -50,10 +50,11 @@ def contradicts_gradient(
 
 
 class Findings(AbstractCarried):
-    """The error that rounding makes in log π, and whether an index out of range changes it at
-    one of the `draws` that were inspected."""
+    """The error that rounding makes in log π, its `worst` at one of the `draws` that were
+    inspected, and whether an index out of range changes it at one."""
 
     rounding: Float[Array, ""]
+    worst: Float[Array, ""]
     has_stray_index: Bool[Array, ""]
     draws: Float[Array, "n d"] | None
 
@@ -85,7 +86,7 @@ def inspect(
     errors = jnp.where(jnp.isfinite(values) & ~jnp.isnan(errors), errors, 0)
     gained = jnp.sum(finite(shares * jnp.expm1(jnp.maximum(errors[n:], 0))))
     rounding = jnp.max(jnp.stack([rounding, distortion(errors[:n]), gained / (1 + gained)]))
-    return Findings(rounding, has_stray_index, draws)
+    return Findings(rounding, jnp.max(jnp.abs(errors[:n])), has_stray_index, draws)
 
 
 def _values(target: Target, density: Traced, points: Float[Array, "n d"]) -> Float[Array, " n"]:

@@ -27,7 +27,7 @@ def cost(target: Target) -> Tally:
 
 
 def nothing_found() -> Findings:
-    fields: Any = np.zeros((), float_dtype()), np.False_, None
+    fields: Any = *np.zeros(2, float_dtype()), np.False_, None
     return Findings(*fields)
 
 

@@ -36,7 +36,7 @@ _MOST_GROWTH = 8
 # A run that is thinned more than this is too costly to prolong.
 _MOST_PROLONGED_THIN = 8
 # Before the draws are thinned by more than the first of these, the density is inspected. Past the
-# second, an error in log π, no thinning could give an answer.
+# second, an error in log π at any chain, no thinning could give an answer.
 _COSTLY_THIN, _HOPELESS_ROUNDING = 4, 1.0
 
 
@@ -152,7 +152,7 @@ class Job(AbstractCarried):
             return run
         findings = self.examine(run, run.state.chains.position)
         run = replace(run, aside=run.aside + cost(self.target))
-        if not findings.rounding > _HOPELESS_ROUNDING:
+        if not np.maximum(findings.rounding, findings.worst) > _HOPELESS_ROUNDING:
             return run
         run = replace(run, state=self.method.without_local_moves(run.state))
         return run.with_report(status=on_host(run.report.status) | np.int32(Status.ROUNDING))

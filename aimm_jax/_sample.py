@@ -242,6 +242,13 @@ def _conclude(
     assert run.record is not None
     report, output, target = run.report, job.output, job.target
     tally, spent = report.tally + run.aside, cost(target)
+    infinite_at = line = None
+    if is_eager():
+        output = replace(output, num_draws=int(run.record.num_draws))
+    if not is_eager() or tally.num_infinite:
+        infinite_at = target.space.to_position(tally.infinite_point)[0]
+        if output.constrain is not None and output.is_chart:
+            infinite_at = output.constrain(infinite_at).draw
     if is_eager() and (
         tally.total + spent.total > most_evaluations
         or on_host(report.status) & Status.BUDGET_REACHED
@@ -250,13 +257,6 @@ def _conclude(
         report, findings = replace(report, tally=tally, status=status), nothing_found()
     else:
         report, findings = replace(report, tally=tally + spent), job.examine(run)
-    infinite_at = line = None
-    if is_eager():
-        output = replace(output, num_draws=int(run.record.num_draws))
-    if not is_eager() or tally.num_infinite:
-        infinite_at = target.space.to_position(tally.infinite_point)[0]
-        if output.constrain is not None and output.is_chart:
-            infinite_at = output.constrain(infinite_at).draw
     result = conclude(target, job.method, run.state, report, run.record, output, labels, findings)
     if is_eager() and findings.draws is not None and findings.has_stray_index:
         line = stray_line(target, findings.draws)

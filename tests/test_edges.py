@@ -151,7 +151,7 @@ class TestACoinInFloat32:
         data = 1.0, 10**5, 40_000
         result = run_coin(*data)
         miss = abs(result.log_evidence - coin_evidence(*data))
-        assert result.ok and miss == pytest.approx(result.log_evidence_error, abs=0.005)
+        assert result.ok and miss == pytest.approx(float(result.log_evidence_error), abs=0.005)
 
     @pytest.mark.parametrize("trials", [3 * 10**5, 10**6, 3 * 10**7])
     def test_cancellation_inside_the_density_is_flagged(self, trials):

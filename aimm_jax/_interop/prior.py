@@ -124,8 +124,8 @@ def warn_of_evidence(reasons: Mapping[str, str]) -> None:
     if reasons:
         causes = "; ".join(f"{name!r} {why}" for name, why in reasons.items())
         warn(
-            f"`log_evidence` will be NaN, as there is no marginal likelihood: {causes}. The draws "
-            "are valid if the posterior is proper."
+            f"`log_evidence` is no marginal likelihood: {causes}. The draws are valid if the "
+            "posterior is proper."
         )
 
 

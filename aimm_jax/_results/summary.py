@@ -198,10 +198,12 @@ def _figures(result: AbstractResult) -> dict[str, str]:
     }
     if result.thin is not None and result.thin > 1:
         figures["draws"] += f", one of every {int(result.thin)} transitions"
-    if not result.labels.has_evidence:
-        figures["log evidence"] = "meaningless: a prior is improper, or a term is not normalised"
-    elif np.isnan(result.log_evidence):
+    if np.isnan(result.log_evidence):
         figures["log evidence"] = "none: the proposals and the draws overlap too little"
+    elif not result.labels.has_evidence:
+        figures["log evidence"] += (
+            " (meaningless: a prior is improper, or a term is not normalised)"
+        )
     if result.out_of_slots:
         figures["components"] += "; it ran out of slots"
     is_default = result.num_divergences is not None and result.mixture.df is not None

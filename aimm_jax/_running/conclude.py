@@ -330,11 +330,9 @@ def conclude(
     # Counts are kept on the host.
     report = jax.device_put(report) if is_eager() and target.sharding is None else report
     figures = _where_cheapest(_diagnose, target, replace(collected, aux=None), totals)
-    value, error = figures["log_evidence"], figures["log_evidence_error"]
-    if not labels.has_evidence:
-        figures |= {"log_evidence": value * np.nan, "log_evidence_error": error * np.nan}
-    elif labels.evidence_error:
-        figures["log_evidence_error"] = (error**2 + labels.evidence_error**2) ** 0.5
+    if labels.evidence_error:
+        variance = figures["log_evidence_error"] ** 2 + labels.evidence_error**2
+        figures["log_evidence_error"] = variance**0.5
     return Result(
         draws=collected.draws,
         logdensity=collected.logdensity,

@@ -94,7 +94,7 @@ def test_the_mass_that_a_transform_leaves_is_estimated(build, mass):
 
 
 @pytest.mark.slow
-def test_a_result_has_the_error_of_that_estimate_and_no_number_for_a_meaningless_evidence():
+def test_a_result_has_the_error_of_that_estimate():
     model = wrap(lambda: pm.Normal("x", 1, transform=transforms.log))
 
     def run(**labels):
@@ -103,8 +103,6 @@ def test_a_result_has_the_error_of_that_estimate_and_no_number_for_a_meaningless
     result, own = run(), run(evidence_error=0.0).log_evidence_error
     assert_evidence(result, 0.0)
     assert result.log_evidence_error == pytest.approx(np.hypot(own, model.labels.evidence_error))
-    without = run(has_evidence=False)
-    assert without.ok and np.isnan([without.log_evidence, without.log_evidence_error]).all()
 
 
 def constrained():

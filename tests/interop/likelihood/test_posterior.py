@@ -78,7 +78,7 @@ def test_a_vectorised_black_box_has_a_row_of_each_fixed_value_and_skips_nans():
     np.testing.assert_allclose(values, 3 * z + stats.norm.logpdf(z))
     box = aimm.black_box(positive, True)
     cut = aimm.from_likelihood(box, prior_transform=lambda u: np.sqrt(u - 0.5), dimension=1)
-    values = np.asarray(cut.logdensity.evaluate(z[:, None], None, live)[0])
+    values = np.asarray(cut.logdensity.traced(z[:1]).evaluate(z[:, None], None, live)[0])
     assert np.isnan(values[0]) and np.isfinite(values[1])
 
 

@@ -74,11 +74,15 @@ def test_a_vectorised_black_box_has_a_row_of_each_fixed_value_and_skips_nans():
 
     z, live = np.array([-1.0, 2.0]), np.ones(2, bool)
     named = aimm.from_likelihood(aimm.black_box(loglik, True), {"x": stats.norm, "weights": [1, 3]})
-    values = named.logdensity.traced({"x": z[0]}).evaluate({"x": z}, None, live)[0]
+    values = named.logdensity.traced({"x": jax.ShapeDtypeStruct((), float)}).evaluate(
+        {"x": z}, None, live
+    )[0]
     np.testing.assert_allclose(values, 3 * z + stats.norm.logpdf(z))
     box = aimm.black_box(positive, True)
     cut = aimm.from_likelihood(box, prior_transform=lambda u: np.sqrt(u - 0.5), dimension=1)
-    values = np.asarray(cut.logdensity.traced(z[:1]).evaluate(z[:, None], None, live)[0])
+    values = np.asarray(
+        cut.logdensity.traced(jax.ShapeDtypeStruct((1,), float)).evaluate(z[:, None], None, live)[0]
+    )
     assert np.isnan(values[0]) and np.isfinite(values[1])
 
 

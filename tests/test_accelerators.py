@@ -277,4 +277,4 @@ def test_a_tpus_compiler_takes_the_programs(case, tmp_path):
     sizes = json.loads(output.splitlines()[-1])
     assert all(size > 0 for size in sizes.values())
     if case == "catalogue":
-        assert {"evaluate_batch", "grow", "with_local_moves", "_diagnose"} <= sizes.keys()
+        assert {"_evaluate_batch", "grow", "_move", "_diagnose"} <= sizes.keys()

@@ -10,16 +10,13 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
+from .arrays import is_numpy, loop, xp
+
 T = TypeVar("T")
 
 
-def matmul(a: Array, b: Array) -> Array:
-    """A product in full precision: by default a GPU would use TF32 and a TPU bfloat16."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
-
-
 def count(flags: Bool[Array, "..."]) -> Int[Array, ""]:
-    return jnp.sum(flags, dtype=np.int32)
+    return xp.sum(flags, dtype=np.int32)
 
 
 def share(flags: Bool[Array, "..."]) -> Float[Array, ""]:
@@ -30,20 +27,24 @@ def select(flags: Bool[Array | np.ndarray, "..."] | bool, chosen: T, otherwise: 
     """`where` over two pytrees, with `flags` matched to the leading axes of each leaf."""
 
     def one(a: Array, b: Array) -> Array:
-        return jnp.where(jnp.expand_dims(flags, tuple(range(np.ndim(flags), np.ndim(a)))), a, b)
+        return xp.where(xp.expand_dims(flags, tuple(range(np.ndim(flags), np.ndim(a)))), a, b)
 
     return jax.tree.map(one, chosen, otherwise)
 
 
 def finite(values: Array, otherwise: Array | float = 0.0) -> Array:
-    return jnp.where(jnp.isfinite(values), values, otherwise)
+    return xp.where(xp.isfinite(values), values, otherwise)
+
+
+def _running_max(values: Array) -> Any:
+    return np.maximum.accumulate(values) if is_numpy() else jax.lax.cummax(values)
 
 
 def resample(log_weights: Float[Array, " n"], number: int) -> Int[Array, " number"]:
     """Systematic resampling. A weight of zero is never drawn, unless all are."""
-    weights = finite(jnp.exp(log_weights - jnp.max(log_weights)))
-    ends = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
-    levels = (jnp.arange(float(number)) + 0.5) / number * ends[-1]
+    weights = finite(xp.exp(log_weights - xp.max(log_weights)))
+    ends = _running_max(xp.where(weights > 0, xp.cumsum(weights), 0))
+    levels = (xp.arange(float(number)) + 0.5) / number * ends[-1]
     return count_below(ends, levels)
 
 
@@ -61,6 +62,8 @@ def pick(batch: T, index: Int[Array, ""]) -> T:
 
 def sort(values: Float[Array, " n"]) -> Float[Array, " n"]:
     """By way of integers that have the floats' order, which a CPU sorts four times as fast."""
+    if is_numpy():
+        return xp.sort(values)
     integers = np.dtype(f"int{8 * values.dtype.itemsize}")
 
     def mirror(bits: Array) -> Array:
@@ -72,6 +75,8 @@ def sort(values: Float[Array, " n"]) -> Float[Array, " n"]:
 def count_below(ordered: Float[Array, " n"], values: Float[Array, " m"]) -> Int[Array, " m"]:
     """`searchsorted`, for values up to the greatest. It finds the count a binary digit at a time,
     which a CPU does three times as fast."""
+    if is_numpy():
+        return xp.minimum(xp.searchsorted(ordered, values), len(ordered) - 1)
     digits = (len(ordered) - 1).bit_length()
     padded = jnp.pad(ordered, (0, 2**digits - len(ordered)), constant_values=jnp.inf)
 
@@ -92,7 +97,7 @@ def bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int)
         middle = (ends[0] + ends[1]) / 2
         return select(holds(middle), (middle, ends[1]), (ends[0], middle))
 
-    return jax.lax.fori_loop(0, steps, halve, (low, high))[0]
+    return loop(steps, halve, (low, high))[0]
 
 
 # No normal draw, made in float32, lies beyond 5.5.
@@ -116,7 +121,7 @@ def log_chi_square(normal: Array, df: int) -> Array:
 
     A polynomial gives it to 1e-7 for df >= 5, where `jax.random.gamma` needs a rejection loop.
     """
-    scaled, total = normal / _NORMAL_RANGE, jnp.zeros_like(normal)
+    scaled, total = normal / _NORMAL_RANGE, xp.zeros_like(normal)
     for coefficient in _log_chi_square_series(df)[::-1]:
         total = total * scaled + float(coefficient)
     return total

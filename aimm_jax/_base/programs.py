@@ -9,6 +9,7 @@ import contextlib
 import contextvars
 import functools
 import gc
+import math
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -19,9 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
 
-from .pool import unsplit
+from .arrays import is_numpy, using_numpy
+from .pool import num_cores, unsplit
 from .processes import is_key
 from .staging import is_eager, on_cpu
+from .trees import float_dtype
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -33,12 +36,13 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_cpu_parallel_codegen_split_count": num_cores(),
 }
 # A sum in a tree takes three kernels. A user's density may need its precision; our own sums do not.
 _PLAIN_SUMS = {"xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter"}
 # Unoptimised code compiles four times faster and runs four times slower...
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
-# ...which costs milliseconds while no array has more elements than this.
+# ...which costs milliseconds while no matrix has more elements than this.
 _SMALL = 2**18
 
 # Programs are kept for so many densities. Each takes 30 to 100 MB.
@@ -67,13 +71,17 @@ director = contextvars.ContextVar[AbstractDirector | None]("director", default=N
 
 
 @contextlib.contextmanager
-def rehearsing(take: Callable[[Lowered], None]) -> Iterator[None]:
+def rehearsing(take: Callable[[Lowered], object]) -> Iterator[None]:
     """In this thread, a program that is called is lowered, given to `take`, and returns zeros."""
     _rehearsal.take = take
     try:
         yield
     finally:
         _rehearsal.take = None
+
+
+def is_rehearsal() -> bool:
+    return getattr(_rehearsal, "take", None) is not None
 
 
 def _holds_keys(like: Any) -> bool:
@@ -161,7 +169,7 @@ class Program(Generic[P, T]):
         if not is_eager():
             return self._nested.jitted
         leaves = jax.tree.leaves(arguments) if self._minds_size else ()
-        small = all(getattr(x, "size", 1) <= _SMALL for x in leaves)
+        small = all(math.prod(np.shape(x)[-2:]) <= _SMALL for x in leaves)
         # A catalogue calls each program thousands of times.
         is_shared = self._minds_size and director.get() is not None
         return self._outermost(small and not is_shared, on_cpu()).jitted
@@ -205,3 +213,40 @@ def numerical(function: Callable[P, T]) -> Program[P, T]:
 def bookkeeping(function: Callable[P, T], donate: tuple[int, ...] = ()) -> Program[P, T]:
     """For bookkeeping: many small operations, or few calls."""
     return Program(function, _PLAIN_SUMS, _UNOPTIMISED, donate)
+
+
+def runs_in_numpy(tree: Any) -> bool:
+    """Whether these arrays lie in the host's memory, and belong to a lone run outside `jit`."""
+    if not is_eager() or not on_cpu() or director.get() is not None:
+        return False
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    return all(x.sharding.num_devices == 1 for x in arrays)
+
+
+class Portable(Program[P, T]):
+    """A function that is written with `xp`. A lone run on one CPU leaves it to NumPy."""
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        if is_numpy():
+            return self.function(*args, **kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        if not runs_in_numpy(leaves):
+            return super().__call__(*args, **kwargs)
+        views = [x if is_key(x) else np.asarray(x) for x in leaves]
+        given = {id(view): x for view, x in zip(views, leaves, strict=True)}
+        with using_numpy():
+            positional, named = structure.unflatten(views)
+            outputs = self.function(*positional, **named)
+            return jax.tree.map(lambda x: given[id(x)] if id(x) in given else _narrow(x), outputs)
+
+
+def _narrow(array: Any) -> np.ndarray:
+    """NumPy widens as it computes, and a state keeps its types."""
+    array = np.asarray(array)
+    dtype = {"f": float_dtype(), "i": np.int32}.get(array.dtype.kind, array.dtype)
+    return array.astype(dtype, copy=False)
+
+
+def portable(function: Callable[P, T]) -> Program[P, T]:
+    """For bookkeeping and fits that are written with `xp`."""
+    return Portable(function, _PLAIN_SUMS, {})

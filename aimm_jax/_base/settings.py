@@ -1,6 +1,7 @@
-"""JAX's context managers, such as `enable_x64`, which act on their own thread alone."""
+"""Settings that hold for a while. JAX's, such as `enable_x64`, act on their own thread alone."""
 
 import contextlib
+import gc
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,3 +32,16 @@ def allowing_nans() -> Iterator[bool]:
     debugging = bool(jax.config.values["jax_debug_nans"])
     with jax.debug_nans(False), jax.debug_infs(False):
         yield debugging
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Tracing makes millions of objects, for which Python would sweep all that it has imported
+    again and again. Within this they stay in the youngest generation."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -27,6 +27,7 @@ from jaxtyping import PyTree
 from .jaxprs import equations, is_jaxpr, map_inner, with_equations
 from .processes import fetch
 from .programs import Jitted
+from .settings import uncollected
 from .staging import AbstractCarried, Partitioned, Static, replace
 from .trees import float_dtype
 
@@ -189,10 +190,11 @@ def trace(function: Callable[..., Any], data: Partitioned, *like: PyTree) -> Tra
     kinds = tuple(_kind(x) for x in leaves)
     key = function, structure, kinds, tuple(inputs[0]), inputs[1], float_dtype()
     if memo is None or key not in memo:
-        *found, arrays = _lift(function, structure.unflatten(kinds), like)
-        # While a trace lives, JAX takes each NumPy array in it to keep its values and precision.
-        if any(array() is not None for array in arrays):
-            gc.collect()
+        with uncollected():
+            *found, arrays = _lift(function, structure.unflatten(kinds), like)
+            # While a trace lives, JAX takes each NumPy array in it to keep its values.
+            if any(array() is not None for array in arrays):
+                gc.collect(0)
         memo = {} if memo is None else memo
         memo[key] = found
     traced, used = memo[key]

@@ -1,6 +1,6 @@
-"""Checkpoints of versions 1 and 2, brought up to the present one.
+"""Checkpoints of earlier versions, brought up to the present one.
 
-A checkpoint names each array by its path. One that `upgrade` does not return is a fresh run's.
+A checkpoint names each array by its path. One that is not returned here is a fresh run's.
 """
 
 import dataclasses
@@ -28,12 +28,14 @@ _RENAMED = {"assisted": "needs_local_moves", "num_lanes": "num_subchains"}
 _BASE_DF = 4
 # It made a Hamiltonian move of this many steps before every so many independence steps.
 _LEAPFROG_STEPS = _PERIOD = 8
+# Versions 3 and 4 had one stage fewer.
+_OLD_DRAW = 9
 _MIXTURE = "means", "cholesky_factors", "log_weights", "active", "inverse_factors"
 
 
 def upgrade(saved: Arrays, target: Target, fresh: Any) -> tuple[Arrays, int | None]:
-    """The arrays under their present names, and the degrees of freedom of an old mixture that the
-    run goes on with."""
+    """Of version 1 or 2: the arrays under their present names, and the degrees of freedom of an
+    old mixture that the run goes on with."""
     saved = {
         ".".join(_RENAMED.get(step, step) for step in name.split(".")): array
         for name, array in saved.items()
@@ -63,6 +65,28 @@ def upgrade(saved: Arrays, target: Target, fresh: Any) -> tuple[Arrays, int | No
     return kept | {f"state.chains.{k}": x[chosen.reshape(shape)] for k, x in walkers.items()}, None
 
 
+def renumber(saved: Arrays) -> Arrays:
+    """Of version 3 or 4. A warm-up that had found the mass goes on by shaping a flow."""
+    if "state.stage" not in saved:
+        return saved
+    stage, is_local = saved["state.stage"], saved["state.moves.is_local"]
+    moved = {"trail.past.": "trail.past.points.", "trail.gradients": "trail.past.gradients"}
+    moved |= {"moves.factor": "metric.factor"} if is_local else {}
+    moved |= {"metric.step_size": "moves.step_size"} if stage == Stage.WALK else {}
+    arrays = dict(saved)
+    for old, new in moved.items():
+        own = (name for name in saved if name.startswith(f"state.{old}"))
+        arrays |= {name.replace(old, new, 1): saved[name] for name in own}
+    if stage == _OLD_DRAW:
+        arrays["state.stage"] = Stage.DRAW
+    elif stage >= Stage.SHAPE:
+        arrays |= {"state.stage": Stage.SHAPE, "state.num_rounds": np.int32(0)}
+    # Hamiltonian moves now follow any flow that has a share, and these did not follow theirs.
+    if is_local and not saved["state.moves.is_bent"] and "state.trail.gradients" in saved:
+        arrays.pop("state.report.curved.share", None)
+    return arrays
+
+
 def _drawing(saved: Arrays, target: Target, warp: Warp | None) -> Arrays:
     """The chains go on from where they were, with the proposal that they had."""
     prefixes = "aside.", "record.", "is_hurried", "state.key", "state.report."
@@ -82,8 +106,8 @@ def _drawing(saved: Arrays, target: Target, warp: Warp | None) -> Arrays:
         "widest": step * _LEAPFROG_STEPS,
     }
     factor = metric_of_heaviest(Metric.unit(target.dimension), mixture).factor
-    for path, leaf in jax.tree.leaves_with_path({"factor": factor}):
-        moves[jax.tree_util.keystr(path, simple=True, separator=".")] = np.asarray(leaf)
+    for path, leaf in jax.tree.leaves_with_path({"state.metric.factor": factor}):
+        arrays[jax.tree_util.keystr(path, simple=True, separator=".")] = np.asarray(leaf)
     arrays |= {f"state.moves.{name}": x for name, x in moves.items()}
     arrays |= {f"state.chains.{name}": x for name, x in chains.items()}
     # A warm-up that a budget cut short begins again, if a larger budget takes it up.

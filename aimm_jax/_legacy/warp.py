@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.numerics import matmul
+from .._base.arrays import matmul
 from .warp_features import (
     FARTHEST,
     MOST_ROOTS,

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._base.arrays import assign, xp
 from .._base.staging import AbstractCarried, on_host, replace
 from .._base.trees import float_dtype, is_traced
 from .._diagnostics.status import FATAL, Status, flag
@@ -47,9 +47,9 @@ class Course(eqx.Module):
 
     def write(self, index: Int[Array, ""], entry: "Course") -> "Course":
         """Set one round from a `Course` of scalars."""
-        index = jnp.minimum(index, COURSE_LENGTH - 1)
+        index = xp.minimum(index, COURSE_LENGTH - 1)
         return jax.tree.map(
-            lambda row, x: jnp.asarray(row).at[index].set(jnp.asarray(x, row.dtype)), self, entry
+            lambda row, x: assign(row, index, xp.asarray(x, row.dtype)), self, entry
         )
 
 

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.numerics import matmul
+from .._base.arrays import matmul
 from .._base.staging import replace
 from .._base.trees import float_dtype
 from .curved import CURVES, MOST_PARENTS, STEPS, TriangularMap, curves
 
 # What a unit of a weight is worth, and of the tilt, which must end precise.
 _WEIGHT_UNIT, _TILT_UNIT = 0.5, 0.2
+# A tail that began at zero could never grow.
+_LEAST_TAIL = 0.007
 
 
 class Coefficients(eqx.Module):
@@ -52,14 +54,15 @@ class Coefficients(eqx.Module):
         rest = (x.reshape(-1, 4, d) for x in (plain[1:], products))
         weights = jnp.concatenate([constant[None], *rest])
         # The outer shifts and the mix are in whitened units.
-        shifts = matmul(weights[:, 0], initial.factor.T) + initial.weights[:, 0]
+        shifts = matmul(weights[:, 0], initial.factor.T)
+        logits = jax.scipy.special.logit(jnp.maximum(initial.tails / 2, _LEAST_TAIL))
         return replace(
             initial,
-            weights=jnp.concatenate([shifts[:, None], weights[:, 1:]], axis=1),
+            weights=initial.weights + jnp.concatenate([shifts[:, None], weights[:, 1:]], axis=1),
             factor=matmul(initial.factor, jnp.eye(d) + jnp.tril(self.mix, -1) / d**0.5),
-            tilt=_TILT_UNIT * jnp.triu(self.mix[:parents], 1),
-            skew=jnp.tanh(self.skew)[None],
-            tails=2 * jax.nn.sigmoid(2 * self.tails[:, None] - 5),
+            tilt=initial.tilt + _TILT_UNIT * jnp.triu(self.mix[:parents], 1),
+            skew=jnp.tanh(self.skew[None] + jnp.arctanh(initial.skew)),
+            tails=2 * jax.nn.sigmoid(2 * self.tails[:, None] + logits),
         )
 
 

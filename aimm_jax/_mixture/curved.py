@@ -15,11 +15,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.numerics import matmul
+from .._base.arrays import invert, matmul, xp
+from .._base.staging import replace
 from .._base.trees import float_dtype
 
 # Room for several scale parameters with their means.
@@ -32,7 +32,7 @@ STEPS = 3
 # No log scale is larger than this, so that a finite point has a finite image in float32.
 _MOST_LOG_SCALE = 25.0
 # The mean of √(z² + 2) for a standard normal, so that a skew leaves the mean where it was.
-_MEAN_ROOT = 1.7
+MEAN_ROOT = 1.7
 # A point must come back through the warp to within this many sds.
 _MOST_SLIP = 0.5
 # Keeps expm1(s) / s from 0 / 0.
@@ -41,11 +41,23 @@ _TINY = 1e-10
 
 def features(v: Float[Array, "n parents"]) -> Float[Array, "n features"]:
     """The `curves`, and then every parent times a step in each of the first few."""
-    products = 2 * jnp.tanh(v[:, :STEPS, None] / 2) * v[:, None]
-    return jnp.concatenate([curves(v), products.reshape(len(v), -1)], axis=1)
+    products = _step(v[:, :STEPS, None]) * v[:, None]
+    return xp.concatenate([curves(v), products.reshape(len(v), -1)], axis=1)
 
 
-def curves(v: Any, xp: Any = jnp) -> Float[Array, "n curves"]:
+def _step(v: Array) -> Array:
+    return 2 * xp.tanh(v / 2)
+
+
+def _scale(log_scale: Array) -> Array:
+    return xp.exp(xp.clip(log_scale, -_MOST_LOG_SCALE, _MOST_LOG_SCALE))
+
+
+def has_returned(found: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Array, " n"]:
+    return xp.all(xp.abs(found - z) < _MOST_SLIP, axis=1)
+
+
+def curves(v: Any, xp: Any = xp) -> Float[Array, "n curves"]:
     """A constant, and then each curve of every parent."""
     hinges = (
         xp.logaddexp(0, _SHARPNESS * (v - b if b >= 0 else b - v)) / _SHARPNESS for b in _BENDS
@@ -78,64 +90,86 @@ class TriangularMap(eqx.Module):
         frame: Any = np.ones(d, dtype), np.arange(d, dtype=np.int32), np.eye(d, dtype=dtype)
         return cls(zeros[0], *frame, *zeros[1:])
 
+    @classmethod
+    def straight(cls, centre: Float[Array, " d"], factor: Float[Array, "d d"]) -> "TriangularMap":
+        """x = `centre` + `factor` z, for a lower triangular factor."""
+        return replace(cls.identity(len(centre)), centre=centre, factor=factor)
+
     def forward(self, z: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         """x, and log |∂x / ∂z|."""
-        number, d = self.tilt.shape
-        tails = jnp.where(z < 0, *self.tails)
+        number = len(self.tilt)
+        tails = xp.where(z < 0, *self.tails)
         growth = tails * z**2 + _TINY
-        ratio = jnp.expm1(growth) / growth
-        long = z * jnp.sqrt(ratio)
-        y = long + self.skew * (jnp.sqrt(long**2 + 2) - _MEAN_ROOT)
-
-        def leading(parents: Array, size: int) -> tuple[Array, Array]:
-            shift, outer, inner_shift, inner = self._given(parents, size)
-            mixed = matmul(inner_shift + jnp.exp(inner) * y[:, :size], self.factor[:size, :size].T)
-            return shift + jnp.exp(outer) * mixed, outer + inner
-
-        # Each pass puts one more parent right.
-        parents = jax.lax.fori_loop(
-            0, min(number, d - 1), lambda _, v: leading(v, number)[0], jnp.zeros((len(z), number))
-        )
-        u, log_scales = leading(parents, d)
+        ratio = xp.expm1(growth) / growth
+        long = z * xp.sqrt(ratio)
+        y = long + self.skew * (xp.sqrt(long**2 + 2) - MEAN_ROOT)
+        shift, outer, inner_shift, inner = self._given(self._parents(y[:, :number]))
+        u = shift + xp.exp(outer) * matmul(inner_shift + xp.exp(inner) * y, self.factor.T)
         tilted = u[:, :number] - matmul(u[:, number:], self.tilt[:, number:].T)
-        upright = jax.lax.linalg.triangular_solve(
-            self.tilt[:, :number], tilted, transpose_a=True, unit_diagonal=True
+        upright = matmul(tilted, invert(xp.eye(number) + self.tilt[:, :number].T))
+        u = xp.concatenate([upright, u[:, number:]], axis=1)
+        x = self.centre[None] + self.unit[None] * u[:, xp.argsort(self.order)]
+        return x, self._log_jacobian(outer + inner, long, growth, ratio)
+
+    def _parents(self, y: Float[Array, "n parents"]) -> Float[Array, "n parents"]:
+        """One after another, each adding its features' part to the terms of the later ones."""
+        n, number = y.shape
+        steps, own = min(STEPS, number), self.weights[..., :number]
+        by_parent = xp.swapaxes(own[1:].reshape(-1, number, 4 * number), 0, 1)
+
+        def place(carry: tuple[Array, Array, Array], rows: tuple[Array, ...]) -> tuple[Any, Array]:
+            (terms, mixed, levels), (i, margin, weights, column) = carry, rows
+            a, b, c, e = terms.reshape(n, 4, number)[:, :, i].T
+            mixed += (c + _scale(e) * margin)[:, None] * column[None]
+            v = (a + _scale(b) * mixed[:, i])[:, None]
+            levels = xp.where(xp.arange(steps, dtype=i.dtype)[None] == i, _step(v), levels)
+            terms += matmul(xp.concatenate([curves(v)[:, 1:], levels * v], axis=1), weights)
+            return (terms, mixed, levels), v[:, 0]
+
+        first = (
+            xp.tile(own[0].reshape(1, -1), (n, 1)),
+            xp.zeros_like(y),
+            xp.zeros_like(y[:, :steps]),
         )
-        u = jnp.concatenate([upright, u[:, number:]], axis=1)
-        x = self.centre[None] + self.unit[None] * u[:, jnp.argsort(self.order)]
-        return x, self._log_jacobian(log_scales, long, growth, ratio)
+        rows = xp.arange(number, dtype=np.int32), y.T, by_parent, self.factor[:number, :number].T
+        return jax.lax.scan(place, first, rows)[1].T
 
     def inverse(self, x: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         """z, and log |∂x / ∂z| there."""
-        (number, d), skew = self.tilt.shape, self.skew
-        u = ((x - self.centre[None]) / self.unit[None])[:, self.order]
-        u = u.at[:, :number].add(matmul(u, self.tilt.T))
-        shift, outer, inner_shift, inner = self._given(u[:, :number], d)
-        unmixed = jax.lax.linalg.triangular_solve(
-            self.factor, (u - shift) * jnp.exp(-outer), lower=True, transpose_a=True
-        )
-        y = (unmixed - inner_shift) * jnp.exp(-inner) + _MEAN_ROOT * skew
-        long = (y - skew * jnp.sqrt(y**2 + 2 * (1 - skew**2))) / (1 - skew**2)
-        grown = jnp.where(long < 0, *self.tails) * long**2 + _TINY
-        growth = jnp.log1p(grown)
+        u, skew = self._framed(x), self.skew
+        shift, outer, inner_shift, inner = self._given(u[:, : len(self.tilt)])
+        unmixed = matmul((u - shift) * xp.exp(-outer), invert(self.factor).T)
+        y = (unmixed - inner_shift) * xp.exp(-inner) + MEAN_ROOT * skew
+        long = (y - skew * xp.sqrt(y**2 + 2 * (1 - skew**2))) / (1 - skew**2)
+        grown = xp.where(long < 0, *self.tails) * long**2 + _TINY
+        growth = xp.log1p(grown)
         ratio = grown / growth
-        return long / jnp.sqrt(ratio), self._log_jacobian(outer + inner, long, growth, ratio)
+        return long / xp.sqrt(ratio), self._log_jacobian(outer + inner, long, growth, ratio)
+
+    def log_scales(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """b, in the order of x."""
+        outer = self._given(self._framed(x)[:, : len(self.tilt)])[1]
+        return outer[:, xp.argsort(self.order)]
+
+    def _framed(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        u, number = ((x - self.centre[None]) / self.unit[None])[:, self.order], len(self.tilt)
+        return xp.concatenate([u[:, :number] + matmul(u, self.tilt.T), u[:, number:]], axis=1)
 
     def returns(self, x: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Array, " n"]:
         """Whether x, which was made from z, comes back to it. Far out, rounding may bar that."""
-        return jnp.all(jnp.abs(self.inverse(x)[0] - z) < _MOST_SLIP, axis=1)
+        return has_returned(self.inverse(x)[0], z)
 
-    def _given(self, parents: Float[Array, "n parents"], size: int) -> tuple[Array, ...]:
-        """a, b, c and e of the first `size` coordinates."""
-        weights = self.weights[..., :size].reshape(len(self.weights), -1)
-        a, b, c, e = jnp.split(matmul(features(parents), weights), 4, axis=1)
-        b, e = (jnp.clip(x, -_MOST_LOG_SCALE, _MOST_LOG_SCALE) for x in (b, e))
+    def _given(self, parents: Float[Array, "n parents"]) -> tuple[Array, ...]:
+        """a, b, c and e."""
+        weights = self.weights.reshape(len(self.weights), -1)
+        a, b, c, e = xp.split(matmul(features(parents), weights), 4, axis=1)
+        b, e = (xp.clip(x, -_MOST_LOG_SCALE, _MOST_LOG_SCALE) for x in (b, e))
         return a, b, c, e
 
     def _log_jacobian(self, log_scales: Array, long: Array, growth: Array, ratio: Array) -> Array:
-        slopes = (1 + self.skew * long / jnp.sqrt(long**2 + 2)) / jnp.sqrt(ratio)
-        constant = jnp.sum(jnp.log(self.unit * jnp.diagonal(self.factor)))
-        return jnp.sum(log_scales + growth + jnp.log(slopes), axis=1) + constant
+        slopes = (1 + self.skew * long / xp.sqrt(long**2 + 2)) / xp.sqrt(ratio)
+        constant = xp.sum(xp.log(self.unit * xp.diagonal(self.factor)))
+        return xp.sum(log_scales + growth + xp.log(slopes), axis=1) + constant
 
 
 class Curved(eqx.Module):

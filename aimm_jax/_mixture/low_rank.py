@@ -3,14 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.numerics import matmul
+from .._base.arrays import cholesky, loop, matmul, xp
 from .._base.trees import float_dtype
-from .fisher import diagonal_fit, fisher_fit
+from .fisher import diagonal_fit, fit_rows
 
 # Past this dimension the default spares itself all that costs d² a gradient, or d³ a round.
 MOST_DENSE = 160
@@ -45,27 +43,27 @@ class LowRank(eqx.Module):
         return matmul(self.basis, matmul(self.root, self.root.T)) - self.basis
 
     def variances(self) -> Float[Array, " d"]:
-        return self.scale**2 * (1 + jnp.sum(self._excess() * self.basis, axis=1))
+        return self.scale**2 * (1 + xp.sum(self._excess() * self.basis, axis=1))
 
     def cholesky(self) -> Float[Array, "d d"]:
-        scaled = jnp.eye(len(self.scale)) + matmul(self._excess(), self.basis.T)
-        return self.scale[:, None] * jnp.linalg.cholesky(scaled)
+        scaled = xp.eye(len(self.scale)) + matmul(self._excess(), self.basis.T)
+        return self.scale[:, None] * cholesky(scaled)
 
 
 def low_rank_fit(
     offsets: Float[Array, "n d"], gradients: Float[Array, "n d"]
 ) -> tuple[LowRank, Float[Array, ""]]:
-    """As `fisher_fit`, which is made only along the directions that the diagonal fit serves worst.
+    """As `fit_rows`, which is made only along the directions that the diagonal fit serves worst.
 
     Those are the leading eigenvectors of C − G. The points' own noise is in both, and cancels.
     """
-    scale = diagonal_fit(offsets, gradients)
+    scale = diagonal_fit(xp.sum(offsets**2, axis=0), xp.sum(gradients**2, axis=0))
     u, h = offsets / scale[None], gradients * scale[None]
 
     def iterate(_: Any, basis: Array) -> Array:
-        return jnp.linalg.qr(matmul(u.T, matmul(u, basis)) - matmul(h.T, matmul(h, basis)))[0]
+        return xp.linalg.qr(matmul(u.T, matmul(u, basis)) - matmul(h.T, matmul(h, basis)))[0]
 
     first = np.random.default_rng(0).normal(size=(len(scale), _RANK)).astype(float_dtype())
-    basis = jax.lax.fori_loop(0, _ITERATIONS, iterate, first)
-    root, widest = fisher_fit(matmul(u, basis), matmul(h, basis))
+    basis = loop(_ITERATIONS, iterate, first)
+    root, widest = fit_rows(matmul(u, basis), matmul(h, basis))
     return LowRank(scale, basis, root), widest

@@ -6,15 +6,15 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.numerics import finite, log_chi_square, matmul, select
+from .._base.arrays import assign, barrier, invert, is_numpy, loop, matmul, take, xp
+from .._base.numerics import finite, log_chi_square, select
 from .._base.random import to_normal, uniforms
 from .._base.staging import on_cpu, replace, when
 from .._base.trees import float_dtype
-from .curved import Curved
+from .curved import Curved, has_returned
 
 T = TypeVar("T")
 
@@ -74,10 +74,10 @@ class Mixture(eqx.Module):
     @property
     def weights(self) -> Float[Array, " slots"]:
         """The normalised weights; zero in an inactive slot."""
-        logs = jnp.where(self.active, self.log_weights, -jnp.inf)
-        top = jnp.maximum(logs.max(axis=-1, keepdims=True), jnp.finfo(logs.dtype).min)
-        raw = jnp.exp(logs - top)
-        return raw / jnp.maximum(raw.sum(axis=-1, keepdims=True), 1)
+        logs = xp.where(self.active, self.log_weights, -xp.inf)
+        top = xp.maximum(logs.max(axis=-1, keepdims=True), xp.finfo(logs.dtype).min)
+        raw = xp.exp(logs - top)
+        return raw / xp.maximum(raw.sum(axis=-1, keepdims=True), 1)
 
     def insert(
         self,
@@ -89,7 +89,7 @@ class Mixture(eqx.Module):
     ) -> "Mixture":
         """Write a component to `slot`, unless it is not `wanted` or any of it is not finite."""
         inverse = invert(factor)
-        sound = is_sound(mean, factor, inverse) & jnp.isfinite(log_weight)
+        sound = is_sound(mean, factor, inverse) & xp.isfinite(log_weight)
         wanted = wanted & sound
         new = {
             "means": mean,
@@ -98,10 +98,11 @@ class Mixture(eqx.Module):
             "log_weights": log_weight,
             "active": True,
         }
-        slot = jnp.where(wanted, slot, self.capacity)
-        fields = {
-            k: jnp.asarray(getattr(self, k)).at[slot].set(v, mode="drop") for k, v in new.items()
-        }
+        slot, fields = xp.asarray(slot), {}
+        wanted, slot = wanted & (slot < self.capacity), xp.minimum(slot, self.capacity - 1)
+        for name, value in new.items():
+            whole = getattr(self, name)
+            fields[name] = assign(whole, slot, xp.where(wanted, value, take(whole, slot)))
         return replace(self, **fields)
 
     def fold(self, step: Callable[[T, Int[Array, " group"]], T], carry: T, batch: int) -> T:
@@ -112,12 +113,12 @@ class Mixture(eqx.Module):
         elements = _GROUP_ELEMENTS_CPU if on_cpu() else _GROUP_ELEMENTS_ACCELERATOR
         most = min(max(elements // (batch * self.dimension), 1), self.capacity)
         size = max(n for n in range(1, most + 1) if self.capacity % n == 0)
-        first = jnp.arange(size, dtype=jnp.int32)
+        first = xp.arange(size, dtype=xp.int32)
         if size == self.capacity:
             return step(carry, first)
-        used = jnp.max(jnp.where(self.active, jnp.arange(1, self.capacity + 1, dtype=jnp.int32), 0))
+        used = xp.max(xp.where(self.active, xp.arange(1, self.capacity + 1, dtype=xp.int32), 0))
         groups = (used + size - 1) // size
-        return jax.lax.fori_loop(0, groups, lambda i, c: step(c, first + i * size), carry)
+        return loop(groups, lambda i, c: step(c, first + i * size), carry)
 
     def whiten(
         self, slots: Int[Array, " group"], columns: Float[Array, "d n"]
@@ -129,12 +130,12 @@ class Mixture(eqx.Module):
 
     def log_peaks(self) -> Float[Array, " slots"]:
         """The log of each component's weight times its density at its own mean."""
-        return jnp.log(self.weights) + self.log_summits()
+        return xp.log(self.weights) + self.log_summits()
 
     def log_summits(self) -> Float[Array, " slots"]:
         """The log of each component's density at its own mean."""
-        diagonals = jnp.diagonal(self.cholesky_factors, axis1=1, axis2=2)
-        return self._log_constant() - jnp.sum(jnp.log(diagonals), axis=1)
+        diagonals = xp.diagonal(self.cholesky_factors, axis1=1, axis2=2)
+        return self._log_constant() - xp.sum(xp.log(diagonals), axis=1)
 
     def _log_constant(self) -> float:
         d, df = self.dimension, self.df
@@ -147,34 +148,45 @@ class Mixture(eqx.Module):
         """A component's log density, less its peak, at these squared Mahalanobis distances."""
         if self.df is None:
             return -squares / 2
-        return -(self.df + self.dimension) / 2 * jnp.log1p(squares / self.df)
+        return -(self.df + self.dimension) / 2 * xp.log1p(squares / self.df)
 
     def heights(self) -> "Heights":
         return Heights(self.log_peaks(), self.df, self.dimension)
 
     def log_prob(self, points: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
         """The log density; −inf everywhere if no slot is active."""
-        return _log_prob(self, jnp.asarray(points))
+        return (_log_prob if is_numpy() else _jitted_log_prob)(self, xp.asarray(points))
 
     def log_parts(self, points: Float[Array, "n d"]) -> Float[Array, "parts n"]:
         """The log density of the ellipsoids together, and of any curved component."""
-        flat = self.explain(points)[0] if self.warped is None else self.warped.log_prob(points)
-        if (curved := self.curved) is None:
-            return flat[None]
+        flat = self.log_flat(points)
+        return flat[None] if self.curved is None else xp.stack([flat, self.unbend(points)[1]])
 
-        def log_curved(_: Array) -> Array:
+    def log_flat(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        return self.explain(points)[0] if self.warped is None else self.warped.log_prob(points)
+
+    def log_curved(self, z: Float[Array, "n d"], log_jacobian: Array) -> Float[Array, " n"]:
+        """The curved component's log density, at the images of z."""
+        falloff = self.log_falloff(xp.sum(z**2, axis=1))
+        return finite(self._log_constant() + falloff - log_jacobian, -np.inf)
+
+    def unbend(self, points: Float[Array, "n d"]) -> tuple[Array, Float[Array, " n"]]:
+        """The points' latent z, and the curved component's log density, if it has a share."""
+        curved = self.curved
+        assert curved is not None
+
+        def by_inverse(_: Any) -> tuple[Array, Array]:
             z, log_jacobian = curved.warp.inverse(points)
-            falloff = self.log_falloff(jnp.sum(z**2, axis=1))
-            return finite(self._log_constant() + falloff - log_jacobian, -np.inf)
+            return z, self.log_curved(z, log_jacobian)
 
-        return jnp.stack([flat, when(curved.share > 0, log_curved, jnp.full_like(flat, -np.inf))])
+        return when(curved.share > 0, by_inverse, (0 * points, xp.full_like(points[:, 0], -np.inf)))
 
     def join(self, log_parts: Float[Array, "parts *batch"]) -> Float[Array, "*batch"]:
         """The log density, from `log_parts`."""
         if self.curved is None:
             return log_parts[0]
         share = self.curved.share
-        return jnp.logaddexp(jnp.log1p(-share) + log_parts[0], jnp.log(share) + log_parts[1])
+        return xp.logaddexp(xp.log1p(-share) + log_parts[0], xp.log(share) + log_parts[1])
 
     def explain(
         self, points: Float[Array, "n d"], picks: Float[Array, " n"] | None = None
@@ -186,15 +198,15 @@ class Mixture(eqx.Module):
         def add(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
             top, total = carry
             new = heights.at(slots, squared_norms(self.whiten(slots, columns)))
-            higher = jnp.maximum(top, jnp.max(new, axis=0))
-            added = jnp.sum(heights.ratio(new, higher[None]), axis=0)
+            higher = xp.maximum(top, xp.max(new, axis=0))
+            added = xp.sum(heights.ratio(new, higher[None]), axis=0)
             return higher, total * heights.ratio(top, higher) + added
 
-        zeros = jnp.zeros(n, points.dtype)
+        zeros = xp.zeros(n, points.dtype)
         top, total = self.fold(add, (zeros + heights.floor(), zeros), n)
-        log_density = heights.log(top) + jnp.log(total)
+        log_density = heights.log(top) + xp.log(total)
         if picks is None:
-            return log_density, jnp.zeros(n, np.int32)
+            return log_density, xp.zeros(n, np.int32)
 
         def masses(slots: Array) -> Array:
             new = heights.at(slots, squared_norms(self.whiten(slots, columns)))
@@ -214,11 +226,11 @@ class Mixture(eqx.Module):
 
         def step(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
             (left, chosen), new = carry, masses(slots)
-            reached = (left[None] >= jnp.cumsum(new, axis=0) - new) & (new > 0)
-            last = jnp.max(jnp.where(reached, slots[:, None], 0), axis=0)
-            return left - jnp.sum(new, axis=0), jnp.maximum(chosen, last)
+            reached = (left[None] >= xp.cumsum(new, axis=0) - new) & (new > 0)
+            last = xp.max(xp.where(reached, slots[:, None], 0), axis=0)
+            return left - xp.sum(new, axis=0), xp.maximum(chosen, last)
 
-        return self.fold(step, (levels, jnp.zeros(len(levels), np.int32)), len(levels))[1]
+        return self.fold(step, (levels, xp.zeros(len(levels), np.int32)), len(levels))[1]
 
     def apply(
         self,
@@ -237,11 +249,11 @@ class Mixture(eqx.Module):
 
         def add(total: Array, group: Array) -> Array:
             mine = (slots[None] == group[:, None])[:, None]
-            return total + jnp.sum(
-                jnp.where(mine, matmul(take(matrices, group), columns[None]), 0), 0
+            return total + xp.sum(
+                xp.where(mine, matmul(take(matrices, group), columns[None]), 0), 0
             )
 
-        return self.fold(add, jnp.zeros_like(columns), len(slots)).T
+        return self.fold(add, xp.zeros_like(columns), len(slots)).T
 
     def place(self, slots: Int[Array, " n"], standard: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """μ + L z, with each point's own slot."""
@@ -264,25 +276,32 @@ class Mixture(eqx.Module):
             return self.warped.sample(key, num)
         picks, noise = uniforms(key, (num,), (num, self.dimension + (self.df is not None)))
         standard = self.standard(to_normal(noise))
+        points, is_bent = self.carry(picks, standard)
+        if self.curved is None:
+            return points
+        is_spoiled = is_bent & ~has_returned(self.unbend(points)[0], standard)
+        spare = points * np.nan if voids else self.place(self.choose(picks), standard)
+        return select(is_spoiled, spare, points)
+
+    def carry(self, picks: Float[Array, " n"], standard: Array) -> tuple[Array, Bool[Array, " n"]]:
+        """Standard draws, each through the component that its uniform picks, and whether that is
+        the curved one."""
         if (curved := self.curved) is None:
-            return self.place(self.choose(picks), standard)
+            return self.place(self.choose(picks), standard), picks < 0
         is_bent, share = picks < curved.share, curved.share
 
         def bend(points: Array) -> Array:
-            bent = curved.warp.forward(standard)[0]
-            is_own = curved.warp.returns(bent, standard)
-            spare = jnp.full_like(points, jnp.nan) if voids else points
-            return select(is_bent, select(is_own, bent, spare), points)
+            return select(is_bent, curved.warp.forward(standard)[0], points)
 
-        slots = self.choose(jnp.where(is_bent, picks / share, (picks - share) / (1 - share)))
-        return when(share > 0, bend, self.place(slots, standard))
+        slots = self.choose(xp.where(is_bent, 0, (picks - share) / (1 - share)))
+        return when(share > 0, bend, self.place(slots, standard)), is_bent
 
     def standard(self, normals: Array) -> Float[Array, "n d"]:
         """Draws of a standard component, from d normals each and one more for a Student t."""
         if self.df is None:
             return normals
-        scales = jnp.exp(-log_chi_square(normals[:, -1], self.df) / 2)
-        return normals[:, :-1] * jax.lax.optimization_barrier(scales)[:, None]
+        scales = xp.exp(-log_chi_square(normals[:, -1], self.df) / 2)
+        return normals[:, :-1] * barrier(scales)[:, None]
 
 
 def propose(mixture: Mixture, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
@@ -291,10 +310,12 @@ def propose(mixture: Mixture, key: PRNGKeyArray, num: int) -> Float[Array, "num 
     return mixture._draw(key, num, voids=True)
 
 
-@jax.jit
 def _log_prob(mixture: Mixture, points: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
     log_parts = mixture.log_parts(points.reshape(-1, mixture.dimension))
     return mixture.join(log_parts).reshape(points.shape[:-1])
+
+
+_jitted_log_prob = jax.jit(_log_prob)
 
 
 class Heights:
@@ -308,10 +329,10 @@ class Heights:
         self.df = df
         power = ((df or 0) + dimension) / 2
         self.power = int(power) if power.is_integer() else power
-        self.peaks = log_peaks if df is None else jnp.exp(log_peaks / power)
+        self.peaks = log_peaks if df is None else xp.exp(log_peaks / power)
 
     def floor(self) -> float:
-        limits = jnp.finfo(self.peaks.dtype)
+        limits = xp.finfo(self.peaks.dtype)
         return float(limits.min if self.df is None else limits.tiny)
 
     def at(self, slots: Int[Array, " group"], squares: Float[Array, "group n"]) -> Array:
@@ -319,18 +340,14 @@ class Heights:
         return peaks - squares / 2 if self.df is None else peaks / (1 + squares / self.df)
 
     def ratio(self, a: Array, b: Array) -> Array:
-        return jnp.exp(a - b) if self.df is None else (a / b) ** self.power
+        return xp.exp(a - b) if self.df is None else (a / b) ** self.power
 
     def log(self, height: Array) -> Array:
-        return height if self.df is None else self.power * jnp.log(height)
+        return height if self.df is None else self.power * xp.log(height)
 
     def from_log(self, log_density: Array) -> Array:
-        height = log_density if self.df is None else jnp.exp(log_density / self.power)
-        return jnp.maximum(height, self.floor())
-
-
-def take(array: Array, slots: Array | np.ndarray) -> Array:
-    return jnp.asarray(array).at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        height = log_density if self.df is None else xp.exp(log_density / self.power)
+        return xp.maximum(height, self.floor())
 
 
 def squared_norms(whitened: Float[Array, "group d n"]) -> Float[Array, "group n"]:
@@ -339,18 +356,12 @@ def squared_norms(whitened: Float[Array, "group d n"]) -> Float[Array, "group n"
     if d <= _UNROLL_DIMENSION:
         squares = sum((whitened[:, j] ** 2 for j in range(1, d)), whitened[:, 0] ** 2)
     else:
-        squares = matmul(jnp.ones((group, 1, d), whitened.dtype), whitened**2)[:, 0]
-    return jnp.where(jnp.isnan(squares), np.inf, squares)
-
-
-def invert(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
-    """It solves X L = I. From L X = I, X would not undo a factor whose scales lie far apart."""
-    identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
-    return jax.lax.linalg.triangular_solve(factors, identity, left_side=False, lower=True)
+        squares = matmul(xp.ones((group, 1, d), whitened.dtype), whitened**2)[:, 0]
+    return xp.where(xp.isnan(squares), np.inf, squares)
 
 
 def is_sound(mean: Array, factor: Array, inverse: Array) -> Bool[Array, "*batch"]:
     """A failed Cholesky factorisation returns NaN without a word, so every one is checked."""
-    entries = jnp.isfinite(factor) & jnp.isfinite(inverse) & jnp.isfinite(mean)[..., None]
-    positive = jnp.diagonal(factor, axis1=-2, axis2=-1) > 0
-    return jnp.all(entries & positive[..., None], axis=(-2, -1))
+    entries = xp.isfinite(factor) & xp.isfinite(inverse) & xp.isfinite(mean)[..., None]
+    positive = xp.diagonal(factor, axis1=-2, axis2=-1) > 0
+    return xp.all(entries & positive[..., None], axis=(-2, -1))

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.numerics import bisect, count, matmul
+from .._base.arrays import invert, matmul
+from .._base.numerics import bisect, count
 from .._base.trees import float_dtype
-from .mixture import invert, is_sound
+from .mixture import is_sound
 
 # Halvings of the range of log distances: enough to miss a count by a few states at most.
 _BISECTIONS = 16

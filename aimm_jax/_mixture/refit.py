@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.numerics import matmul, select
+from .._base.arrays import invert, matmul, take
+from .._base.numerics import select
 from .._base.staging import replace
 from .low_rank import is_large
-from .mixture import Mixture, invert, is_sound, squared_norms, take
+from .mixture import Mixture, is_sound, squared_norms
 
 
 class Cloud(eqx.Module):

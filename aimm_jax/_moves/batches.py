@@ -1,27 +1,26 @@
-"""Draws of the start and evaluations of the target, as programs that the stages share."""
+"""Evaluations of the target, as one program that all stages share."""
 
-import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
+from .._base.parts import in_parts, joined
 from .._base.programs import compiled
-from .._base.random import onward
-from .._base.staging import Partitioned
-from .._problem.defensive import Defensive
+from .._base.staging import is_eager
 from .._problem.tally import Tally
 from .._problem.target import Target
 from .independence import Points, evaluate
 
-
-@compiled
-def draw_start(
-    key: PRNGKeyArray, start: Defensive, with_tail: Bool[Array, ""] | np.bool_, size: Partitioned
-) -> tuple[PRNGKeyArray, Float[Array, "size d"]]:
-    """The next key, and draws of Q0 or of the user's start alone."""
-    key, draw_key = onward(key)
-    return key, start.sample(draw_key, size.value, with_tail)
+# Parts have this size, which every usual batch is a multiple of, so that no other is compiled.
+_PART = 512
 
 
-@compiled
 def evaluate_batch(target: Target, points: Float[Array, "n d"]) -> tuple[Points, Tally]:
     """A row of NaN has zero density, and costs a black box no call."""
+    is_whole = target.num_parts == 1 or len(points) % _PART or not is_eager()
+    parts = in_parts(_evaluate_batch, 1 if is_whole else len(points) // _PART, (target,), points)
+    found, (tally, *others) = zip(*parts, strict=True)
+    return joined(found), sum(others, tally)
+
+
+@compiled
+def _evaluate_batch(target: Target, points: Float[Array, "n d"], _: Array) -> tuple[Points, Tally]:
     return evaluate(target, points)

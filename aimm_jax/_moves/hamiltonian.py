@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.numerics import count, finite, matmul, select
+from .._base.arrays import matmul
+from .._base.numerics import count, finite, select
 from .._base.random import to_normal, uniforms
 from .._base.staging import replace
 from .._mixture.low_rank import LowRank
@@ -36,14 +37,20 @@ _LEAST_CAREFUL_STEP = 0.15
 _DIVERGENCE = 1000.0
 
 
-class Trajectories(eqx.Module):
-    """The walkers after the move, with their log Q0 not brought up to date.
+class Place(eqx.Module):
+    """Points, with the gradient of log π; and their `latent` z, with the chart's log Jacobian."""
 
-    `gradient` is that of log π where they began, and `gain` the log of each acceptance ratio.
-    """
-
-    walkers: Points
+    points: Points
     gradient: Float[Array, "n d"]
+    latent: Float[Array, "n d"]
+    log_jacobian: Float[Array, " n"]
+
+
+class Trajectories(eqx.Module):
+    """The walkers `before` the move and `after` it. `gain` is the log acceptance ratio."""
+
+    before: Place
+    after: Place
     gain: Float[Array, " n"]
     accepted: Bool[Array, " n"]
     tally: Tally
@@ -105,20 +112,21 @@ def hamiltonian(
         force = finite(pull_back((gradient, jnp.ones_like(log_jacobian)))[0])
         kick = jnp.clip(size * force, -_MOST_KICK, _MOST_KICK)
         momentum += jnp.where((i == 0) | (i == steps), kick / 2, kick)
-        height = log_target + log_jacobian
-        end = replace(walkers, position=x, log_target=log_target, aux=aux), height, z
-        first = select(i == 0, (gradient, height, x), first)
+        end = Place(Points(x, log_target, unknown, aux), gradient, z, log_jacobian)
+        first = select(i == 0, end, first)
         return z + size * momentum, momentum, first, end, tally.counting(spent)
 
     # The first pass only finds the gradient at the start, so the density is compiled once.
-    blank = walkers.log_target
-    carry = z, momentum, (z, blank, z), (walkers, blank, z), Tally.empty(d)
-    _, last, (gradient, before, origin), (proposed, after, end), tally = jax.lax.fori_loop(
-        jnp.int32(0), steps + 1, leapfrog, carry
+    unknown = jnp.full_like(walkers.log_target, jnp.nan)
+    blank = Place(walkers, z, z, unknown)
+    _, last, before, end, tally = jax.lax.fori_loop(
+        jnp.int32(0), steps + 1, leapfrog, (z, momentum, blank, blank, Tally.empty(d))
     )
-    gain = finite(after - before + jnp.sum(momentum**2 - last**2, axis=1) / 2, -jnp.inf)
+    rise = end.points.log_target - before.points.log_target + end.log_jacobian - before.log_jacobian
+    gain = finite(rise + jnp.sum(momentum**2 - last**2, axis=1) / 2, -jnp.inf)
     if returns is not None:
-        both = returns(jnp.concatenate([origin, proposed.position]), jnp.concatenate([z, end]))
+        both = jax.tree.map(lambda *x: jnp.concatenate(x), before, end)
+        both = returns(both.points.position, both.latent)
         gain = jnp.where(both[:n] & both[n:], gain, -jnp.inf)
-    accepted = jnp.log(accept) < gain
-    return Trajectories(select(accepted, proposed, walkers), gradient, gain, accepted, tally)
+    accepted, before = jnp.log(accept) < gain, replace(before, points=walkers)
+    return Trajectories(before, select(accepted, end, before), gain, accepted, tally)

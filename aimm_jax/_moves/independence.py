@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._base.arrays import take, xp
 from .._base.numerics import select
 from .._base.random import branch, log_uniform, uniform
 from .._base.staging import AbstractBatch, AbstractCarried, replace
 from .._base.trees import float_dtype
-from .._mixture.mixture import Mixture, propose, take
+from .._mixture.mixture import Mixture, propose
 from .._problem.defensive import Defensive
 from .._problem.target import Tally, Target
 
 
 class Points(AbstractBatch):
-    """A batch of flat points, with log π and log Q0 at each.
+    """A batch of flat points, with log π and log Q0 at each. A local move leaves the second NaN.
 
     `aux` is None unless the target has one. Points that are not made by `evaluate` take theirs from
     `Target.differentiate` or, if they never become a draw, from `Target.blank_aux`.
@@ -41,8 +42,8 @@ class Points(AbstractBatch):
 
     def log_tempered(self, temperature: Float[Array, ""] | float) -> Float[Array, "*batch"]:
         """log Q0^(1−t) π^t, which is −inf wherever π is zero, even at t = 0."""
-        value = temperature * self.log_target + (1 - temperature) * self.log_start
-        return jnp.where(self.log_target > -np.inf, value, -np.inf)
+        start = xp.where(temperature < 1, (1 - temperature) * self.log_start, 0)
+        return xp.where(self.log_target > -np.inf, temperature * self.log_target + start, -np.inf)
 
 
 def furnished(tree: PyTree, target: Target) -> PyTree:
@@ -69,36 +70,17 @@ def evaluate(
 
 
 class Proposal(AbstractCarried):
-    """Q = ω Q0 + (1 − ω)·mixture, where ω is `start_share`: 1 while the mixture is empty.
-
-    If Q0 has `limits`, its draws outside that box are NaN, and so count as having zero density.
-    A `stand_in` takes the place of the target's Q0.
-    """
+    """The paper's Q = ω Q0 + (1 − ω)·mixture. `start_share` is ω: 1 while the mixture is empty."""
 
     mixture: Mixture
     start_share: Float[Array, ""] | float
-    limits: tuple[Float[Array, " d"], Float[Array, " d"]] | None = None
-    stand_in: Defensive | None = None
-
-    def _is_within(self, position: Float[Array, "*batch d"]) -> Bool[Array, "*batch"] | bool:
-        if self.limits is None:
-            return True
-        low, high = (jnp.broadcast_to(x, position.shape) for x in self.limits)
-        return jnp.all((position >= low) & (position <= high), axis=-1)
 
     def blend(self, log_start: Array, log_mixture: Array) -> Array:
         share = self.start_share
         return jnp.logaddexp(jnp.log(share) + log_start, jnp.log1p(-share) + log_mixture)
 
-    def blend_at(self, points: Points, log_mixture: Array) -> Array:
-        position, log_start = points.position, points.log_start
-        if self.stand_in is not None:
-            flat = position.reshape(-1, position.shape[-1])
-            log_start = self.stand_in.log_prob(flat).reshape(log_start.shape)
-        return self.blend(jnp.where(self._is_within(position), log_start, -jnp.inf), log_mixture)
-
     def log_prob(self, points: Points) -> Float[Array, "*batch"]:
-        return self.blend_at(points, self.mixture.log_prob(points.position))
+        return self.blend(points.log_start, self.mixture.log_prob(points.position))
 
     def log_weights(
         self, points: Points, temperature: Array | float = 1.0
@@ -114,8 +96,7 @@ class Proposal(AbstractCarried):
         picks = uniform(pick_key, (num,)) < self.start_share
         # Ten standard deviations over the expected need: more are wanted less than once in 1e12.
         stock = math.ceil(num * most_share + 10 * math.sqrt(num * most_share) + 10)
-        defensive = (self.stand_in or start).sample(start_key, min(stock, num))
-        defensive = select(self._is_within(defensive), defensive, defensive * jnp.nan)
+        defensive = start.sample(start_key, min(stock, num))
         if stock < num:
             defensive = take(defensive, jnp.cumsum(picks, dtype=jnp.int32) % stock)
         return select(picks, defensive, propose(self.mixture, mixture_key, num))
@@ -123,7 +104,7 @@ class Proposal(AbstractCarried):
 
 def log_ratio(log_target: Array, log_proposal: Array) -> Array:
     """log π − log Q, and −inf where either density is zero or has underflowed."""
-    return jnp.where(
+    return xp.where(
         (log_target > -np.inf) & (log_proposal > -np.inf), log_target - log_proposal, -np.inf
     )
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._base.arrays import take, xp
 from .._base.numerics import count_below, select
 from .._base.random import to_normal, uniforms
 from .._base.staging import AbstractCarried
-from .._mixture.mixture import take
 from .._problem.target import Tally, Target
 from .independence import Points, evaluate
 
@@ -32,9 +32,9 @@ class Stretches(AbstractCarried):
     ) -> tuple[Float[Array, "ways d"], Float[Array, " ways"]]:
         """Each point stretched in its own way, and the log Jacobian."""
         offsets = points - self.centre
-        along = jnp.take_along_axis(offsets, self.coordinate[:, None], axis=1) * self.direction
-        moved = points + jnp.expm1(log_factors)[:, None] * select(self.is_radial, offsets, along)
-        return moved, jnp.where(self.is_radial, points.shape[1] * log_factors, log_factors)
+        along = xp.take_along_axis(offsets, self.coordinate[:, None], axis=1) * self.direction
+        moved = points + xp.expm1(log_factors)[:, None] * select(self.is_radial, offsets, along)
+        return moved, xp.where(self.is_radial, points.shape[1] * log_factors, log_factors)
 
 
 def stretch(

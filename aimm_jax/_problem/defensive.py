@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._base.numerics import select
-from .._base.programs import bookkeeping
-from .._base.random import branch, log_uniform, normal
+from .._base.arrays import xp
+from .._base.numerics import finite, select
+from .._base.programs import portable, seldom_run
+from .._base.random import branch, log_uniform, normal, onward
 from .._base.staging import Partitioned, replace
 from .._base.traced import Traced, trace
 from .._base.trees import as_arrays, describe, float_dtype, is_traced, namespace, require
@@ -28,6 +29,8 @@ _TAIL_INDEX = 2
 _BARE_SCALE = 2.0
 # Draws from which a start's centre and spread are estimated, where no formula gives them.
 _PILOT_DRAWS = 256
+# The draws that the default method asks of a start at a time.
+USUAL_DRAWS = 2048
 
 
 class _AbstractFlatStart(eqx.Module):
@@ -157,26 +160,22 @@ class Defensive(eqx.Module):
             return self
         return _normal(self.space, *self.space.origin)
 
-    def stand_in(self) -> "Defensive | None":
-        """For a start that we did not write, a normal as wide. Proposals from that are right
-        whether or not `log_prob` is the density of `sample`."""
-        is_foreign = isinstance(self.start, Foreign)
-        return _normal(self.space, self.centre, self.spread) if is_foreign else None
-
     def _radii(self) -> Float[Array, "1 d"]:
         return self.spread[None] * math.sqrt(self.space.dimension + 2)
 
-    def sample(self, key: PRNGKeyArray, num: int, with_tail: Any = True) -> Float[Array, "num d"]:
-        d = self.space.dimension
-        own_key, direction_key, uniform_key = branch(key, 3)
+    def sample(self, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:
+        return self.with_tail(key, self.start.sample(branch(key)[0], num, self.space))
+
+    def with_tail(self, key: PRNGKeyArray, own: Float[Array, "num d"]) -> Float[Array, "num d"]:
+        """Draws of Q0, from those of the start alone."""
+        (num, d), (_, direction_key, uniform_key) = own.shape, branch(key, 3)
         direction = normal(direction_key, (num, d))
         log_pick, log_level = log_uniform(uniform_key, (2, num))
         growth = -d / _TAIL_INDEX * log_level
         radius = jnp.exp((growth + jnp.log(-jnp.expm1(-growth))) / d)
         stretch = radius / jnp.linalg.norm(direction, axis=1)
         tail = self.centre[None] + self._radii() * stretch[:, None] * direction
-        own = self.start.sample(own_key, num, self.space)
-        return select((log_pick < math.log(_TAIL_SHARE)) & with_tail, tail, own)
+        return select(log_pick < math.log(_TAIL_SHARE), tail, own)
 
     def log_prob(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
         d = self.space.dimension
@@ -297,8 +296,7 @@ def _around(position: PyTree, space: Space) -> Defensive:
             raise ValueError(f"`start` must lie within `bounds`; got {position}.")
         # A coordinate on a wall has no image, so it starts from the middle.
         flat = jnp.nan_to_num(space.to_point(position), nan=0.0, posinf=0.0, neginf=0.0)
-    xp = namespace(flat)
-    scale = xp.maximum(xp.abs(flat) / 4, _BARE_SCALE)
+    scale = namespace(flat).maximum(abs(flat) / 4, _BARE_SCALE)
     return _normal(space, flat, scale)
 
 
@@ -306,12 +304,26 @@ def _normal(space: Space, centre: Array, spread: Array) -> Defensive:
     return Defensive(_Unbounded(_Coordinates(Normal, (centre, spread))), space, centre, spread)
 
 
-@bookkeeping
+@seldom_run
+def draw_start(
+    key: PRNGKeyArray, start: _AbstractFlatStart, space: Space, size: Partitioned
+) -> tuple[PRNGKeyArray, Float[Array, "size d"]]:
+    """The next key, and draws of the user's start, without Q0's tail."""
+    return onward(key)[0], start.sample(key, size.value, space)
+
+
 def _measure(start: _AbstractFlatStart, space: Space, key: PRNGKeyArray) -> Defensive:
-    draws = start.sample(key, _PILOT_DRAWS, space)
-    draws = jnp.where(jnp.isfinite(draws), draws, jnp.nan)
-    centre, spread = jnp.nanmean(draws, axis=0), jnp.nanstd(draws, axis=0)
-    known = jnp.isfinite(spread) & (spread > 0)
-    return Defensive(
-        start, space, jnp.where(known, centre, 0), jnp.where(known, spread, _BARE_SCALE)
-    )
+    # A prior's sampler is slow to compile, so this is the program that warm-up will call.
+    size = USUAL_DRAWS if isinstance(start, Foreign) else _PILOT_DRAWS
+    return Defensive(start, space, *_moments(draw_start(key, start, space, Partitioned(size))[1]))
+
+
+@portable
+def _moments(draws: Float[Array, "n d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    draws = draws[:_PILOT_DRAWS]
+    number = xp.sum(xp.isfinite(draws).astype(float), axis=0)
+    centre = xp.sum(finite(draws), axis=0) / number
+    squares = xp.where(xp.isfinite(draws), draws - centre[None], 0) ** 2
+    spread = xp.sqrt(xp.sum(squares, axis=0) / number)
+    known = xp.isfinite(spread) & (spread > 0) & xp.isfinite(xp.max(squares, axis=0))
+    return xp.where(known, centre, 0), xp.where(known, spread, _BARE_SCALE)

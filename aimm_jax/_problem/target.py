@@ -23,6 +23,8 @@ from .tally import Tally
 # Array elements that one batch of evaluations may hold at a time.
 _BATCH_ELEMENTS_CPU = 2**19
 _BATCH_ELEMENTS_ACCELERATOR = 2**27
+# Up to this dimension and this width, half a batch is too little work for a thread.
+_LIGHT_DIMENSION, _LIGHT_WIDTH = 16, 2**12
 
 
 class AbstractHostDensity(abc.ABC):
@@ -80,6 +82,12 @@ class Target(AbstractCarried):
     def density(self) -> Traced | None:
         """From a position to log π and the `aux`, unless that is on the host."""
         return self.function if isinstance(self.function, Traced) else None
+
+    @property
+    def num_parts(self) -> int:
+        """Those in which a batch is worth making, side by side."""
+        is_heavy = self.dimension > _LIGHT_DIMENSION or self.width > _LIGHT_WIDTH
+        return 2 if is_heavy and on_cpu() and self.host is None and self.sharding is None else 1
 
     def at(self, point: Float[Array, " d"]) -> tuple[Float[Array, ""], PyTree]:
         """log π as the user's function gives it, and the `aux`."""

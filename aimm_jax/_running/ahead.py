@@ -1,15 +1,18 @@
 """Compiling a run's programs side by side, while the next ones are still being traced."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 from jax.stages import Lowered
 from jaxtyping import PyTree
 
+from .._base.pool import num_cores
 from .._base.programs import Jitted, rehearsing
-from .._base.settings import adopting, thread_settings
+from .._base.settings import adopting, thread_settings, uncollected
 
 _local = threading.local()
 
@@ -28,9 +31,9 @@ def is_new(tree: PyTree) -> bool:
 
 @contextlib.contextmanager
 def compiling(rehearse: Callable[[], None]) -> Iterator[None]:
-    """Compile each program that `rehearse` calls, in a thread of its own. JAX makes a later call
-    wait for that compilation."""
-    settings, threads = thread_settings(), []
+    """Compile each program that `rehearse` calls, in that order, on the cores that tracing leaves
+    idle. JAX makes a later call wait for that compilation, or make it if it has not begun."""
+    settings, helpers = thread_settings(), ThreadPoolExecutor(max(num_cores() - 1, 1))
 
     def compile_(program: Lowered) -> None:
         # A failure comes again, in the caller's thread, if the program is ever called.
@@ -38,14 +41,9 @@ def compiling(rehearse: Callable[[], None]) -> Iterator[None]:
             if adopted:
                 program.compile()
 
-    def begin(program: Lowered) -> None:
-        threads.append(threading.Thread(target=compile_, args=(program,), daemon=True))
-        threads[-1].start()
-
     try:
-        with rehearsing(begin):
+        with rehearsing(functools.partial(helpers.submit, compile_)), uncollected():
             rehearse()
         yield
     finally:
-        for thread in threads:
-            thread.join()
+        helpers.shutdown(cancel_futures=True)

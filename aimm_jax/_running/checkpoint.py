@@ -11,16 +11,16 @@ from jaxtyping import PyTree
 from .._base.processes import Team, fetch, is_key
 from .._base.staging import replace
 from .._base.storage import Format, Location, as_path, require_writable
-from .._legacy.checkpoints import like_saved, upgrade
+from .._legacy.checkpoints import like_saved, renumber, upgrade
 from .._problem.derived import Derived
 from .._problem.ledger import Ledger
 from .identity import UNRECORDED, SpotChecks, evaluated_batches, signature
 from .pace import Pace
 from .run import Job, Run
 
-FORMAT = Format("checkpoint", 4)
-# The first version whose state is that of the present default method.
-_PRESENT_METHOD = 3
+FORMAT = Format("checkpoint", 5)
+# The first version whose default method had the present stages, but for shaping a flow.
+_PRESENT_STAGES = 3
 # Seconds between saves: at first, and in a long run.
 _LEAST_WAIT, _MOST_WAIT = 1.0, 60.0
 
@@ -121,18 +121,18 @@ class Checkpoint:
         )
 
     def _rebuild(self, job: Job, fresh: Run, arrays: dict[str, Any], version: int) -> Run:
-        # Version 3 measured rounding during warm-up.
-        arrays.pop("state.report.rounding", None)
-        if version < _PRESENT_METHOD:
+        if version < _PRESENT_STAGES:
             arrays, self._header["df"] = upgrade(arrays, job.target, fresh.state)
         else:
             self._header["df"] = self._saved.get("df")
+        if _PRESENT_STAGES <= version < FORMAT.version:
+            arrays = renumber(arrays)
         fresh = replace(fresh, state=like_saved(fresh.state, arrays, self._header["df"]))
         if "record.num_draws" in arrays:
             record = job.new_record(fresh.state, int(arrays["record.num_draws"]))
             fresh = replace(fresh, record=record)
         expected = _by_name(fresh)
-        if version < _PRESENT_METHOD:
+        if version < FORMAT.version:
             arrays = {name: arrays.get(name, x) for name, x in _by_name(fetch(fresh)).items()}
 
         def restore(name: str) -> Any:

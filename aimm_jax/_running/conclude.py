@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.programs import bookkeeping, compiled
+from .._base import arrays
+from .._base.programs import bookkeeping, compiled, portable
 from .._base.staging import is_eager, on_cpu, on_host, replace
 from .._base.traced import Traced
 from .._base.trees import float_dtype, namespace
@@ -284,9 +285,9 @@ def _with_origin(target: Target) -> Space:
     return replace(target.space, origin=_stack(start.centre, start.spread))
 
 
-@bookkeeping
+@portable
 def _stack(*rows: Array) -> Array:
-    return jnp.stack(rows)
+    return arrays.xp.stack(rows)
 
 
 def _summits(peaks: Peaks | None, dimension: int) -> tuple[Array, Array]:

@@ -2,18 +2,16 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.programs import bookkeeping
+from .._base.arrays import take, top_k, xp
+from .._base.programs import portable
 from .._base.staging import replace
 from .._base.trees import float_dtype
 from .._diagnostics.evidence import Evidence
 from .._methods.peaks.constants import LEAST_PEAKS
 from .._methods.peaks.table import Peaks
-from .._mixture.mixture import take
 from .._problem.inspection import NUM_DRAWS, Findings, cost_of_inspection, inspect
 from .._problem.rounding import Exact
 from .._problem.tally import Tally
@@ -47,16 +45,16 @@ def examine(
     return inspect(replace(target, is_metered=False, ticket=None), exact, *chosen)
 
 
-@bookkeeping
+@portable
 def _choose(
     draws: Array, spare: Array, peaks: Peaks | None, evidence: Evidence
 ) -> tuple[Float[Array, "n d"], tuple[Float[Array, "m d"], Float[Array, " m"]]]:
-    index, made = np.arange(NUM_DRAWS), jnp.sum(~jnp.isnan(draws[0, :, 0]), dtype=float)
+    index, made = np.arange(NUM_DRAWS), xp.sum(~xp.isnan(draws[0, :, 0]), dtype=float)
     slots = ((index + 0.5) / NUM_DRAWS).astype(float_dtype()) * made
     draws = draws[index % len(draws), slots.astype(np.int32)]
-    draws = jnp.where(jnp.isnan(draws), spare[None], draws)
-    tops, shares = draws[:LEAST_PEAKS], jnp.zeros(LEAST_PEAKS)
+    draws = xp.where(xp.isnan(draws), spare[None], draws)
+    tops, shares = draws[:LEAST_PEAKS], xp.zeros(LEAST_PEAKS)
     if peaks is not None:
-        shares, heaviest = jax.lax.top_k(peaks.shares(evidence.log_value), LEAST_PEAKS)
-        tops = jnp.where(shares[:, None] > 0, take(peaks.shapes.means, heaviest), tops)
+        shares, heaviest = top_k(peaks.shares(evidence.log_value), LEAST_PEAKS)
+        tops = xp.where(shares[:, None] > 0, take(peaks.shapes.means, heaviest), tops)
     return draws, (tops, shares)

@@ -19,7 +19,7 @@ from .._diagnostics.verdict import HEAVY_WEIGHT, judge_weights
 from .._moves.independence import Block
 
 # More of the draws than this at heavy weights are no stray visit, but a neck or a missed mode.
-_MOST_IN_ARMS = 0.03
+_MOST_IN_ARMS = 0.2
 
 
 class Kept(AbstractBatch):

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from aimm_jax._mixture.fisher import fisher_fit
+from aimm_jax._mixture.fisher import fit_rows
 
 
 def test_the_fit_is_exact_for_a_normal_from_few_points_that_lie_anywhere():
@@ -11,14 +11,14 @@ def test_the_fit_is_exact_for_a_normal_from_few_points_that_lie_anywhere():
     )
     z = rng.exponential(size=(12, 5))
     z = (z - z.mean(0)) / np.sqrt(len(z))
-    fitted, widest = fisher_fit(z @ factor.T, -z @ np.linalg.inv(factor))
+    fitted, widest = fit_rows(z @ factor.T, -z @ np.linalg.inv(factor))
     np.testing.assert_allclose(np.linalg.solve(factor, fitted), np.eye(5), atol=0.01)
     np.testing.assert_allclose(widest, np.linalg.norm(z, 2), rtol=0.01)
 
 
 def test_a_coordinate_without_a_gradient_takes_its_own_spread():
     x = np.random.default_rng(0).normal(size=(4000, 2)) * [1, 7] / np.sqrt(4000)
-    np.testing.assert_allclose(np.diag(fisher_fit(x, -x * [1, 0])[0]), [1, 7], rtol=0.05)
+    np.testing.assert_allclose(np.diag(fit_rows(x, -x * [1, 0])[0]), [1, 7], rtol=0.05)
 
 
 def test_the_eigensolver_never_gets_a_matrix_that_is_not_finite(monkeypatch):
@@ -27,5 +27,5 @@ def test_the_eigensolver_never_gets_a_matrix_that_is_not_finite(monkeypatch):
         return solve(matrix)
 
     monkeypatch.setattr(jnp.linalg, "eigh", eigh)
-    factor, widest = fisher_fit(jnp.full((4, 2), jnp.nan), jnp.ones((4, 2)))
+    factor, widest = fit_rows(jnp.full((4, 2), jnp.nan), jnp.ones((4, 2)))
     assert np.isnan(factor[0, 0]) and np.isnan(widest)

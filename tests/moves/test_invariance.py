@@ -24,7 +24,7 @@ MIXTURE = (
     .insert(0, jnp.array([3.0, 0.0]), jnp.array([[0.5, 0.0], [0.3, 0.3]]), 0.0)
     .insert(1, jnp.array([0.0, -2.5]), jnp.array([[1.5, 0.0], [-0.3, 1.0]]), -1.0)
 )
-PROPOSAL = independence.Proposal(MIXTURE, 0.2, (jnp.full(2, -2.0), jnp.full(2, 3.0)))
+PROPOSAL = independence.Proposal(MIXTURE, 0.2)
 
 
 def blocks(key, target, walkers):
@@ -49,7 +49,7 @@ def leapfrog(key, target, walkers, log_jacobian=1.0):
         return jnp.sinh(z), log_jacobian * jnp.sum(jnp.log(jnp.cosh(z)), axis=1)
 
     z, sizes = jnp.arcsinh(walkers.position), (jnp.array(0.4), jnp.array(1.0), 8)
-    return hamiltonian(key, target, chart, z, walkers, *sizes).walkers
+    return hamiltonian(key, target, chart, z, walkers, *sizes).after.points
 
 
 def after(move):
@@ -96,7 +96,9 @@ def folded(key, target, walkers, checks=True):
         return jnp.all(jnp.abs(inverse(x) - z) < 1e-6, axis=1)
 
     z, sizes = inverse(walkers.position), (jnp.array(0.4), jnp.array(1.0), 8)
-    return hamiltonian(key, target, chart, z, walkers, *sizes, returns if checks else None).walkers
+    return hamiltonian(
+        key, target, chart, z, walkers, *sizes, returns if checks else None
+    ).after.points
 
 
 def test_a_walker_that_the_chart_cannot_bring_back_stays_where_it_is():

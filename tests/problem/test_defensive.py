@@ -10,9 +10,9 @@ from scipy import stats
 import aimm_jax as aimm
 from aimm_jax._base.random import fast_key
 from aimm_jax._base.staging import replace
-from aimm_jax._methods.population.cover import proposal
+from aimm_jax._methods.population.draw import make_offer
 from aimm_jax._mixture.mixture import Mixture
-from aimm_jax._moves.independence import evaluate
+from aimm_jax._moves.independence import Points, Proposal, evaluate
 from aimm_jax._problem.defensive import read_space, read_start
 from tests.checks import ERRORS, KEY, assert_mean, target_of
 
@@ -70,12 +70,13 @@ class Mislabelled:
 
 def test_the_defaults_weights_are_unbiased_whatever_density_a_start_claims():
     target = target_of(lambda x: jax.scipy.stats.norm.logpdf(x, 3, 0.3), Mislabelled())
-    offer = proposal(
-        target.start, Mixture.empty(1, 1, 12).insert(0, jnp.full(1, 3.0), jnp.eye(1), 0.0)
-    )
-    points = evaluate(target, offer.sample(fast_key(KEY), target.start, 200_000))[0]
-    assert_mean(np.exp(offer.log_weights(points)).reshape(4, -1), 1)
-    biased = np.exp(replace(offer, stand_in=None).log_weights(points))
+    mixture = Mixture.empty(1, 1, 12).insert(0, jnp.full(1, 3.0), jnp.eye(1), 0.0)
+    chains, wanted = Points.blank((1, 1), 1), np.ones(200_000, bool)
+    offer = make_offer(fast_key(KEY), target, mixture, chains, wanted, np.zeros(1))[1]
+    assert_mean(np.exp(offer.log_weights(chains)[1]).reshape(4, -1), 1)
+    trusting = Proposal(mixture, 0.02)
+    points = evaluate(target, trusting.sample(fast_key(KEY), target.start, 200_000))[0]
+    biased = np.exp(trusting.log_weights(points))
     assert biased.mean() > 1 + ERRORS * biased.std() / 200_000**0.5
 
 

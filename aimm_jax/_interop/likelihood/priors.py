@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Float, PyTree
 
-from ..._base.numerics import matmul
+from ..._base.arrays import matmul
 
 # Within this many sds of the middle, a uniform value is measured from there and not from a wall.
 _MIDDLE = 0.7

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arrays import take
 from ..._base.numerics import select
 from ..._base.programs import compiled
 from ..._base.staging import AbstractCarried, Partitioned, replace
-from ..._mixture.mixture import take
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from .climb import Scouts, climb

@@ -7,15 +7,15 @@ explain. A search whose peaks explain all that it tries thus costs no climbs.
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._base.numerics import matmul, select
+from ..._base.arrays import matmul, take, xp
+from ..._base.numerics import select
 from ..._base.random import to_normal, uniforms
 from ..._base.staging import AbstractCarried, replace
 from ..._mixture.low_rank import is_large
-from ..._mixture.mixture import Mixture, take
+from ..._mixture.mixture import Mixture
 from ..._moves.independence import Points
 from .constants import (
     EXCHANGE_SHARE,
@@ -58,37 +58,41 @@ class Tries(AbstractCarried):
     guessed: Bool[Array, "n tries"]
 
 
+def chances(key: PRNGKeyArray, n: int, d: int, *spare_shapes: tuple[int, ...]) -> list[Array]:
+    """The random numbers with which `n` scouts are launched, and uniforms of the `spare_shapes`."""
+    shapes = (4, n), (n, d + 1), (5, n, NUM_TRIES, 1), (n, NUM_TRIES, d)
+    drawn = uniforms(key, *shapes, *spare_shapes)
+    return [*drawn[:3], to_normal(drawn[3]), *drawn[4:]]
+
+
 def launch(
-    key: PRNGKeyArray,
+    luck: list[Array],
     peaks: Peaks,
     draws: Float[Array, "n*tries d"],
     spread: Float[Array, " d"],
     inside_share: Float[Array, ""],
-    *spare_shapes: tuple[int, ...],
-) -> tuple[Tries, list[Array]]:
-    """From `draws` of the start, whose sds are `spread`. Also uniforms of the `spare_shapes`."""
+) -> Tries:
+    """From `chances`, and `draws` of the start, whose sds are `spread`."""
     n, d, shapes = len(draws) // NUM_TRIES, len(spread), peaks.shapes
-    (inward, kind, parent, taste), *chances = uniforms(
-        key, (4, n), (n, d + 1), (5, n, NUM_TRIES, 1), (n, NUM_TRIES, d), *spare_shapes
-    )
-    fresh_share = jnp.where(jnp.sum(peaks.is_mode) > 1, FRESH_SHARE, LONE_FRESH_SHARE)
-    inside = jnp.any(shapes.active) & (inward < inside_share)
-    fresh = ~jnp.any(shapes.active) | (~inside & (kind < fresh_share))
+    (inward, kind, parent, taste), *luck = luck
+    fresh_share = xp.where(xp.sum(peaks.is_mode) > 1, FRESH_SHARE, LONE_FRESH_SHARE)
+    inside = xp.any(shapes.active) & (inward < inside_share)
+    fresh = ~xp.any(shapes.active) | (~inside & (kind < fresh_share))
     exchanging = (1 - kind < EXCHANGE_SHARE * (1 - fresh_share) / (1 - FRESH_SHARE)) & (d > 1)
     parents = _choose(peaks, parent)
     axes = take(first_axes(shapes.cholesky_factors), parents)
     draws, kinds = draws.reshape(n, NUM_TRIES, d), (fresh, inside, exchanging)
-    tries = _tries(draws, chances[:3], shapes, parents, *kinds)
+    tries = _tries(draws, luck, shapes, parents, *kinds)
     guesses, is_guessed = _guesses(peaks, parents)
     rest = (0, 0), (0, NUM_TRIES - guesses.shape[1])
-    guessed = jnp.pad(is_guessed & (~fresh & ~inside)[:, None], rest)
+    guessed = xp.pad(is_guessed & (~fresh & ~inside)[:, None], rest)
     return Tries(
-        select(guessed, jnp.pad(guesses, (*rest, (0, 0))), tries).reshape(-1, d),
-        select(fresh, first_axes(jnp.diag(spread)[None]), axes),
-        jnp.where(fresh, FRESH, take(peaks.basins, parents)),
-        (taste < 0.5) & jnp.any(shapes.active),
+        select(guessed, xp.pad(guesses, (*rest, (0, 0))), tries).reshape(-1, d),
+        select(fresh, first_axes(xp.diag(spread)[None]), axes),
+        xp.where(fresh, FRESH, take(peaks.basins, parents)),
+        (taste < 0.5) & xp.any(shapes.active),
         guessed,
-    ), chances[3:]
+    )
 
 
 def depart(
@@ -107,25 +111,25 @@ def depart(
     match, alive = peaks.match(tried.position, heights), heights > HUGE_NEGATIVE
     fresh = origins == FRESH
     # A guess is no chance find, so it says nothing of how well the search has covered the space.
-    on_slope = alive & ~guessed.ravel() & (jnp.abs(match.excess) < match.tolerance)
+    on_slope = alive & ~guessed.ravel() & (xp.abs(match.excess) < match.tolerance)
     # The density may fall faster than a normal's. If a fresh scout's tries are all explained, the
     # highest stands in for the climb that it is spared, or a lone peak would seem hard to find.
     by_scout = heights.reshape(n, NUM_TRIES)
-    spared = fresh & jnp.all((match.is_explained | ~alive).reshape(n, NUM_TRIES), axis=1)
-    highest = jnp.arange(NUM_TRIES)[None] == jnp.argmax(by_scout, axis=1)[:, None]
+    spared = fresh & xp.all((match.is_explained | ~alive).reshape(n, NUM_TRIES), axis=1)
+    highest = xp.arange(NUM_TRIES)[None] == xp.argmax(by_scout, axis=1)[:, None]
     on_slope |= alive & (spared[:, None] & highest).ravel()
-    hits = peaks.hit_by(match.slot, on_slope, jnp.repeat(origins, NUM_TRIES))
+    hits = peaks.hit_by(match.slot, on_slope, xp.repeat(origins, NUM_TRIES))
 
     # The highest point is the best guess at a better fit. The one that the peaks explain least, for
     # its depth, may be on the flank of a narrow mode.
-    by_surprise = jnp.repeat(tries.by_surprise, NUM_TRIES)
-    merit = jnp.where(by_surprise, match.excess / match.tolerance, heights)
-    merit = jnp.where(alive & ~match.is_explained, merit, -np.inf).reshape(n, NUM_TRIES)
-    best = NUM_TRIES * jnp.arange(n) + jnp.argmax(merit, axis=1)
+    by_surprise = xp.repeat(tries.by_surprise, NUM_TRIES)
+    merit = xp.where(by_surprise, match.excess / match.tolerance, heights)
+    merit = xp.where(alive & ~match.is_explained, merit, -np.inf).reshape(n, NUM_TRIES)
+    best = NUM_TRIES * xp.arange(n) + xp.argmax(merit, axis=1)
     position = take(tried.position, best)
-    origins = jnp.where(take(guessed.ravel(), best), GUESSED, origins)
-    stranded = fresh & ~jnp.any(alive.reshape(n, NUM_TRIES), axis=1)
-    wanted = stranded | (jnp.max(merit, axis=1) > -np.inf)
+    origins = xp.where(take(guessed.ravel(), best), GUESSED, origins)
+    stranded = fresh & ~xp.any(alive.reshape(n, NUM_TRIES), axis=1)
+    wanted = stranded | (xp.max(merit, axis=1) > -np.inf)
     position = select(
         stranded, spares[np.linspace(0, len(spares), n, False, dtype=np.int32)], position
     )
@@ -135,11 +139,11 @@ def depart(
 def _choose(peaks: Peaks, picks: Float[Array, " n"]) -> Int[Array, " n"]:
     """Half by mass, and half by rank: the way to a new mode often leads over a poor one."""
     masses, active = peaks.log_masses, peaks.shapes.active
-    by_rank = jnp.where(
-        active, 1 / (2 + jnp.sum((masses[None] > masses[:, None]).astype(float), 1)), 0
+    by_rank = xp.where(
+        active, 1 / (2 + xp.sum((masses[None] > masses[:, None]).astype(float), 1)), 0
     )
-    ends = jnp.cumsum(peaks.shapes.weights + by_rank / jnp.maximum(jnp.sum(by_rank), 0.5))
-    return jnp.sum(ends[None] < ((1 - picks) * ends[-1])[:, None], axis=1, dtype=np.int32)
+    ends = xp.cumsum(peaks.shapes.weights + by_rank / xp.maximum(xp.sum(by_rank), 0.5))
+    return xp.sum(ends[None] < ((1 - picks) * ends[-1])[:, None], axis=1, dtype=np.int32)
 
 
 def _guesses(
@@ -151,12 +155,12 @@ def _guesses(
     far beyond that peak, or as far from the parent as two others lie apart.
     """
     means, (images, has_image) = peaks.shapes.means, _images(peaks, parents)
-    first, second = jnp.roll(parents, 2), jnp.roll(parents, 3)
+    first, second = xp.roll(parents, 2), xp.roll(parents, 3)
     own, one, other = (take(means, x) for x in (parents, first, second))
     basin, of_one, of_other = (take(peaks.basins, x) for x in (parents, first, second))
     guesses = images, (own + one) / 2, 2 * one - own, own + one - other
     flags = has_image, basin != of_one, basin != of_one, (basin != of_other) & (of_one != of_other)
-    return jnp.stack(guesses, axis=1), jnp.stack(flags, axis=1)
+    return xp.stack(guesses, axis=1), xp.stack(flags, axis=1)
 
 
 def _images(peaks: Peaks, parents: Int[Array, " n"]) -> tuple[Float[Array, "n d"], Array]:
@@ -166,24 +170,24 @@ def _images(peaks: Peaks, parents: Int[Array, " n"]) -> tuple[Float[Array, "n d"
     carries one to the other then carries any peak to a third.
     """
     means = peaks.shapes.means
-    slots, models = jnp.arange(peaks.shapes.capacity, dtype=np.int32), jnp.roll(parents, 1)
-    gaps = jnp.abs(take(peaks.heights, models)[:, None] - peaks.heights[None])
+    slots, models = xp.arange(peaks.shapes.capacity, dtype=np.int32), xp.roll(parents, 1)
+    gaps = xp.abs(take(peaks.heights, models)[:, None] - peaks.heights[None])
     is_twin = (gaps < SAME_HEIGHT) & peaks.shapes.active[None] & (models[:, None] != slots[None])
-    ends = jnp.cumsum(is_twin, axis=1, dtype=np.int32)
-    turn = jnp.arange(len(parents), dtype=np.int32) % jnp.maximum(ends[:, -1], 1)
-    twins = jnp.argmax(ends > turn[:, None], axis=1)
+    ends = xp.cumsum(is_twin, axis=1, dtype=np.int32)
+    turn = xp.arange(len(parents), dtype=np.int32) % xp.maximum(ends[:, -1], 1)
+    twins = xp.argmax(ends > turn[:, None], axis=1)
 
     def ranks(x: Array) -> Array:
-        return jnp.sum(x[:, None] < x[..., None], axis=2)
+        return xp.sum(x[:, None] < x[..., None], axis=2)
 
     moves = ranks(take(means, twins))[..., None] == ranks(take(means, models))[:, None]
-    images = jnp.sum(jnp.where(moves, take(means, parents)[:, None], 0), axis=2)
-    return images, jnp.any(is_twin, axis=1) & jnp.all(jnp.sum(moves, axis=2) == 1, axis=1)
+    images = xp.sum(xp.where(moves, take(means, parents)[:, None], 0), axis=2)
+    return images, xp.any(is_twin, axis=1) & xp.all(xp.sum(moves, axis=2) == 1, axis=1)
 
 
 def _tries(
     draws: Float[Array, "n tries d"],
-    chances: list[Array],
+    luck: list[Array],
     shapes: Mixture,
     parents: Int[Array, " n"],
     fresh: Bool[Array, " n"],
@@ -191,23 +195,23 @@ def _tries(
     exchanging: Bool[Array, " n"],
 ) -> Float[Array, "n tries d"]:
     peak, d = take(shapes.means, parents), shapes.dimension
-    own, (scale, *pattern), noise = chances
+    own, (scale, *pattern), noise = luck
     turns, size = own[:, :d], own[:, d, None]
 
     # One coordinate, a few or half of them; the same for all tries, so that they compete fairly.
-    rate = jnp.where(size < 1 / 3, 0, jnp.where(size < 2 / 3, min(2 / d, 0.5), 0.5))
-    redrawn = fresh[:, None] | (turns < rate) | (turns == jnp.min(turns, axis=1, keepdims=True))
-    hopped = jnp.where(redrawn[:, None], draws, peak[:, None])
-    exchanged = jnp.take_along_axis(peak[:, None], _exchanges(d, *pattern), axis=2)
+    rate = xp.where(size < 1 / 3, 0, xp.where(size < 2 / 3, min(2 / d, 0.5), 0.5))
+    redrawn = fresh[:, None] | (turns < rate) | (turns == xp.min(turns, axis=1, keepdims=True))
+    hopped = xp.where(redrawn[:, None], draws, peak[:, None])
+    exchanged = xp.take_along_axis(peak[:, None], _exchanges(d, *pattern), axis=2)
     least, most = map(math.log, INSIDE_SCALES)
-    noise = to_normal(noise) * jnp.exp(least + (most - least) * scale)
+    noise = noise * xp.exp(least + (most - least) * scale)
     if is_large(d):
         # A copy of its parent's factor for each scout would fill the memory.
-        within = shapes.place(jnp.repeat(parents, NUM_TRIES), noise.reshape(-1, d))
+        within = shapes.place(xp.repeat(parents, NUM_TRIES), noise.reshape(-1, d))
         within = within.reshape(noise.shape)
     else:
         factors = take(shapes.cholesky_factors, parents)
-        within = peak[:, None] + matmul(noise, jnp.swapaxes(factors, 1, 2))
+        within = peak[:, None] + matmul(noise, xp.swapaxes(factors, 1, 2))
     return select(inside, within, select(exchanging & ~fresh, exchanged, hopped))
 
 
@@ -219,21 +223,21 @@ def _exchanges(d: int, first: Array, second: Array, stride: Array, length: Array
     """
 
     def below(picks: Array, limit: Array | int) -> Array:
-        return (picks * jnp.asarray(limit).astype(float)).astype(np.int32)
+        return (picks * xp.asarray(limit).astype(float)).astype(np.int32)
 
     a, b = below(first, d), below(second, d - 1)
-    low, lag = jnp.minimum(a, b), jnp.where(b >= a, b + 1 - a, a - b)
+    low, lag = xp.minimum(a, b), xp.where(b >= a, b + 1 - a, a - b)
     # Side by side, the run is at most `lag` long. Otherwise its spacing is more than `lag`.
     adjacent = stride < 0.5
-    spacing = jnp.where(adjacent, 1, lag + 1 + below(2 * stride - 1, max(d // 2 - 1, 1)))
+    spacing = xp.where(adjacent, 1, lag + 1 + below(2 * stride - 1, max(d // 2 - 1, 1)))
     room = (d - 1 - low - lag) // spacing + 1
-    room = jnp.where(adjacent, jnp.minimum(room, lag), room)
-    number = jnp.minimum(1 + below(2 * length, room), room)
-    index = jnp.arange(d, dtype=np.int32)[None, None]
+    room = xp.where(adjacent, xp.minimum(room, lag), room)
+    number = xp.minimum(1 + below(2 * length, room), room)
+    index = xp.arange(d, dtype=np.int32)[None, None]
 
     def in_run(offset: Array) -> Array:
         return (offset >= 0) & (offset % spacing == 0) & (offset < number * spacing)
 
-    return jnp.where(
-        in_run(index - low), index + lag, jnp.where(in_run(index - low - lag), index - lag, index)
+    return xp.where(
+        in_run(index - low), index + lag, xp.where(in_run(index - low - lag), index - lag, index)
     )

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._base.numerics import matmul, select
+from ..._base.arrays import matmul, take
+from ..._base.numerics import select
 from ..._base.staging import AbstractCarried, replace
-from ..._mixture.mixture import take
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from .constants import (

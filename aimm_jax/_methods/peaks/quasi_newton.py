@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.numerics import matmul, select
+from ..._base.arrays import matmul, xp
+from ..._base.numerics import select
 from ..._base.staging import AbstractCarried
 from .constants import LEAST_CURVATURE, MANY_DIMENSIONS, MOST_EASING
 
@@ -83,7 +84,7 @@ def _solver() -> Any:
 
 def first_axes(factors: Float[Array, "n d d"]) -> Float[Array, "n d *d"]:
     """The axes from which to climb where the density is thought to have these shapes."""
-    return factors if factors.shape[1] <= MANY_DIMENSIONS else jnp.linalg.norm(factors, axis=2)
+    return factors if factors.shape[1] <= MANY_DIMENSIONS else xp.linalg.norm(factors, axis=2)
 
 
 def first_guess(axes: Float[Array, "n d *d"]) -> BFGS | LBFGS:

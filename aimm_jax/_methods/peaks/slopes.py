@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._base.numerics import finite, matmul, select
+from ..._base.arrays import matmul
+from ..._base.numerics import finite, select
 from ..._base.staging import either
 from ..._problem.tally import Tally
 from ..._problem.target import Target

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._base.arrays import xp
 from ..._base.numerics import count
-from ..._base.programs import bookkeeping, seldom_run
-from ..._base.random import branch, to_normal
+from ..._base.programs import bookkeeping, portable, seldom_run
+from ..._base.random import onward, to_normal
 from ..._base.staging import AbstractCarried, Partitioned, on_host, replace
 from ..._base.trees import float_dtype, is_traced
-from ..._moves.batches import draw_start, evaluate_batch
+from ..._mixture.mixture import Mixture
+from ..._moves.batches import evaluate_batch
 from ..._moves.independence import Points
+from ..._problem.defensive import draw_start
 from ..._problem.tally import Tally
 from ..._problem.target import Target
 from ..method import Search
@@ -35,6 +38,7 @@ from .constants import (
     LEAST_HITS,
     MOST_EVALUATIONS,
     NUM_NEIGHBOURS,
+    NUM_SCOUTS,
     NUM_TRIES,
     NUM_VALLEY_POINTS,
     NUM_WEIGHING_DRAWS,
@@ -47,7 +51,7 @@ from .constants import (
     WORTH_WEIGHING,
     num_scouts,
 )
-from .launch import Departures, Tries, depart, launch
+from .launch import Departures, Tries, chances, depart, launch
 from .measure import weigh
 from .table import Peaks
 
@@ -95,15 +99,17 @@ def wave(
     """
     rules, way = _rules(target, effort), _way(target, survey)
     # The start alone: Q0's tail would send the density where nobody expects it.
-    key, draws = draw_start(survey.key, target.start, np.False_, _num_tries(target))
-    tries, noise = _launch(key, survey, draws, target.start.spread, rules)
+    key, draws = draw_start(survey.key, target.start.start, target.space, _num_draws(target))
+    key, luck, noise = _chances(key, survey.peaks.shapes, rules)
+    tries = _launch(luck, survey, draws, target.start.spread, rules)
     tried, tally = evaluate_batch(target, tries.position)
     departures, survey = _depart(replace(survey, key=key), tries, tried, spares)
     return _record(survey, target, arrive(target, departures, way), way, noise, tally, rules)
 
 
-def _num_tries(target: Target) -> Partitioned:
-    return Partitioned(NUM_TRIES * num_scouts(target.dimension, target.host is not None))
+def _num_draws(target: Target) -> Partitioned:
+    """Enough in any dimension, and as many as there are walkers, so that one program draws both."""
+    return Partitioned(NUM_TRIES * NUM_SCOUTS[target.host is not None])
 
 
 def _way(target: Target, survey: Survey) -> Partitioned:
@@ -130,21 +136,23 @@ def _rules(target: Target, effort: float) -> _Rules:
 
 
 @bookkeeping
-def _launch(
-    key: PRNGKeyArray, survey: Survey, draws: Array, spread: Array, rules: _Rules
-) -> tuple[Tries, tuple[Array, Array]]:
-    """Also the random numbers with which every new peak of this wave is weighed."""
+def _chances(key: PRNGKeyArray, shapes: Mixture, rules: _Rules) -> tuple[Array, list[Array], tuple]:
+    """A wave's random numbers: those of its launch, and those with which its peaks are weighed."""
+    (key, draw_key), kind, d = onward(key), rules.is_black_box, shapes.dimension
+    draws = NUM_WEIGHING_DRAWS[kind], d + 1
+    ways = min(NUM_NEIGHBOURS[kind], shapes.capacity), NUM_VALLEY_POINTS
+    *luck, noise, ways = chances(draw_key, num_scouts(d, kind), d, draws, ways)
+    return key, luck, (shapes.standard(to_normal(noise)), ways)
+
+
+@portable
+def _launch(luck: list[Array], survey: Survey, draws: Array, spread: Array, rules: _Rules) -> Tries:
     early = survey.search.num_evaluations.astype(float) < rules.least
-    share = jnp.where(early, rules.inside / rules.least, LATE_INSIDE_SHARE)
-    shapes = (
-        (NUM_WEIGHING_DRAWS[rules.is_black_box], len(spread) + 1),
-        (min(NUM_NEIGHBOURS[rules.is_black_box], survey.peaks.shapes.capacity), NUM_VALLEY_POINTS),
-    )
-    tries, (noise, ways) = launch(branch(key)[1], survey.peaks, draws, spread, share, *shapes)
-    return tries, (survey.peaks.shapes.standard(to_normal(noise)), ways)
+    share = xp.where(early, rules.inside / rules.least, LATE_INSIDE_SHARE)
+    return launch(luck, survey.peaks, draws[: luck[3].size // len(spread)], spread, share)
 
 
-@bookkeeping
+@portable
 def _depart(
     survey: Survey, tries: Tries, tried: Points, spares: Array
 ) -> tuple[Departures, Survey]:
@@ -230,5 +238,5 @@ def is_unfinished(survey: Survey, log_evidence: Float[Array, ""]) -> Bool[Array,
     """Whether modes were still turning up, or seldom hit, or have filled the table, if the peaks
     are what led to the mass."""
     settled = _is_quiet(survey) & (survey.peaks.rarest_hits(log_evidence) >= FEWEST_HITS)
-    is_full = jnp.all(survey.peaks.matter(log_evidence))
+    is_full = xp.all(survey.peaks.matter(log_evidence))
     return lead_to_mass(survey, log_evidence) & (~settled | is_full)

@@ -3,14 +3,13 @@
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arrays import logsumexp, take, xp
 from ..._base.staging import AbstractCarried
 from ..._base.trees import float_dtype
-from ..._mixture.mixture import Mixture, squared_norms, take
+from ..._mixture.mixture import Mixture, squared_norms
 from .constants import LOST_WEIGHT, MATTERS, SURPRISE, SURPRISE_SHARE, num_peaks
 
 # The origin of a scout that sets out from a guess. No basin has this label.
@@ -59,7 +58,7 @@ class Peaks(AbstractCarried):
 
     @property
     def log_masses(self) -> Float[Array, " slots"]:
-        return jnp.where(self.shapes.active, self.shapes.log_weights, -np.inf)
+        return xp.where(self.shapes.active, self.shapes.log_weights, -np.inf)
 
     @property
     def is_weighed(self) -> Bool[Array, " slots"]:
@@ -72,24 +71,24 @@ class Peaks(AbstractCarried):
     @property
     def is_mode(self) -> Bool[Array, " slots"]:
         """Whether a peak has been weighed, and is the heaviest of its basin."""
-        masses = jnp.where(self.is_weighed, self.log_masses, -np.inf)
-        return self.is_weighed & ~jnp.any(self.together & (masses[None] > masses[:, None]), axis=1)
+        masses = xp.where(self.is_weighed, self.log_masses, -np.inf)
+        return self.is_weighed & ~xp.any(self.together & (masses[None] > masses[:, None]), axis=1)
 
     def log_total(self, log_known: Float[Array, ""] | float = -np.inf) -> Float[Array, ""]:
         """The log mass of all modes, or a known log evidence if that is more."""
-        total = jax.nn.logsumexp(jnp.where(self.is_mode, self.log_masses, -np.inf))
-        return jnp.maximum(total, log_known)
+        total = logsumexp(xp.where(self.is_mode, self.log_masses, -np.inf))
+        return xp.maximum(total, log_known)
 
     def shares(self, log_known: Float[Array, ""] | float = -np.inf) -> Float[Array, " slots"]:
         """Each mode's share of the mass, at its heaviest peak."""
-        return jnp.where(self.is_mode, jnp.exp(self.log_masses - self.log_total(log_known)), 0)
+        return xp.where(self.is_mode, xp.exp(self.log_masses - self.log_total(log_known)), 0)
 
     def matter(self, log_known: Float[Array, ""] | float = -np.inf) -> Bool[Array, " slots"]:
         return self.shares(log_known) > MATTERS
 
     @property
     def basin_hits(self) -> Int[Array, " slots"]:
-        return jnp.sum(jnp.where(self.together, self.hits[None], 0), axis=1, dtype=np.int32)
+        return xp.sum(xp.where(self.together, self.hits[None], 0), axis=1, dtype=np.int32)
 
     def rarest_hits(self, log_known: Float[Array, ""] | float = -np.inf) -> Int[Array, ""]:
         """The fewest hits such that the modes with no more hold a share that matters; or zero.
@@ -97,35 +96,36 @@ class Peaks(AbstractCarried):
         As in Good and Turing's estimate, what was seen once stands for what was not seen at all.
         """
         hits, shares = self.basin_hits, self.shares(log_known)
-        matter = jnp.sum(jnp.where(hits[None] <= hits[:, None], shares[None], 0), axis=1) > MATTERS
-        return jnp.where(jnp.any(matter), jnp.min(jnp.where(matter, hits, jnp.max(hits))), 0)
+        matter = xp.sum(xp.where(hits[None] <= hits[:, None], shares[None], 0), axis=1) > MATTERS
+        return xp.where(xp.any(matter), xp.min(xp.where(matter, hits, xp.max(hits))), 0)
 
     def lost_share(self, log_proposal: Float[Array, " slots"], log_evidence: Array) -> Array:
         """The share of the mass in modes whose peaks, where log Q is given, it all but misses."""
         lost = self.heights - log_proposal > log_evidence + math.log(LOST_WEIGHT)
         # Peaks with no valley between them may share one mass, so only the heaviest one counts.
-        masses = jnp.where(lost & self.is_weighed, self.log_masses, -jnp.inf)
-        outweighed = jnp.any(self.together & (masses[None] > masses[:, None]), axis=1)
-        return jnp.sum(jnp.where(outweighed, 0, jnp.exp(masses - log_evidence)))
+        masses = xp.where(lost & self.is_weighed, self.log_masses, -xp.inf)
+        outweighed = xp.any(self.together & (masses[None] > masses[:, None]), axis=1)
+        return xp.sum(xp.where(outweighed, 0, xp.exp(masses - log_evidence)))
 
     def match(self, points: Float[Array, "n d"], heights: Float[Array, " n"]) -> Match:
         shapes, columns = self.shapes, points.T
-        tops = jnp.where(shapes.active, self.heights, -np.inf)
+        tops = xp.where(shapes.active, self.heights, -np.inf)
 
         def compare(carry: tuple[Array, Array], slots: Array) -> tuple[Array, Array]:
             normal = take(tops, slots)[:, None] - squared_norms(shapes.whiten(slots, columns)) / 2
-            best = jnp.max(normal, axis=0)
-            slot = jnp.max(jnp.where(normal == best[None], slots[:, None], 0), axis=0)
-            return jnp.maximum(best, carry[0]), jnp.where(best > carry[0], slot, carry[1])
+            best = xp.max(normal, axis=0)
+            slot = xp.max(xp.where(normal == best[None], slots[:, None], 0), axis=0)
+            return xp.maximum(best, carry[0]), xp.where(best > carry[0], slot, carry[1])
 
-        nothing = jnp.full_like(heights, -np.inf), jnp.zeros(len(points), np.int32)
+        nothing = xp.full_like(heights, -np.inf), xp.zeros(len(points), np.int32)
         best, slot = shapes.fold(compare, nothing, len(points))
-        return Match(slot, jnp.where(best > -np.inf, take(tops, slot) - best, 0), heights - best)
+        return Match(slot, xp.where(best > -np.inf, take(tops, slot) - best, 0), heights - best)
 
     def hit_by(self, slots: Int[Array, " n"], hits: Array, origins: Int[Array, " n"]) -> Array:
         """`self.hits` with these added. A guess, or a return to its own basin, is no hit."""
         hits = hits & (take(self.basins, slots) != origins) & (origins != GUESSED)
-        return self.hits.at[slots].add(hits.astype(np.int32))
+        own = slots[None] == xp.arange(len(self.hits), dtype=slots.dtype)[:, None]
+        return self.hits + xp.sum(own & hits[None], axis=1, dtype=np.int32)
 
 
 def is_near(depth: Array, dimension: int) -> Array:

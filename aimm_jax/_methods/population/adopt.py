@@ -4,20 +4,20 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arrays import logsumexp, take, top_k, xp
 from ..._base.numerics import count, finite, resample
-from ..._base.programs import bookkeeping
+from ..._base.programs import portable
 from ..._base.staging import replace
 from ..._diagnostics.status import Status, flag
-from ..._mixture.mixture import Mixture, take
-from ..._moves.independence import Points
+from ..._mixture.mixture import Mixture
+from ..._moves.independence import Points, log_ratio
 from ..._problem.defensive import Defensive
 from ..peaks.constants import LOST_SHARE
 from ..peaks.survey import Survey, is_unfinished, lead_to_mass
 from ..peaks.table import Peaks
-from .cover import Cover, proposal
+from .cover import Cover
 
 # A component's weight is its mass to this power, so that small modes and tails are not starved.
 FLATTENING = 0.7
@@ -31,38 +31,44 @@ _DOMINANT_SHARE = 0.7
 
 def log_masses(mixture: Mixture) -> Float[Array, " slots"]:
     """The log share of the mass that each component stands for."""
-    return jax.nn.log_softmax(jnp.log(mixture.weights) / FLATTENING)
+    logs = xp.log(mixture.weights) / FLATTENING
+    return logs - logsumexp(logs)
 
 
-@bookkeeping
+@portable
 def first_mixture(start: Defensive, like: Mixture) -> Mixture:
     """An earlier run's heaviest ellipsoids, or one that matches the start."""
     if start.mixture is not None:
         return heaviest(start.mixture, like)
-    factor, inverse = jnp.diag(start.spread), jnp.diag(1 / start.spread)
-    arrays: Any = [x[None] for x in (start.centre, factor, jnp.zeros(()), jnp.array(True), inverse)]
+    factor, inverse = xp.diag(start.spread), xp.diag(1 / start.spread)
+    arrays: Any = [x[None] for x in (start.centre, factor, xp.zeros(()), xp.array(True), inverse)]
     return heaviest(Mixture(*arrays), like)
 
 
-@bookkeeping
+@portable
 def heaviest(mixture: Mixture, like: Mixture) -> Mixture:
     """As many of the ellipsoids as fit, with the capacity and the degrees of freedom of `like`."""
     first = replace(mixture, df=like.df, space=None, warped=None, curved=None)
     if mixture.capacity > like.capacity:
-        slots = jax.lax.top_k(mixture.weights, like.capacity)[1]
+        slots = top_k(mixture.weights, like.capacity)[1]
         first = jax.tree.map(lambda x: take(x, slots), first)
-    rest = replace(like, active=jnp.zeros_like(like.active), warped=None)
-    return jax.tree.map(lambda x, rest: jnp.concatenate([x, rest[len(x) :]]), first, rest)
+    rest = replace(like, active=xp.zeros_like(like.active), warped=None)
+    return jax.tree.map(lambda x, rest: xp.concatenate([x, rest[len(x) :]]), first, rest)
 
 
-@bookkeeping
-def read_peaks(survey: Any, log_evidence: Array) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether the peaks lead to the mass, and whether it is then split among modes."""
-    leads = lead_to_mass(survey, log_evidence)
-    return leads, leads & (jnp.max(survey.peaks.shares()) < _DOMINANT_SHARE)
+@portable
+def read_peaks(survey: Any, log_evidence: Array) -> tuple[Bool[Array, ""], ...]:
+    """Whether the peaks lead to the mass, whether no mode then has most of it, and whether several
+    have some."""
+    leads, shares = lead_to_mass(survey, log_evidence), survey.peaks.shares()
+    return (
+        leads,
+        leads & (xp.max(shares) < _DOMINANT_SHARE),
+        leads & (count(shares > _LEAST_SHARE) > 1),
+    )
 
 
-@bookkeeping
+@portable
 def adopt(
     mixture: Mixture, peaks: Peaks, log_mass: Float[Array, ""], log_at_peaks: Array | None = None
 ) -> tuple[Mixture, Int[Array, ""]]:
@@ -72,28 +78,29 @@ def adopt(
     density at the peaks is given, those that it covers already are left out.
     """
     log_total = peaks.log_total()
-    log_mass = jnp.where(jnp.isnan(log_mass), log_total, log_mass)
-    wanted = peaks.log_masses > jnp.maximum(log_total, log_mass) + math.log(_LEAST_SHARE)
+    log_mass = xp.where(xp.isnan(log_mass), log_total, log_mass)
+    wanted = peaks.log_masses > xp.maximum(log_total, log_mass) + math.log(_LEAST_SHARE)
     if log_at_peaks is not None:
         wanted &= peaks.heights - log_at_peaks > log_mass + math.log(_THIN_WEIGHT)
-    own = log_masses(mixture) + jnp.where(jnp.any(wanted), log_mass, 0)
-    both = jnp.concatenate([own, jnp.where(wanted, peaks.log_masses, -jnp.inf)])
-    kept, slots = jax.lax.top_k(both, mixture.capacity)
+    own = log_masses(mixture) + xp.where(xp.any(wanted), log_mass, 0)
+    both = xp.concatenate([own, xp.where(wanted, peaks.log_masses, -xp.inf)])
+    kept, slots = top_k(both, mixture.capacity)
     shapes = replace(peaks.shapes, df=mixture.df)
-    merged = jax.tree.map(lambda *x: take(jnp.concatenate(x), slots), mixture, shapes)
+    merged = jax.tree.map(lambda *x: take(xp.concatenate(x), slots), mixture, shapes)
     log_weights = finite(FLATTENING * (kept - kept[0]))
-    return replace(merged, active=kept > -jnp.inf, log_weights=log_weights), count(wanted)
+    return replace(merged, active=kept > -xp.inf, log_weights=log_weights), count(wanted)
 
 
-@bookkeeping
-def weigh_cover(start: Defensive, mixture: Mixture, proposed: Points) -> tuple[Cover, Points]:
+@portable
+def weigh_cover(proposed: Points, log_proposal: Array) -> tuple[Cover, Points]:
     """The cover, from proposals alone. Also walkers that are resampled from them."""
-    log_weights, n = proposal(start, mixture).log_weights(proposed), len(proposed.position)
+    n = len(proposed.position)
+    log_weights = log_ratio(proposed.log_target, log_proposal)
     sources = resample(log_weights, n)
     return Cover.of(log_weights), jax.tree.map(lambda x: take(x, sources), proposed)
 
 
-@bookkeeping
+@portable
 def judge_modes(survey: Survey, mixture: Mixture, log_evidence: Array) -> Int[Array, ""]:
     """Whether the final mixture has lost a mode, and whether the search had run its course."""
     lost = survey.peaks.lost_share(mixture.log_prob(survey.peaks.shapes.means), log_evidence)

@@ -1,8 +1,8 @@
-"""The kept draws: ordinary Metropolis–Hastings chains, with a proposal that no longer changes.
+"""A block of Metropolis–Hastings transitions, in warm-up, the pilot and the kept draws alike.
 
 A block's independent proposals are evaluated at once. The chains then take them in turn, with local
-moves between them if the cover is poor. Those depend on the state, so to make a batch each chain is
-then several *subchains*, which move side by side.
+moves between them unless the cover is good. Those depend on the state, so to make a batch each
+chain is then several *subchains*, which move side by side.
 """
 
 from typing import Any
@@ -12,87 +12,105 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._base.arrays import xp
 from ..._base.numerics import select, share
-from ..._base.programs import compiled, numerical
-from ..._base.random import branch, log_uniform, onward
-from ..._base.staging import AbstractCarried, replace, when
+from ..._base.parts import in_parts, joined
+from ..._base.programs import compiled, numerical, portable
+from ..._base.random import branch, onward
+from ..._base.staging import AbstractBatch, AbstractCarried, replace, when
 from ..._base.trees import float_dtype
-from ..._mixture.curved import TriangularMap
 from ..._mixture.mixture import Mixture
+from ..._moves.batches import evaluate_batch
 from ..._moves.crank_nicolson import crank_nicolson, tuned
-from ..._moves.hamiltonian import hamiltonian, linear_chart
+from ..._moves.hamiltonian import Place, hamiltonian, linear_chart
 from ..._moves.independence import Block, Points, accept_in_turn, follow, log_ratio
 from ..._moves.stretch import stretch
 from ..._moves.turn import turn
-from ..._problem.defensive import Defensive
 from ..._problem.target import Tally, Target
-from .cover import proposal
+from .cover import Densities, Proposals, lift, log_proposal, num_parts, propose
 from .edges import Edges
-from .metric import Factor, identity
+from .metric import Factor
 
 # The step size with which the pilot begins, in sds.
 FIRST_STEP = 0.5
 # The most leapfrog steps in a move.
-_MOST_STEPS = 64
+MOST_STEPS = 64
+# The most independence steps for each local move.
+MOST_PERIOD = 8
 # A trajectory that ends outside the support is refused however small its steps. If over this share
-# do, the pilot takes fewer steps, by this gain on the excess.
+# do, tuning takes fewer steps, by this gain on the excess.
 _MOST_EXITS, _EXIT_GAIN = 0.1, 5.0
+# A block remembers both ends of so many Hamiltonian moves, for the fits.
+VISITS = 8
 
 
 class Moves(AbstractCarried):
-    """The local moves: one before every `period`-th independence step, if the run `is_local`.
+    """The local moves: one before every `period` independence steps, if the run `is_local`.
 
-    A Hamiltonian one is made in the curved component's space if it `is_bent`, and otherwise under
-    the metric `factor`. `num_turns` counts the steps of each subchain. `jumps` sums the mean
-    squared jump of each coordinate over `num_moves`.
+    A Hamiltonian one is made in the latent space of the flow, if the mixture has one. That
+    `is_bent` if it makes most of the proposals. It has up to `most_steps` leapfrog steps, which
+    tuning keeps under a `ceiling`. The target is multiplied by the `lift` of a `push`, which is
+    zero after warm-up. `jumps` sums the mean squared jump of each coordinate over `num_moves`.
     """
 
     is_local: Bool[Array, ""]
     is_bent: Bool[Array, ""]
     period: Int[Array, ""]
-    num_turns: Int[Array, ""]
     num_divergences: Int[Array, ""]
     step_size: Float[Array, ""]
     most_steps: Float[Array, ""]
+    ceiling: Float[Array, ""]
     widest: Float[Array, ""]
     num_moves: Float[Array, ""]
     jumps: Float[Array, " d"]
-    factor: Factor
+    push: Float[Array, " d"]
 
     @classmethod
     def none(cls, dimension: int) -> "Moves":
         dtype = float_dtype()
         fields: Any = (
             *np.zeros(2, bool),
-            *np.array([1, 0, 0], np.int32),
-            *np.array([FIRST_STEP, _MOST_STEPS, 1, 0], dtype),
-            np.zeros(dimension, dtype),
-            identity(dimension),
+            *np.array([1, 0], np.int32),
+            *np.array([FIRST_STEP, MOST_STEPS, MOST_STEPS, 1, 0], dtype),
+            *np.zeros((2, dimension), dtype),
         )
         return cls(*fields)
 
 
 class Offer(AbstractCarried):
-    """A block's proposals, and the subchains' states followed by those proposals' log W.
+    """A block's proposals, chain after chain, and the target at them."""
 
-    `log_odds` is the log of the curved component's density over the ellipsoids' at the same points.
-    A proposal is accepted if its bar exceeds the state's log W.
-    """
+    proposals: Proposals
+    points: Points
 
-    proposed: Points
-    log_weights: Float[Array, "chains subchains+steps"]
-    log_odds: Float[Array, "chains subchains+steps"]
+    def log_weights(self, chains: Points) -> tuple[Float[Array, " held"], Float[Array, " n"]]:
+        """log W at the chains' states, and at the proposals."""
+        return self.proposals.held.log_weights(chains), self.proposals.drawn.log_weights(
+            self.points
+        )
+
+    @classmethod
+    def none(cls, held: int, size: int, target: Target) -> "Offer":
+        """Of proposals that are all refused."""
+        points = replace(Points.blank((size,), target.dimension), aux=target.blank_aux((size,)))
+        drawn, own = (Densities(*np.zeros((3, n), float_dtype())) for n in (size, held))  # type: ignore
+        return cls(Proposals(points.position, drawn.lifts, drawn, own), points)
 
 
-@numerical
-def make_offer(start: Defensive, mixture: Mixture, chains: Points, proposed: Points) -> Offer:
-    shape = len(chains.position), -1
-    proposed = jax.tree.map(lambda x: x.reshape(len(chains.position), -1, *x.shape[1:]), proposed)
-    both = jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), chains, proposed)
-    parts = mixture.log_parts(both.position.reshape(-1, mixture.dimension))
-    log_proposal = proposal(start, mixture).blend_at(both, mixture.join(parts).reshape(shape))
-    log_odds = (parts[-1] - parts[0]).reshape(shape)
-    return Offer(proposed, log_ratio(both.log_target, log_proposal), log_odds)
+def make_offer(
+    key: PRNGKeyArray, target: Target, mixture: Mixture, chains: Points, wanted: Any, push: Array
+) -> tuple[PRNGKeyArray, Offer, Tally]:
+    key, proposals = propose(key, target, mixture, chains.position, wanted, push)
+    points, tally = evaluate_batch(target, proposals.position)
+    return key, Offer(proposals, points), tally
+
+
+class Visits(AbstractBatch):
+    """States of each walker, oldest first, with the gradient of log π and the lift at each."""
+
+    points: Points
+    gradients: Float[Array, "walkers states d"]
+    lifts: Float[Array, "walkers states"]
 
 
 @numerical
@@ -100,121 +118,216 @@ def by_independence(
     key: PRNGKeyArray, chains: Points, offer: Offer, limit: Int[Array, ""]
 ) -> tuple[PRNGKeyArray, Points, Block]:
     """Independence steps alone, along the first subchain of each chain."""
-    (key, accept_key), subchains = onward(key), chains.log_target.shape[1]
-    log_weights = offer.log_weights[:, subchains:]
-    held, accepted = accept_in_turn(accept_key, offer.log_weights[:, 0], log_weights)
-    path = follow(jax.tree.map(lambda x: x[:, 0], chains), offer.proposed, held)
+    (key, accept_key), shape = onward(key), chains.log_target.shape
+    own, log_weights = offer.log_weights(chains)
+    log_weights, proposed = jax.tree.map(
+        lambda x: x.reshape(shape[0], -1, *x.shape[1:]), (log_weights, offer.points)
+    )
+    held, accepted = accept_in_turn(accept_key, own.reshape(shape)[:, 0], log_weights)
+    path = follow(jax.tree.map(lambda x: x[:, 0], chains), proposed, held)
     chains = jax.tree.map(lambda x, states: x.at[:, 0].set(states[:, -1]), chains, path)
     length, unknown = jnp.minimum(limit, held.shape[1]), jnp.full_like(log_weights, -jnp.inf)
     block = Block(path.position, path.log_target, accepted, log_weights, length, unknown, path.aux)
     return key, chains, block
 
 
-@compiled
-def with_local_moves(
+class _Cycles(AbstractCarried):
+    """A block under way. The `pool` has each turn's proposals and then each local move's result,
+    with their log W. `rows` are those of the pool that the walkers held after each turn."""
+
+    walkers: tuple[Points, Float[Array, " n"]]
+    pool: tuple[Points, Float[Array, "2*turns n"]]
+    rows: Int[Array, "turns+period n"]
+    visits: Visits | None
+    moves: Moves
+    tally: Tally
+
+
+def move(
     key: PRNGKeyArray,
     target: Target,
     mixture: Mixture,
-    edges: Edges,
+    factor: Factor,
+    edges: Edges | None,
     chains: Points,
     offer: Offer,
     moves: Moves,
     limit: Int[Array, ""],
-    is_pilot: Bool[Array, ""],
-) -> tuple[PRNGKeyArray, Points, Block, Moves, Tally]:
-    """Step i of a chain belongs to its subchain i mod their number. A pilot tunes the step size."""
-    (num_chains, subchains), steps = chains.log_target.shape, offer.proposed.log_target.shape[1]
-    turns, length = steps // subchains, jnp.minimum(limit, steps)
-    move_locally = local_move(target, mixture, moves)
+    is_tuning: Bool[Array, ""],
+) -> tuple[PRNGKeyArray, Points, Block, Moves, Tally, Visits | None]:
+    """Cycles of a local move and a `period` of independence steps, for up to `limit` steps of each
+    chain. Step i of a chain belongs to its subchain i mod their number.
+
+    `edges` are given if a tail may be heavy. The visits are both ends of the first few moves.
+    """
+    shared = key, target, mixture, factor, edges, moves, limit, is_tuning
+    made = in_parts(_move, num_parts(target, len(chains.position)), shared, (chains, offer))
+    keys, batches, lengths, tuned, (tally, *others) = zip(*made, strict=True)
+    chains, block, visits = joined(batches)
+    moves = tuned[0] if len(made) == 1 else _pool_tuning(moves, *tuned)
+    return keys[0], chains, replace(block, length=lengths[0]), moves, sum(others, tally), visits
+
+
+@portable
+def _pool_tuning(before: Moves, one: Moves, other: Moves) -> Moves:
+    divergences = one.num_divergences + other.num_divergences - before.num_divergences
+    return replace(
+        one,
+        num_divergences=xp.maximum(divergences, 0),
+        step_size=(one.step_size + other.step_size) / 2,
+        most_steps=(one.most_steps + other.most_steps) / 2,
+        jumps=(one.jumps + other.jumps) / 2,
+    )
+
+
+@compiled
+def _move(
+    key: PRNGKeyArray,
+    target: Target,
+    mixture: Mixture,
+    factor: Factor,
+    edges: Edges | None,
+    moves: Moves,
+    limit: Int[Array, ""],
+    is_tuning: Bool[Array, ""],
+    batch: tuple[Points, Offer],
+    part: Int[Array, ""],
+) -> tuple[Any, ...]:
+    chains, offer = batch
+    (num_chains, subchains), n = chains.log_target.shape, chains.log_target.size
+    turns = len(offer.points.log_target) // n
+    length, everyone = jnp.minimum(limit, turns * subchains), jnp.arange(n, dtype=jnp.int32)
+    move_locally = local_move(target, mixture, factor)
 
     def by_turn(x: Array) -> Array:
-        x = jnp.swapaxes(x.reshape(num_chains, -1, subchains, *x.shape[2:]), 0, 1)
-        return x.reshape(len(x), num_chains * subchains, *x.shape[3:])
+        x = jnp.swapaxes(x.reshape(num_chains, turns, subchains, *x.shape[1:]), 0, 1)
+        return x.reshape(turns, n, *x.shape[3:])
 
     def by_chain(x: Array) -> Array:
-        x = jnp.swapaxes(x.reshape(len(x), num_chains, subchains, *x.shape[2:]), 0, 1)
+        x = jnp.swapaxes(x.reshape(turns, num_chains, subchains, *x.shape[2:]), 0, 1)
         return x.reshape(num_chains, -1, *x.shape[3:])
 
-    def step(carry: tuple[Points, Array, Moves, Tally], inputs: tuple) -> tuple[tuple, tuple]:
-        key, index, proposed, log_weight, bar = inputs
+    def held_at(pool: Any, rows: Array) -> Any:
+        who = jnp.broadcast_to(everyone, rows.shape)
+        return jax.tree.map(lambda x: x.at[rows, who].get(mode="promise_in_bounds"), pool)
 
-        def move(carry: tuple[Points, Array, Moves, Tally]) -> tuple[Points, Array, Moves, Tally]:
-            before, _, moves, tally = carry
-            walkers, better, spent = move_locally(key, before, moves)
+    def far(carry: tuple[Points, Array, Tally], key: Array) -> tuple[Points, Array, Tally]:
+        assert edges is not None
+        walkers, spent = stretch(branch(key)[1], target, carry[0], edges.ways, edges.is_heavy)
+        return walkers, log_weights_of(target, mixture, walkers), carry[2].counting(spent)
 
-            def far(carry: tuple[Points, Tally]) -> tuple[Points, Tally]:
-                moved, more = stretch(branch(key)[1], target, carry[0], edges.ways, edges.is_heavy)
-                return moved, carry[1].counting(more)
+    def cycle(i: Array, now: _Cycles) -> _Cycles:
+        before, first, own_key = now.walkers[0], i * moves.period, keys[2 * i + part]
+        walkers, held, better, spent, ends = move_locally(own_key, before, now.moves)
+        if edges is not None:
+            carry = walkers, held, spent
+            walkers, held, spent = when(edges.is_heavy.any(), lambda c: far(c, own_key), carry)
+        counted = replace(
+            select(is_tuning, better, now.moves),
+            num_divergences=jnp.where(is_tuning, 0, better.num_divergences),
+            num_moves=now.moves.num_moves + 1,
+            jumps=now.moves.jumps + jnp.mean((walkers.position - before.position) ** 2, axis=0),
+        )
 
-            walkers, spent = when(jnp.any(edges.is_heavy), far, (walkers, spent))
-            moves = replace(
-                select(is_pilot, better, moves),
-                num_divergences=jnp.where(is_pilot, 0, better.num_divergences),
-                num_moves=moves.num_moves + 1,
-                jumps=moves.jumps + jnp.mean((walkers.position - before.position) ** 2, axis=0),
-            )
-            held = proposal(target.start, mixture).log_weights(walkers)
-            return walkers, held, moves, tally.counting(spent)
+        def accept(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
+            row = jnp.minimum(first + step, turns - 1)
+            is_due = (step < moves.period) & (first + step < turns)
+            new = proposed[1][row], jnp.full_like(everyone, row)
+            carry = select(is_due & (bars[row] > carry[0]), new, carry)
+            return carry, carry[1]
 
-        is_due = ((moves.num_turns + index) % moves.period == 0) & (index < length // subchains)
-        walkers, held, *rest = when(is_due, move, carry)
-        accepted = bar > held
-        walkers, held = select(accepted, (proposed, log_weight), (walkers, held))
-        return (walkers, held, *rest), (walkers, accepted, held)
+        steps, own = np.arange(MOST_PERIOD, dtype=np.int32), jnp.full_like(everyone, turns + i)
+        (_, last), rows = jax.lax.scan(accept, (held, own), steps)
+        pool = jax.tree.map(lambda x, y: x.at[turns + i].set(y), now.pool, (walkers, held))
+        return _Cycles(
+            held_at(pool, last),
+            pool,
+            jax.lax.dynamic_update_slice_in_dim(now.rows, rows, first, 0),
+            ends and _enter(now.visits, ends, i),
+            counted,
+            now.tally.counting(spent),
+        )
 
-    (key, keys), log_weights = onward(key, turns + 1), by_turn(offer.log_weights)
-    bars = log_weights[1:] - log_uniform(keys[0], log_weights[1:].shape)
-    proposed, walkers = jax.tree.map(by_turn, (offer.proposed, chains))
-    first = jax.tree.map(lambda x: x[0], walkers), log_weights[0], moves
-    inputs = keys[1:], jnp.arange(turns, dtype=jnp.int32), proposed, log_weights[1:], bars
-    (_, _, moves, tally), made = jax.lax.scan(step, (*first, Tally.empty(target.dimension)), inputs)
-    path, accepted, held = jax.tree.map(by_chain, made)
-    at_proposals = offer.log_weights[:, subchains:]
-    block = Block(path.position, path.log_target, accepted, at_proposals, length, held, path.aux)
-    chains = jax.tree.map(lambda x: x[:, -subchains:], path)
-    moves = replace(moves, num_turns=moves.num_turns + length // subchains)
-    return key, chains, block, moves, tally
+    (key, keys), (own, log_weights) = onward(key, 2 * turns), offer.log_weights(chains)
+    proposed = jax.tree.map(by_turn, (offer.points, log_weights))
+    bars = by_turn(log_weights - offer.proposals.log_uniforms)
+    walkers = jax.tree.map(lambda x: x.reshape(n, *x.shape[2:]), chains)
+    blank = Visits(walkers, walkers.position, own) if target.has_gradient else None
+    first = _Cycles(
+        (walkers, own),
+        jax.tree.map(lambda x: jnp.concatenate([x, jnp.zeros_like(x)]), proposed),
+        jnp.zeros((turns + MOST_PERIOD, n), jnp.int32),
+        jax.tree.map(lambda x: jnp.zeros((n, 2 * VISITS, *x.shape[1:]), x.dtype), blank),
+        moves,
+        Tally.empty(target.dimension),
+    )
+    last = jax.lax.fori_loop(np.int32(0), -(-(length // subchains) // moves.period), cycle, first)
+    rows = last.rows[:turns]
+    accepted = rows == np.arange(turns, dtype=np.int32)[:, None]
+    (path, held), accepted = jax.tree.map(by_chain, (held_at(last.pool, rows), accepted))
+    log_weights = log_weights.reshape(num_chains, -1)
+    block = Block(path.position, path.log_target, accepted, log_weights, None, held, path.aux)  # type: ignore
+    chains = jax.tree.map(lambda x, like: x.reshape(like.shape), last.walkers[0], chains)
+    return key, (chains, block, last.visits), length, last.moves, last.tally
 
 
-def local_move(target: Target, mixture: Mixture, moves: Moves) -> Any:
-    """From a key, walkers and the present tuning: the walkers, a better tuning, and the cost."""
+def _enter(visits: Visits | None, ends: Visits, index: Array) -> Visits:
+    """A later move overwrites the last."""
+    return jax.tree.map(
+        lambda x, new: jax.lax.dynamic_update_slice_in_dim(x, new, 2 * index, 1), visits, ends
+    )
+
+
+def log_weights_of(target: Target, mixture: Mixture, points: Points) -> Float[Array, " n"]:
+    log_mixture = mixture.log_prob(points.position)
+    return log_ratio(points.log_target, log_proposal(target.start, points.position, log_mixture))
+
+
+def local_move(target: Target, mixture: Mixture, factor: Factor) -> Any:
+    """From a key, walkers and the present tuning: the walkers, their log W, a better tuning, the
+    cost, and any visits. Without a flow, a Hamiltonian move has the metric `factor`."""
 
     def by_crank_nicolson(key: Array, walkers: Points, now: Moves) -> tuple:
         walkers = turn(branch(key)[0], target, walkers)
         walkers, accepted, tally = crank_nicolson(key, target, mixture, walkers, now.step_size)
-        return walkers, replace(now, step_size=tuned(now.step_size, accepted)), tally
-
-    if not target.has_gradient:
-        return by_crank_nicolson
-    warp = None
-    if mixture.curved is not None:
-        warp = replace(TriangularMap.identity(target.dimension), factor=moves.factor)
-        warp = select(moves.is_bent, mixture.curved.warp, warp)
+        better = replace(now, step_size=tuned(now.step_size, accepted))
+        return walkers, log_weights_of(target, mixture, walkers), better, tally, None
 
     def by_gradient(key: Array, walkers: Points, now: Moves) -> tuple:
-        walkers = turn(branch(key)[0], target, walkers)
-        if warp is None:
-            chart, z = linear_chart(walkers.position, moves.factor)
-        else:
-            chart, z = warp.forward, warp.inverse(walkers.position)[0]
-        made = hamiltonian(
-            key,
-            target,
-            chart,
-            z,
-            walkers,
-            now.step_size,
-            now.widest,
-            now.most_steps.astype(jnp.int32),
-            warp and warp.returns,
+        walkers, flow = (
+            turn(branch(key)[0], target, walkers),
+            mixture.curved and mixture.curved.warp,
         )
-        walkers = replace(made.walkers, log_start=target.start.log_prob(made.walkers.position))
+
+        def pushed(z: Array) -> tuple[Array, Array]:
+            assert flow is not None
+            x, log_jacobian = flow.forward(z)
+            return x, log_jacobian + lift(now.push, z)
+
+        if flow is None:
+            chart, z = linear_chart(walkers.position, factor)
+        else:
+            chart, z = pushed, flow.inverse(walkers.position)[0]
+        sizes = now.step_size, now.widest, now.most_steps.astype(jnp.int32)
+        made = hamiltonian(key, target, chart, z, walkers, *sizes, flow and flow.returns)
+        ends: Place = jax.tree.map(lambda *x: jnp.stack(x, axis=1), made.before, made.after)
+        lifts = jax.vmap(lift, (None, 1), 1)(now.push, ends.latent)
+
+        after, parts = made.after, [mixture.log_flat(made.after.points.position)]
+        if flow is not None:
+            parts.append(mixture.log_curved(after.latent, after.log_jacobian - lifts[:, 1]))
+        log_q = log_proposal(target.start, after.points.position, mixture.join(jnp.stack(parts)))
+        held = log_ratio(after.points.log_target + lifts[:, 1], log_q)
+
         most = now.most_steps * jnp.exp(_EXIT_GAIN * (_MOST_EXITS - share(made.gain == -jnp.inf)))
         # One metric misfits some modes and outskirts, so a bad refusal under it shows no neck.
         steps = made.tuned_for_all(now.step_size), made.tuned(now.step_size)
-        step_size, most = jnp.where(now.is_bent, *steps), jnp.clip(most, 1, _MOST_STEPS)
-        diverged = now.num_divergences + made.num_divergences
-        better = replace(now, step_size=step_size, most_steps=most, num_divergences=diverged)
-        return walkers, better, made.tally
+        better = replace(
+            now,
+            step_size=jnp.where(now.is_bent, *steps),
+            most_steps=jnp.clip(most, 1, now.ceiling),
+            num_divergences=now.num_divergences + made.num_divergences,
+        )
+        return after.points, held, better, made.tally, Visits(ends.points, ends.gradient, lifts)
 
-    return by_gradient
+    return by_gradient if target.has_gradient else by_crank_nicolson

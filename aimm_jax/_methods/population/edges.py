@@ -9,17 +9,15 @@ as a walker has been. Other rays close in on the highest peak, in case it is a p
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._base.numerics import finite, matmul, select
-from ..._base.programs import bookkeeping
+from ..._base.arrays import matmul, take, top_k, xp
+from ..._base.numerics import finite, select
+from ..._base.programs import portable
 from ..._base.staging import AbstractCarried, replace
 from ..._base.trees import float_dtype
 from ..._diagnostics.status import Status, flag
-from ..._mixture.mixture import take
 from ..._moves.independence import Points
 from ..._moves.stretch import Stretches
 from ..peaks.launch import HUGE_NEGATIVE
@@ -73,53 +71,51 @@ def _num_coordinates(dimension: int, walkers: int) -> int:
     return min(dimension, (walkers - _RADIAL_RAYS) // _RAYS_A_COORDINATE)
 
 
-@bookkeeping
+@portable
 def lay(walkers: Points, peaks: Peaks | None) -> Edges:
     """If not all coordinates have room, the most outlying do."""
     x, (n, d) = walkers.position, walkers.position.shape
-    centre = jnp.median(x[:: max(n // _MEDIAN_POINTS, 1)], axis=0)
+    centre = xp.median(x[:: max(n // _MEDIAN_POINTS, 1)], axis=0)
     offsets, m = x - centre[None], _num_coordinates(d, n)
-    scaled = finite(offsets / jnp.mean(jnp.abs(offsets), axis=0, keepdims=True))
-    chosen = jnp.arange(d) if m == d else jax.lax.top_k(jnp.max(jnp.abs(scaled), axis=0), m)[1]
-    own = offsets[:, chosen] - jnp.mean(offsets[:, chosen], axis=0, keepdims=True)
-    axes = jnp.eye(d)[chosen]
-    slopes = jnp.where(axes == 1, 1, finite(matmul(own.T, offsets) / jnp.sum(own**2, 0)[:, None]))
-    sides = jnp.argmax(jnp.concatenate([own, -own], axis=1), axis=0)
-    farthest = jax.lax.top_k(jnp.sum(scaled**2, axis=1), _RADIAL_RAYS)[1].astype(sides.dtype)
+    scaled = finite(offsets / xp.mean(xp.abs(offsets), axis=0, keepdims=True))
+    chosen = xp.arange(d) if m == d else top_k(xp.max(xp.abs(scaled), axis=0), m)[1]
+    own = offsets[:, chosen] - xp.mean(offsets[:, chosen], axis=0, keepdims=True)
+    axes = xp.eye(d)[chosen]
+    slopes = xp.where(axes == 1, 1, finite(matmul(own.T, offsets) / xp.sum(own**2, 0)[:, None]))
+    sides = xp.argmax(xp.concatenate([own, -own], axis=1), axis=0)
+    farthest = top_k(xp.sum(scaled**2, axis=1), _RADIAL_RAYS)[1].astype(sides.dtype)
 
     summit = centre
     if peaks is not None:
-        heights = jnp.where(peaks.shapes.active, peaks.heights, -jnp.inf)
-        summit = take(peaks.shapes.means, jnp.argmax(heights))
+        heights = xp.where(peaks.shapes.active, peaks.heights, -xp.inf)
+        summit = take(peaks.shapes.means, xp.argmax(heights))
 
     # Most walkers may lie nearer to a pole than the scouts have placed it.
     some = np.arange(_INWARD_CHOICES) * (n // _INWARD_CHOICES)
-    distances = jnp.abs(x[some][:, chosen] - summit[chosen][None])
-    inward = jnp.argsort(distances, axis=0)[3 * _INWARD_CHOICES // 4 - 1] * (n // _INWARD_CHOICES)
-    rows = jnp.concatenate([inward, sides, sides, farthest])
+    distances = xp.abs(x[some][:, chosen] - summit[chosen][None])
+    inward = xp.argsort(distances, axis=0)[3 * _INWARD_CHOICES // 4 - 1] * (n // _INWARD_CHOICES)
+    rows = xp.concatenate([inward, sides, sides, farthest])
     index = np.arange(len(rows))
-    names = [chosen] * _RAYS_A_COORDINATE + [jnp.argmax(jnp.abs(take(scaled, farthest)), axis=1)]
+    names = [chosen] * _RAYS_A_COORDINATE + [xp.argmax(xp.abs(take(scaled, farthest)), axis=1)]
     ways = Stretches(
-        jnp.where(index[:, None] < m, summit[None], centre[None]),
-        jnp.concatenate([axes, axes, axes, slopes, slopes, jnp.zeros((_RADIAL_RAYS, d))]),
-        jnp.concatenate([x.astype(jnp.int32) for x in names]),
-        jnp.asarray(index >= _RAYS_A_COORDINATE * m),
+        xp.where(index[:, None] < m, summit[None], centre[None]),
+        xp.concatenate([axes, axes, axes, slopes, slopes, xp.zeros((_RADIAL_RAYS, d))]),
+        xp.concatenate([x.astype(xp.int32) for x in names]),
+        xp.asarray(index >= _RAYS_A_COORDINATE * m),
     )
     anchor, height = take(x, rows), take(walkers.log_target, rows)
-    can_move = jnp.any(ways.apply(anchor, jnp.ones(len(rows)))[0] != anchor, axis=1)
-    return Edges(
-        ways, anchor, height, can_move & (height > HUGE_NEGATIVE), jnp.zeros_like(can_move)
-    )
+    can_move = xp.any(ways.apply(anchor, xp.ones(len(rows)))[0] != anchor, axis=1)
+    return Edges(ways, anchor, height, can_move & (height > HUGE_NEGATIVE), xp.zeros_like(can_move))
 
 
-@bookkeeping
+@portable
 def extend(edges: Edges, like: Float[Array, "n d"], rounds: Int[Array, ""]) -> Float[Array, "n d"]:
     """The rays' points after so many rounds, padded with NaN."""
-    points = select(edges.is_alive, edges._after(rounds)[0], edges.anchor * jnp.nan)
-    return jnp.concatenate([points, like[len(points) :] * jnp.nan])
+    points = select(edges.is_alive, edges._after(rounds)[0], edges.anchor * xp.nan)
+    return xp.concatenate([points, like[len(points) :] * xp.nan])
 
 
-@bookkeeping
+@portable
 def assess(
     edges: Edges, reached: Points, rounds: Int[Array, ""]
 ) -> tuple[Edges, Bool[Array, ""], Bool[Array, ""], Int[Array, ""], Int[Array, ""]]:
@@ -131,7 +127,7 @@ def assess(
     has_lasted = is_alive & (rounds + 1 >= edges._by_kind(*_ROUNDS).astype(np.int32))
     is_heavy = is_alive & edges._by_kind(True, False) & (rounds + 1 == _HEAVY_ROUNDS)
     # A pole goes on rising. A peak that is merely far above the walker gains its height only once.
-    gain = jnp.where(is_alive & edges._by_kind(False, True), jnp.maximum(log_masses, 0), 0)
+    gain = xp.where(is_alive & edges._by_kind(False, True), xp.maximum(log_masses, 0), 0)
     edges = replace(
         edges,
         height=edges.height + gain,
@@ -139,9 +135,9 @@ def assess(
         is_heavy=edges.is_heavy | is_heavy,
     )
 
-    worst = jnp.argmax(jnp.where(has_lasted, log_masses, jnp.where(is_heavy, -1e30, -jnp.inf)))
+    worst = xp.argmax(xp.where(has_lasted, log_masses, xp.where(is_heavy, -1e30, -xp.inf)))
     is_improper = has_lasted[worst] & (log_masses[worst] > math.log(_UNDIMINISHED))
     status = flag(Status.IMPROPER, is_improper)
     status |= flag(Status.TAILS_UNREACHED, has_lasted[worst] & ~is_improper)
-    culprit = jnp.where((has_lasted | is_heavy)[worst], edges.ways.coordinate[worst], -1)
-    return edges, ~jnp.any(edges.is_alive) | is_improper, jnp.any(is_heavy), status, culprit
+    culprit = xp.where((has_lasted | is_heavy)[worst], edges.ways.coordinate[worst], -1)
+    return edges, ~xp.any(edges.is_alive) | is_improper, xp.any(is_heavy), status, culprit

@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._base.arrays import take
 from ..._base.numerics import finite, resample, select, share
 from ..._base.programs import compiled, numerical
 from ..._base.random import log_uniform, onward
 from ..._base.staging import AbstractCarried, replace
 from ..._base.trees import float_dtype
-from ..._mixture.mixture import Mixture, take
+from ..._mixture.mixture import Mixture
 from ..._mixture.refit import Cloud, refit
 from ..._moves.crank_nicolson import crank_nicolson, tuned
 from ..._moves.independence import Points, log_ratio
 from ..._problem.defensive import Defensive
 from ..._problem.target import Tally, Target
 from .adopt import FLATTENING, log_masses
-from .cover import Cover, pool, proposal
+from .cover import Cover, log_proposal, pool
 from .increment import increment
 from .temper import energy, next_rise
 
@@ -38,7 +39,7 @@ _LEAST_MASS = 1e-4
 # first of these, or any one point's is the second.
 _THRESHOLD, _MEAN_EXCESS, _LONE_EXCESS = 2.5, 0.01, math.log(2)
 # The edge of the support matters if this share of the proposals falls beyond it.
-_MOST_OUTSIDE = 0.1
+MOST_OUTSIDE = 0.1
 # Below this acceptance, independent proposals need local moves to spread the walkers.
 _LOCAL_BELOW = 0.5
 # t rises once the walkers have forgotten this much of where resampling put them, or after so many
@@ -101,16 +102,16 @@ def grow(
     walkers: Points,
     proposed: Points,
     growth: Growth,
-    will_bend: Bool[Array, ""],
+    has_flow: Bool[Array, ""],
 ) -> tuple[PRNGKeyArray, Mixture, Points, Growth, Int[Array, ""], Bool[Array, ""]]:
     """One round, from a proposal for each walker. The last two are the number of increments, and
-    whether the stage has ended: early, if the next one `will_bend` a curve to the target anyway."""
+    whether the stage has ended: early, if the proposal `has_flow` that covers most of the mass."""
     (key, accept_key), n, now = onward(key), len(walkers.position), growth.temperature
     # The walkers' axis stays first, or a mesh would gather every point.
     both = jax.tree.map(lambda *x: jnp.stack(x, 1).reshape(-1, *x[0].shape[1:]), walkers, proposed)
     log_mixture = mixture.log_prob(both.position)
-    log_proposal = proposal(start, mixture).blend_at(both, log_mixture)
-    log_weights = log_ratio(both.log_tempered(now), log_proposal)
+    log_q = log_proposal(start, both.position, log_mixture)
+    log_weights = log_ratio(both.log_tempered(now), log_q)
     held, new = log_weights.reshape(n, 2).T
     accepted = new - log_uniform(accept_key, (n,)) > held
     log_shares, log_evidence = pool(held, new)
@@ -128,12 +129,12 @@ def grow(
     fresh = jnp.stack([growth.moved, jnp.ones(n, bool)], axis=1).ravel()
     cloud = Cloud(both.position, jax.nn.softmax(log_shares + emphasis), fresh)
     mixture = _refit(mixture, cloud, log_mixture, jnp.where(now < 1, 1, _GAIN))
-    grown = _add(mixture, cloud, excess, log_proposal + excess)
+    grown = _add(mixture, cloud, excess, log_q + excess)
 
-    is_walled = share(proposed.log_target == -jnp.inf) > _MOST_OUTSIDE
+    is_walled = share(proposed.log_target == -jnp.inf) > MOST_OUTSIDE
     measured = Cover(share(accepted), jnp.max(excess), log_evidence)
     growth, has_ended = _take_stock(
-        growth, measured, grown.num_active > mixture.num_active, will_bend & ~is_walled
+        growth, measured, grown.num_active > mixture.num_active, has_flow & ~is_walled
     )
     growth = replace(
         growth,
@@ -154,13 +155,18 @@ def _refit(mixture: Mixture, cloud: Cloud, log_mixture: Array, gain: Array) -> M
     return replace(fitted, active=active, log_weights=finite(FLATTENING * jnp.log(masses)))
 
 
+def has_room(walkers: int, d: int) -> bool:
+    """Whether the walkers and their proposals are enough to fit a second component."""
+    return (d + 1) * (d + 2) <= 2 * walkers
+
+
 def _add(mixture: Mixture, cloud: Cloud, excess: Array, log_density: Array) -> Mixture:
     """Up to two increments, at points drawn by their squared log excess over the threshold.
 
     There must be a point for each parameter of the mixture.
     """
     claims, d = jnp.clip(excess - math.log(_THRESHOLD), 0, 5), mixture.dimension
-    if (d + 1) * (d + 2) > len(excess):
+    if not has_room(len(excess) // 2, d):
         return mixture
     is_thin = (jnp.sum(cloud.weights * claims) > _MEAN_EXCESS) | (jnp.max(claims) > _LONE_EXCESS)
     parameters = (mixture.num_active + 1).astype(float) * (d + 1) * (d + 2) / 2
@@ -175,7 +181,7 @@ def _add(mixture: Mixture, cloud: Cloud, excess: Array, log_density: Array) -> M
 
 
 def _take_stock(
-    growth: Growth, new: Cover, has_grown: Array, will_bend: Array
+    growth: Growth, new: Cover, has_grown: Array, has_flow: Array
 ) -> tuple[Growth, Bool[Array, ""]]:
     rounds = growth.num_rounds + (growth.temperature == 1).astype(jnp.int32)
     place, old, before = (rounds - 1) % _WINDOW, growth.window, growth.cover
@@ -189,7 +195,7 @@ def _take_stock(
         window.log_evidence - before.log_evidence < _MOST_DRIFT
     )
     is_mending = has_grown & window.is_credible & window.is_rough
-    is_outdone = will_bend & (rounds >= _WINDOW)
+    is_outdone = has_flow & (rounds >= _WINDOW)
     has_ended = window.is_good | (is_level & ~is_mending) | is_outdone
     has_ended = is_whole & (has_ended | (rounds >= _WINDOW * _MOST_WINDOWS))
     cover = select(is_whole, window, before)

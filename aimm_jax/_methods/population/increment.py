@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.numerics import bisect, matmul
-from ..._mixture.mixture import Mixture, squared_norms, take
+from ..._base.arrays import matmul, take
+from ..._base.numerics import bisect
+from ..._mixture.mixture import Mixture, squared_norms
 from ..._mixture.refit import Cloud
 
 # A new component's share of the mixture: enough for tens of proposals in its first round.

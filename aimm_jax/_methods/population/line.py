@@ -1,14 +1,16 @@
 """Warm-up: the line of stages, a round at a time.
 
-    support → peaks → adopt → walk → grow → edges → bend
+    support → peaks → adopt → walk → shape → grow → edges → train
 
 The stages are pure functions, which do not know whether they are traced. Outside `jit`, `when` is
 Python's `if`, so a stage that is skipped is not compiled; inside, it is a loop of no trips.
 """
 
 import functools
+import math
 from typing import Any, Protocol
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -19,13 +21,17 @@ from ..._diagnostics.status import Status, flag
 from ..._mixture.curved import Curved
 from ..._mixture.mixture import Mixture
 from ..._moves.batches import evaluate_batch
-from ..._moves.independence import Points
+from ..._moves.independence import Block, Points
 from ..._problem.inspection import contradicts_gradient, doubts_gradient
+from ..._problem.tally import Tally
 from ..._problem.target import Target
 from ..peaks.survey import wave
-from . import adopt, bend, edges, support, walk
-from .cover import draw_proposals
-from .grow import Growth, grow, spread
+from . import adopt, draw, edges, pilot, shape, support, train, walk
+from .cover import propose
+from .draw import Offer, Visits
+from .grow import MOST_OUTSIDE, Growth, grow, has_room, spread
+from .metric import Metric
+from .parents import fit_to_walkers
 from .state import Stage, State, close_round
 
 # An earlier fit is not refitted while it keeps this share of the acceptance that it had.
@@ -42,25 +48,24 @@ class Settings(Protocol):
 
 def run_round(method: Settings, target: Target, state: State) -> State:
     """A round of the present stage."""
-    now, rounds, has_walked = on_host((state.stage, state.num_rounds, state.has_walked))
-    is_searching = (now == Stage.PEAKS) | (now == Stage.MORE_PEAKS)
-    is_walking = (now == Stage.WALK) & can_walk(state)
-    is_growing = ((now == Stage.WALK) & ~is_walking) | (now == Stage.GROW)
     if state.survey:
-        # The peaks replace the start, or join walkers that have found the mass on their own.
-        is_first = (now == Stage.ADOPT) & (state.earlier_acceptance is None)
-        joins = is_first | ((now == Stage.GROW) & (rounds == 0) & has_walked)
-        log_mass = when(is_first, lambda _: _real(-np.inf), _real(np.nan))
-        state = when(joins, lambda s: with_peaks(s, log_mass), state)
-    growth = on_host(state.growth)
+        # The peaks replace the start.
+        is_first = (on_host(state.stage) == Stage.ADOPT) & (state.earlier_acceptance is None)
+        state = when(is_first, lambda s: with_peaks(s, _real(-np.inf)), state)
+    now, rounds = on_host((state.stage, state.num_rounds))
+    state = when((now == Stage.SHAPE) & (rounds == 0), functools.partial(_join, target), state)
+    now, growth = on_host((state.stage, state.growth))
+    is_searching = (now == Stage.PEAKS) | (now == Stage.MORE_PEAKS)
+    is_walking = ((now == Stage.WALK) & can_walk(state)) | (now == Stage.SHAPE)
+    is_growing = ((now == Stage.WALK) & ~is_walking) | (now == Stage.GROW)
     is_crowded = is_growing & growth.needs_local_moves & (growth.is_walled | ~can_walk(state))
-    is_batch = ~is_searching & ~is_walking & (now != Stage.BEND)
+    is_batch = ~is_searching & ~is_walking & (now != Stage.TRAIN)
     for is_due, step in (
         (is_searching, state.survey and _peaks),
         (is_walking, state.trail and _walk),
         (is_crowded, _spread if method.local_moves else None),
         (is_batch, _batch),
-        (now == Stage.BEND, state.training and _bend),
+        (now == Stage.TRAIN, state.report.curved and _train),
     ):
         if step:
             state = when(is_due, functools.partial(step, method, target), state)
@@ -83,7 +88,15 @@ def is_covered(state: State) -> Any:
     """On a rough target, only local moves can tell that no mass lies beyond the proposals. On an
     improper one nothing would help."""
     is_improper = on_host(state.report.status) & np.int32(Status.IMPROPER) != 0
-    return (on_host(state.cover).is_good & ~on_host(state.is_rough)) | is_improper
+    is_smooth = ~on_host(state.is_rough) & ~is_shaped(state)
+    return (on_host(state.cover).is_good & is_smooth) | is_improper
+
+
+def is_shaped(state: State) -> Any:
+    """Whether this run has regressed a flow."""
+    return (
+        np.False_ if state.shaping is None else on_host(state.shaping.cover.log_evidence) > -np.inf
+    )
 
 
 def with_peaks(state: State, log_mass: Any, log_at_peaks: Array | None = None) -> State:
@@ -100,14 +113,18 @@ def _batch(method: Settings, target: Target, state: State) -> State:
     is_adopting, size = (now == Stage.REUSE) | (now == Stage.ADOPT), len(state.walkers.position)
     state = when((now == Stage.EDGES) & (rounds == 0), _lay, state)
 
-    def from_start(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return support.draw(carry[0], start, rounds, on_host(state.is_lost), Partitioned(size))
+    def from_start(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        is_lost = on_host(state.is_lost)
+        return *support.draw(carry[0], start, rounds, is_lost, Partitioned(size)), carry[2]
 
-    def from_mixture(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return draw_proposals(carry[0], start, _proposing(state), np.ones(size, bool))
+    def from_mixture(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest = state.chains.position, np.ones(size, bool), 0 * on_host(state.moves.push)
+        key, drawn = propose(carry[0], target, _proposing(state), *rest)
+        return key, drawn.position, drawn.drawn.log_proposal
 
-    carry = when(now == Stage.SUPPORT, from_start, (state.key, state.walkers.position))
-    key, position = when(is_proposing, from_mixture, carry)
+    unknown: Any = np.zeros(size, float_dtype())
+    carry = when(now == Stage.SUPPORT, from_start, (state.key, state.walkers.position, unknown))
+    key, position, log_proposal = when(is_proposing, from_mixture, carry)
     position = when(now == Stage.EDGES, lambda x: edges.extend(state.edges, x, rounds), position)
     points, tally = evaluate_batch(target, position)
     # A ray is a path of our own, on which +inf is no pole.
@@ -115,7 +132,7 @@ def _batch(method: Settings, target: Target, state: State) -> State:
     state = replace(state, key=key).charged(replace(tally, num_infinite=infinite))
     for is_due, step in (
         (now == Stage.SUPPORT, _support),
-        (is_adopting, _adopt),
+        (is_adopting, functools.partial(_adopt, log_proposal)),
         (is_proposing & ~is_adopting, _grow),
         (now == Stage.EDGES, _edges),
     ):
@@ -124,8 +141,14 @@ def _batch(method: Settings, target: Target, state: State) -> State:
 
 
 def _proposing(state: State) -> Mixture:
-    """In warm-up, only an earlier fit can have a curved component."""
-    return state.report.mixture if state.earlier_acceptance is None else state.report.whole_mixture
+    """The ellipsoids, or an earlier fit while that is being judged."""
+    mixture, curved = state.report.mixture, state.report.curved
+    if state.earlier_acceptance is None or curved is None:
+        return mixture
+    is_judged = (on_host(state.stage) <= Stage.ADOPT).astype(float_dtype())
+    return replace(
+        state.report, curved=replace(curved, share=is_judged * on_host(curved.share))
+    ).whole_mixture
 
 
 def _support(method: Settings, target: Target, drawn: Points, state: State) -> State:
@@ -165,9 +188,11 @@ def _resume_search(state: State) -> State:
     return state.skip_to(Stage.MORE_PEAKS, on_host(state.is_waiting) & leads)
 
 
-def _adopt(method: Settings, target: Target, proposed: Points, state: State) -> State:
+def _adopt(
+    log_proposal: Array, method: Settings, target: Target, proposed: Points, state: State
+) -> State:
     """Judge the peaks as they are, or an earlier fit, and choose the way on."""
-    cover, walkers = adopt.weigh_cover(target.start, _proposing(state), proposed)
+    cover, walkers = adopt.weigh_cover(proposed, log_proposal)
     state, cover = replace(state, cover=cover), on_host(cover)
     is_good, must_walk = cover.is_good, ~cover.is_credible | on_host(state.is_waiting)
     if state.earlier_acceptance is not None:
@@ -184,8 +209,8 @@ def _adopt(method: Settings, target: Target, proposed: Points, state: State) -> 
 
     def set_out(state: State) -> State:
         assert state.trail is not None
-        trail, metric = walk.set_out(target.start, state.walkers, state.trail, state.metric)
-        return replace(state, trail=trail, metric=metric)
+        now, metric, moves = walk.set_out(target.start, state.walkers, state.moves)
+        return replace(state, trail=replace(state.trail, now=now), metric=metric, moves=moves)
 
     is_rough = on_host(state.is_rough) | must_walk | cover.is_rough
     state = replace(state, has_walked=must_walk, is_rough=is_rough, is_lost=is_premature)
@@ -193,7 +218,7 @@ def _adopt(method: Settings, target: Target, proposed: Points, state: State) -> 
     if state.trail:
         state = when(must_walk & can_walk(state), set_out, state)
     state = when(must_walk & ~can_walk(state), temper, state)
-    state = state.then(Stage.GROW).skip_to(Stage.EDGES, is_good).skip_to(Stage.WALK, must_walk)
+    state = state.then(Stage.SHAPE).skip_to(Stage.EDGES, is_good).skip_to(Stage.WALK, must_walk)
     return state.skip_to(Stage.SUPPORT, is_premature)
 
 
@@ -217,20 +242,124 @@ def _reuse(state: State) -> tuple[State, Any]:
     return when(~stays, forget, state), stays
 
 
-def _walk(method: Settings, target: Target, state: State) -> State:
+def _join(target: Target, state: State) -> State:
+    """The peaks join walkers that have found the mass on their own. A flow is then shaped, unless
+    that mass is split among modes."""
+    is_split = has_modes = np.False_
+    if state.survey:
+        state = when(on_host(state.has_walked), lambda s: with_peaks(s, _real(np.nan)), state)
+        _, is_split, has_modes = on_host(adopt.read_peaks(state.survey, state.cover.log_evidence))
+    if state.shaping is None:
+        return state.skip_to(Stage.GROW, np.True_)
+
+    def begin(state: State) -> State:
+        assert state.trail is not None
+        now = shape.choose_walkers(state.walkers, state.survey and state.survey.peaks, has_modes)
+        state = straightened(with_metric(state), np.True_)
+        moves = replace(state.moves, period=np.int32(shape.PERIOD), is_bent=np.False_)
+        return replace(state, trail=replace(state.trail, now=now), moves=moves)
+
+    is_due = can_walk(state) & ~is_split
+    return when(is_due, begin, state).skip_to(Stage.GROW, ~is_due)
+
+
+def will_shape(state: State) -> bool:
+    """As far as can be told. Not for a traced state."""
+    is_split = state.survey and adopt.read_peaks(state.survey, state.cover.log_evidence)[1]
+    return state.shaping is not None and (state.stage == Stage.WALK or not is_split)
+
+
+def with_metric(state: State) -> State:
+    """A run that made no Hamiltonian walk takes the shape of its heaviest component."""
+
+    def of_heaviest(metric: Metric) -> Metric:
+        return pilot.metric_of_heaviest(metric, state.report.mixture)
+
+    is_unfitted = ~(on_host(state.has_walked) & can_walk(state))
+    return replace(state, metric=when(is_unfitted, of_heaviest, state.metric))
+
+
+def straightened(state: State, is_due: Any) -> State:
+    """With any flow made as straight as the metric."""
+    report = state.report
+    curved = report.curved and pilot.straighten(report.curved, state.metric, report.mixture, is_due)
+    return state.with_report(curved=curved)
+
+
+def warming_block(target: Target, state: State) -> tuple[State, Points, Block, Visits]:
+    """A block of the walkers, in the shapes of the kept draws' blocks if they are as many. While
+    they walk to the mass, they make no independence steps."""
     assert state.trail is not None
-    key, tally, trail, metric, has_arrived = walk.walk(
-        state.key, target, state.trail, state.metric, on_host(state.num_rounds)
+    is_shaping, curved = on_host(state.stage) == Stage.SHAPE, state.report.curved
+    layout, size = state.chains.log_target.shape, draw.VISITS * shape.PERIOD * walk.NUM_WALKERS
+    layout = layout if math.prod(layout) == walk.NUM_WALKERS else (walk.NUM_WALKERS, 1)
+    walkers = jax.tree.map(lambda x: x.reshape(*layout, *x.shape[1:]), on_host(state.trail.now))
+    walkers = jax.tree.map(target.spread_out, walkers)
+    mixture = replace(state.report.mixture, curved=curved and replace(curved, share=_real(1)))
+
+    def offer(carry: tuple[Array, Offer, Tally]) -> tuple[Array, Offer, Tally]:
+        wanted = np.ones(size, bool)
+        return draw.make_offer(carry[0], target, mixture, walkers, wanted, state.moves.push)
+
+    none = Offer.none(walk.NUM_WALKERS, size, target), Tally.empty(target.dimension)
+    key, offered, tally = when(is_shaping, offer, (state.key, *none))
+    limit = np.int32(layout[1] * draw.VISITS) * on_host(state.moves.period)
+    given = mixture, state.metric.factor, None, walkers, offered, state.moves, limit, np.True_
+    key, now, block, moves, spent, visits = draw.move(key, target, *given)
+    assert visits is not None
+    return replace(state, key=key, moves=moves).charged(tally).charged(spent), now, block, visits
+
+
+def _walk(method: Settings, target: Target, state: State) -> State:
+    """A round of the walk, or of shaping the flow."""
+    is_shaping, rounds = on_host(state.stage) == Stage.SHAPE, on_host(state.num_rounds)
+    state, now, block, visits = warming_block(target, _charted(state, ~is_shaping))
+
+    def to_the_mass(state: State) -> State:
+        assert state.trail is not None
+        given = state.metric, state.moves, rounds + 1
+        trail, metric, moves, has_arrived = walk.learn(state.trail, visits, now, *given)
+        state = replace(state, trail=trail, metric=metric, moves=moves)
+        return when(on_host(has_arrived), _arrive, state).then(Stage.SHAPE, has_arrived)
+
+    def in_the_flow(state: State) -> State:
+        assert state.trail and state.shaping and state.report.curved
+        given = visits, now, block, state.report.curved.warp, state.shaping, state.moves, rounds
+        trail, flow, shaping, moves, has_ended = shape.learn(state.trail, *given)
+        state = replace(state, trail=trail, shaping=shaping, moves=moves, cover=shaping.cover)
+        state = state.with_report(curved=Curved(flow, _real(0.5)))
+        return when(on_host(has_ended), _leave_flow, state.then(Stage.GROW, has_ended))
+
+    state = when(~is_shaping, to_the_mass, state)
+    return when(is_shaping, in_the_flow, state) if state.shaping else state
+
+
+def _charted(state: State, is_due: Any) -> State:
+    assert state.trail is not None
+    curved = state.report.curved
+    return state.with_report(
+        curved=curved and walk.chart(curved, state.metric, state.trail, is_due)
     )
 
-    def arrive(state: State) -> State:
-        given = state.report.mixture, state.walkers
-        mixture, walkers, log_mass = walk.gather(target.start, trail, metric, *given)
-        cover = replace(state.cover, log_evidence=log_mass)
-        return replace(state, walkers=walkers, cover=cover).with_report(mixture=mixture)
 
-    state = replace(state, key=key, trail=trail, metric=metric).charged(tally)
-    return when(on_host(has_arrived), arrive, state).then(Stage.GROW, has_arrived)
+def _arrive(state: State) -> State:
+    assert state.trail is not None
+    given = state.trail, state.metric, state.report.mixture, state.walkers
+    mixture, walkers, log_mass = walk.gather(*given)
+    cover = replace(state.cover, log_evidence=log_mass)
+    return replace(state, walkers=walkers, cover=cover).with_report(mixture=mixture)
+
+
+def _leave_flow(state: State) -> State:
+    """The ellipsoids grow only for what the flow has left: other modes, a wall, or a poor cover."""
+    assert state.trail is not None and state.shaping is not None
+    cover, outside = on_host((state.shaping.cover, state.shaping.outside))
+    is_wanted = outside > MOST_OUTSIDE
+    is_wanted |= ~cover.is_credible & has_room(*state.walkers.position.shape)
+    if state.survey:
+        is_wanted |= on_host(adopt.read_peaks(state.survey, cover.log_evidence)[2])
+    state = replace(state, walkers=shape.disperse(state.trail, state.walkers))
+    return state.skip_to(Stage.EDGES, ~is_wanted)
 
 
 def _spread(method: Settings, target: Target, state: State) -> State:
@@ -241,14 +370,11 @@ def _spread(method: Settings, target: Target, state: State) -> State:
 
 def _grow(method: Settings, target: Target, proposed: Points, state: State) -> State:
     """At a temperature below 1, this is the walk of a target without a gradient."""
-    report, may_bend = state.report, np.bool_(method.warp and target.has_gradient)
-    if state.survey:
-        # One curve can stand in for many ellipsoids, but only on one mode.
-        may_bend &= ~on_host(adopt.read_peaks(state.survey, state.cover.log_evidence)[1])
-    given = report.mixture, state.walkers, proposed, state.growth
-    key, mixture, walkers, growth, added, has_ended = grow(
-        state.key, target.start, *given, may_bend & on_host(state.is_rough)
-    )
+    report, has_flow = state.report, np.False_
+    if state.shaping:
+        has_flow = on_host(state.shaping.cover).is_credible
+    given = report.mixture, state.walkers, proposed, state.growth, has_flow
+    key, mixture, walkers, growth, added, has_ended = grow(state.key, target.start, *given)
     is_rough = on_host(state.is_rough) | on_host(growth.window).is_rough
     state = replace(state, key=key, walkers=walkers, growth=growth, cover=growth.window)
     increments = on_host(report.num_increments) + on_host(added)
@@ -256,7 +382,7 @@ def _grow(method: Settings, target: Target, proposed: Points, state: State) -> S
         mixture=mixture, num_increments=increments
     )
     has_cooled = (on_host(state.stage) == Stage.WALK) & (on_host(growth.temperature) == 1)
-    return state.then(Stage.EDGES, has_ended).skip_to(Stage.GROW, has_cooled)
+    return state.then(Stage.EDGES, has_ended).skip_to(Stage.SHAPE, has_cooled)
 
 
 def _lay(state: State) -> State:
@@ -272,26 +398,26 @@ def _edges(method: Settings, target: Target, reached: Points, state: State) -> S
         status=on_host(state.report.status) | status,
         culprit=earlier + (culprit >= 0).astype(np.int32) * (culprit - earlier),
     )
-    # Without a gradient a curve can learn no more than the walkers have shown the ellipsoids.
-    is_futile = on_host(state.cover).is_good & (not target.has_gradient)
-    is_done = is_covered(state) | is_futile | (state.training is None)
+    # A flow that is trained is a help to one mode alone, and to none that is covered as it is.
+    is_done = is_covered(state) | on_host(state.cover).is_good | (state.report.curved is None)
+    if state.shaping:
+        is_done |= ~is_shaped(state) & can_walk(state)
+        is_done |= on_host(state.shaping.cover.acceptance) > train.good_enough(target.dimension)
     if state.earlier_acceptance is not None:
         is_done = is_done | (on_host(state.earlier_acceptance) >= 0)
-    return state.then(Stage.BEND + is_done.astype(np.int32), has_ended)
+    return state.then(Stage.TRAIN + is_done.astype(np.int32), has_ended)
 
 
-def _bend(method: Settings, target: Target, state: State) -> State:
-    def begin(state: State) -> State:
-        initial, tally = bend.begin(target, state.walkers.position)
-        return replace(state, training=replace(state.training, initial=initial)).charged(tally)
-
-    rounds = on_host(state.num_rounds)
-    state = when(rounds == 0, begin, state)
-    assert state.training is not None
-    key, tally, training, warp, has_ended = bend.train(
-        state.key, target, state.walkers.position, state.training, rounds
-    )
-    has_ended = on_host(has_ended)
+def _train(method: Settings, target: Target, state: State) -> State:
+    """A flow that has not been shaped is first fitted to the walkers, which is all that can be done
+    without a gradient."""
+    assert state.report.curved is not None
+    rounds, flow, half = on_host(state.num_rounds), state.report.curved.warp, _real(0.5)
+    is_unfitted = (rounds == 0) & ~is_shaped(state)
+    flow = when(is_unfitted, lambda _: fit_to_walkers(state.walkers.position), flow)
+    if state.training is None:
+        return state.with_report(curved=Curved(flow, half)).then(Stage.DRAW)
+    training = when(rounds == 0, lambda x: replace(x, initial=flow), state.training)
+    key, tally, training, flow, has_ended = train.train(state.key, target, training, rounds)
     state = replace(state, key=key, training=training).charged(tally)
-    curved = Curved(warp, has_ended.astype(float_dtype()) / 2)
-    return state.with_report(curved=curved).then(Stage.DRAW, has_ended)
+    return state.with_report(curved=Curved(flow, half)).then(Stage.DRAW, has_ended)

@@ -10,32 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..._base.programs import bookkeeping
+from ..._base.programs import bookkeeping, portable
 from ..._base.random import split
 from ..._base.staging import Partitioned, either, is_eager, on_cpu, on_host, replace, when
-from ..._base.trees import float_dtype
+from ..._base.trees import float_dtype, is_traced
 from ..._diagnostics.convergence import LEAST_CHAIN_LENGTH, num_superchains
 from ..._diagnostics.status import Status, flag
 from ..._mixture.curved import Curved, TriangularMap
 from ..._mixture.low_rank import is_large
 from ..._mixture.mixture import Mixture
-from ..._moves.batches import evaluate_batch
 from ..._moves.independence import Block, Points
-from ..._problem.defensive import Defensive
 from ..._problem.poles import excuse_overflow
 from ..._problem.target import Tally, Target
 from ..method import AbstractMethod, Earlier, Plan, Report, require_integer
 from ..peaks.constants import num_peaks, num_scouts
 from ..peaks.survey import Survey
 from ..peaks.table import Peaks
-from . import bend, line, pilot, walk
+from . import line, pilot, walk
 from .adopt import first_mixture, heaviest, judge_modes
-from .cover import Cover, degrees_of_freedom, draw_proposals
-from .draw import Moves, by_independence, make_offer, with_local_moves
+from .cover import Cover, degrees_of_freedom
+from .draw import Moves, by_independence, make_offer, move
 from .edges import Edges
 from .grow import Growth
 from .metric import Metric
+from .shape import Shaping
 from .state import Stage, State
+from .train import Training
 
 # The walkers; and for a black box so many a dimension, and at least so many: enough for a refit.
 _WALKERS, _BLACK_BOX_WALKERS = 2048, (32, 256)
@@ -133,10 +133,10 @@ class PopulationAIMM(AbstractMethod[State]):
         d = target.dimension
         n = self._walkers(d, target.host is not None)
         empty = Mixture.empty(self._slots(d), d, degrees_of_freedom(d))
-        key, survey_key, mixture = _begin(key, target.start, empty)
+        (key, survey_key), mixture = _split(key), first_mixture(target.start, empty)
         survey = Survey.empty(survey_key, d)
         no_share: Any = np.zeros((), float_dtype())
-        may_bend = self.warp and not is_large(d)
+        may_bend, may_walk = self.warp and not is_large(d), self.local_moves and target.has_gradient
         curved = Curved(TriangularMap.identity(d), no_share) if may_bend else None
         blanks: Any = Stage.SUPPORT, np.int32(0), np.False_, np.full(d, np.nan, float_dtype())
         first, zero, no, nowhere = blanks
@@ -153,11 +153,12 @@ class PopulationAIMM(AbstractMethod[State]):
             walkers=Points.blank((n,), d),
             cover=Cover.unknown(),
             survey=survey if self.search_effort else None,
-            trail=walk.Trail.blank(d) if self.local_moves and target.has_gradient else None,
+            trail=walk.Trail.blank(d) if may_walk else None,
             metric=Metric.unit(d),
+            shaping=Shaping.blank(d) if may_walk and may_bend else None,
             growth=Growth.first(n, 1),
             edges=Edges.blank(d, n),
-            training=bend.Training.blank(d) if may_bend else None,
+            training=Training.blank(d) if may_bend and target.has_gradient else None,
             chains=Points.blank((plan.num_chains, self._subchains(plan)), d),
             moves=Moves.none(d),
             report=Report.empty(mixture),
@@ -214,10 +215,9 @@ class PopulationAIMM(AbstractMethod[State]):
         is_local = (stage == Stage.DRAW) & ~line.is_covered(state) & bool(self.local_moves)
         moves = Moves.none(target.dimension)
         if self.local_moves:
-            mixture, is_unfitted = state.report.whole_mixture, is_local & ~on_host(state.has_walked)
-            metric = when(is_unfitted, lambda m: pilot.metric_of_heaviest(m, mixture), state.metric)
-            given = metric.factor, metric.widest, mixture
-            moves = when(is_local, lambda m: pilot.first_moves(m, *given), moves)
+            share = _share(state)
+            state = line.straightened(line.with_metric(state), share == 0)
+            moves = when(is_local, lambda m: pilot.first_moves(m, state.metric, share), moves)
         plain, local = self._pilot_blocks(target, plan, subchains)
         either_way = is_local.astype(np.int32)
         return replace(state, moves=moves).with_report(
@@ -241,13 +241,15 @@ class PopulationAIMM(AbstractMethod[State]):
             np.tile(np.arange(steps, dtype=np.int32), plan.num_chains) < limit,
             report.whole_mixture,
         )
-        key, position = draw_proposals(state.key, target.start, mixture, wanted)
-        proposed, tally = evaluate_batch(target, position)
-        offer = make_offer(target.start, mixture, state.chains, proposed)
+        key, offer, tally = make_offer(
+            state.key, target, mixture, state.chains, wanted, state.moves.push
+        )
         state, is_local = (
             state.charged(tally),
             on_host(state.moves.is_local) & bool(self.local_moves),
         )
+
+        is_heavy, before = on_host(state.edges.is_heavy), state.chains
 
         def plain(carry: tuple[Array, Points, Moves]) -> tuple[Array, Points, Block, Moves, Tally]:
             made = by_independence(carry[0], carry[1], offer, limit)
@@ -255,30 +257,31 @@ class PopulationAIMM(AbstractMethod[State]):
 
         def local(carry: tuple[Array, Points, Moves]) -> tuple[Array, Points, Block, Moves, Tally]:
             key, chains, moves = carry
-            return with_local_moves(
-                key, target, mixture, state.edges, chains, offer, moves, limit, is_pilot
-            )
+            edges = state.edges if is_traced(is_heavy) or is_heavy.any() else None
+            given = mixture, state.metric.factor, edges, chains, offer, moves, limit, is_pilot
+            return move(key, target, *given)[:5]
 
         def review(state: State) -> State:
-            curved = state.report.curved
-            none: Any = np.zeros((), float_dtype())
+            curved, was_bent = state.report.curved, on_host(state.moves.is_bent)
             progress: Any = (
                 report.pilot_left,
                 np.int32(self._pilot_blocks(target, plan, subchains)[1]),
             )
             moves, share, cover, thin = pilot.review(
                 offer,
+                before,
                 block,
                 state.moves,
                 state.metric,
-                none if curved is None else curved.share,
+                _share(state),
                 state.cover,
                 state.edges.is_heavy,
                 on_host(progress),
                 Partitioned(target.has_gradient),
             )
+            state = state.with_report(curved=curved and replace(curved, share=share))
+            state = line.straightened(state, was_bent & ~on_host(moves.is_bent))
             return replace(state, moves=moves, cover=cover).with_report(
-                curved=curved and replace(curved, share=share),
                 least_thin=thin,
                 num_subchains=1 + on_host(moves.is_local).astype(np.int32) * (subchains - 1),
             )
@@ -303,47 +306,47 @@ class PopulationAIMM(AbstractMethod[State]):
         return state.survey and state.survey.peaks
 
     def outlook(self, state: State) -> Hashable:
-        """Those of the stages, the pilot among them, that the run is now sure to go through."""
+        """Whether the run is now sure to walk, to grow, or to make local moves without a flow."""
         stage = int(state.stage)
-        if stage <= Stage.ADOPT:
-            return None
-        if stage >= Stage.EDGES and line.is_covered(state):
-            return None
-        if stage < Stage.EDGES and not state.is_rough:
-            return "grown"
-        return "curved"
+        if stage in (Stage.WALK, Stage.SHAPE) and line.can_walk(state):
+            return "walk"
+        if stage in (Stage.WALK, Stage.GROW):
+            return "grow"
+        return "flat" if stage >= Stage.EDGES and not line.is_covered(state) else None
 
     def rehearse(self, target: Target, state: State, plan: Plan) -> Block | None:
-        outlook, stage = self.outlook(state), int(state.stage)
-        stages = {
-            None: (Stage.SUPPORT, Stage.PEAKS, Stage.ADOPT, Stage.EDGES),
-            "grown": (Stage.GROW,),
-            "curved": (Stage.WALK, Stage.GROW, Stage.BEND),
-        }[outlook]
-        for each in stages:
-            if each >= stage and (each != Stage.BEND or state.training):
-                line.run_round(self, target, state.then(each))
-        if outlook == "grown":
+        outlook, none = self.outlook(state), np.int32(0)
+        if outlook is None:
+            for stage in (Stage.SUPPORT, Stage.PEAKS, Stage.ADOPT)[max(int(state.stage) - 1, 0) :]:
+                line.run_round(self, target, state.then(stage))
+            return self.advance(target, state, plan, none)[1]
+        if outlook == "grow":
+            line.run_round(self, target, state.then(Stage.GROW))
             return None
-        is_curved = outlook == "curved"
-        if is_curved and stage <= Stage.BEND and state.report.curved is not None:
-            share = np.ones((), float_dtype()) / 2
-            state = state.with_report(curved=replace(state.report.curved, share=share))
-        moves = replace(state.moves, is_local=np.bool_(is_curved))
-        state = replace(state, moves=moves).with_report(pilot_left=np.int32(is_curved))
-        self.audit(target, state)
-        self.freeze(target, state, plan)
-        none: Any = np.int32(0)
-        return self.advance(target, state, plan, none)[1]
+        if outlook == "walk":
+            if not line.will_shape(state):
+                return None
+            line.warming_block(target, state.then(Stage.SHAPE))
+            curved = state.report.curved
+            state = state.with_report(curved=curved and replace(curved, share=_share(state) + 0.5))
+        self.advance(
+            target, replace(state, moves=replace(state.moves, is_local=np.True_)), plan, none
+        )
+        return None
 
 
-_thin = bookkeeping(Cover.thin)
+_thin = portable(Cover.thin)
 
 
 @bookkeeping
-def _begin(key: PRNGKeyArray, start: Defensive, empty: Mixture) -> tuple[Array, Array, Mixture]:
-    key, survey_key = split(key)
-    return key, survey_key, first_mixture(start, empty)
+def _split(key: PRNGKeyArray) -> tuple[Array, ...]:
+    return tuple(split(key))
+
+
+def _share(state: State) -> Any:
+    """The curved component's."""
+    curved = state.report.curved
+    return np.zeros((), float_dtype()) if curved is None else on_host(curved.share)
 
 
 def _judge_poles(target: Target, state: State) -> State:

@@ -2,33 +2,29 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._base.arrays import xp
 from ..._base.staging import AbstractCarried, replace
 from ..._base.trees import float_dtype
-from ..._mixture.fisher import fisher_fit
+from ..._mixture.fisher import fit_rows
 from ..._mixture.low_rank import LowRank, is_large, low_rank_fit
-
-# The step with which the walk begins. Each new metric restores a half as much of it.
-FIRST_STEP = 0.2
 
 # A square root of the inverse mass matrix. A dense one is its Cholesky factor.
 Factor = Float[Array, "d d"] | LowRank
 
 
 class Metric(AbstractCarried):
-    """The factor, the widest sd in its units, and the step."""
+    """The factor, and the widest sd in its units."""
 
     factor: Factor
     widest: Float[Array, ""]
-    step_size: Float[Array, ""]
 
     @classmethod
     def unit(cls, dimension: int) -> "Metric":
-        fields: Any = np.array([1, FIRST_STEP], float_dtype())
-        return cls(identity(dimension), *fields)
+        one: Any = np.ones((), float_dtype())
+        return cls(identity(dimension), one)
 
 
 def identity(dimension: int) -> Any:
@@ -38,11 +34,11 @@ def identity(dimension: int) -> Any:
 
 
 def diagonal(sds: Float[Array, " d"]) -> Factor:
-    return replace(identity(len(sds)), scale=sds) if is_large(len(sds)) else jnp.diag(sds)
+    return replace(identity(len(sds)), scale=sds) if is_large(len(sds)) else xp.diag(sds)
 
 
 def fit(offsets: Float[Array, "n d"], gradients: Float[Array, "n d"]) -> tuple[Factor, Array]:
-    return (low_rank_fit if is_large(offsets.shape[1]) else fisher_fit)(offsets, gradients)
+    return (low_rank_fit if is_large(offsets.shape[1]) else fit_rows)(offsets, gradients)
 
 
 def of_component(factor: Float[Array, "d d"], inverse: Float[Array, "d d"]) -> Factor:
@@ -50,8 +46,8 @@ def of_component(factor: Float[Array, "d d"], inverse: Float[Array, "d d"]) -> F
 
 
 def variances(factor: Factor) -> Float[Array, " d"]:
-    return factor.variances() if isinstance(factor, LowRank) else jnp.sum(factor**2, axis=1)
+    return factor.variances() if isinstance(factor, LowRank) else xp.sum(factor**2, axis=1)
 
 
-def cholesky(factor: Factor) -> Float[Array, "d d"]:
+def dense(factor: Factor) -> Float[Array, "d d"]:
     return factor.cholesky() if isinstance(factor, LowRank) else factor

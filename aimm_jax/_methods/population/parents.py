@@ -1,65 +1,77 @@
-"""Choosing the curved component's parents: the coordinates on which the others' shape depends."""
+"""The flow of a density without a gradient, from the walkers alone."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._base.numerics import finite, matmul
+from ..._base.arrays import assign, loop, matmul, solve, xp
+from ..._base.numerics import count, finite, select
+from ..._base.programs import portable
+from ..._mixture.curved import TriangularMap
+from ..._mixture.regression import MOST_FITTED, Sample, regress
 
 # Squared correlations below this are taken for noise.
 _NOISE = 0.01
-# A coordinate bends the others if its influence is this many times the median, within these.
-_CLEAR_RATIO, _CLEAR = 3.0, (0.1, 0.3)
+# A coordinate is a parent if its influence is over this.
+_CLEAR = 0.03
 # One link counts for at most this, so that the scale of many comes before the partner of one.
 _MOST_LINK = 0.12
 # A square that explains this much of a residual, for what it leaves, counts half.
 _SLIGHT = 0.3
-# So many parents may be chosen for that alone. The rest are left for means.
-_MOST_BENDING = 6
+# This share of each variance is added to it, to give a covariance full rank.
+_RIDGE = 1e-6
+# There is no earlier fit to begin from.
+_PASSES = 6
 
 Rows = Float[Array, "n d"]
 
 
-def parents_first(u: Rows, residuals: Rows, scores: Rows, number: int) -> Int[Array, " d"]:
-    """An order of the coordinates, from standardised points `u`, each coordinate's residual given
-    the others, and the gradients.
+@portable
+def fit_to_walkers(walkers: Rows) -> TriangularMap:
+    """It is straight if the fit fails."""
+    (n, d), centre, sds = walkers.shape, xp.mean(walkers, axis=0), xp.std(walkers, axis=0)
+    u = xp.asarray((walkers - centre[None]) / sds[None], float)
+    residuals = solve(matmul(u.T, u) / n + _RIDGE * xp.eye(d), u.T).T
+    order, number = _parents_first(u, residuals, min(MOST_FITTED, d - 1))
+    straight = TriangularMap.straight(centre, xp.diag(sds))
+    flow = regress(
+        Sample(walkers, None, xp.zeros(n)), order, number, straight, np.int32(_PASSES)
+    ).flow
+    return select(xp.all(xp.isfinite(flow.inverse(walkers)[1])), flow, straight)
 
-    First come those that set the others' spread, as a scale does, or shift them by their square.
-    Then come those whose gradient is tied to many others', as that of the effects' mean is. Each is
+
+def _parents_first(u: Rows, residuals: Rows, most: int) -> tuple[Int[Array, " d"], Int[Array, ""]]:
+    """An order of the coordinates and the number of parents, from standardised points `u` and each
+    coordinate's residual given the others.
+
+    A parent sets the others' spread, as a scale does, or shifts them by its square. Each is
     regressed out once chosen, so that a coordinate which only follows it is not chosen too.
     """
     n, d = u.shape
-    others = 1 - jnp.eye(d)
+    others = 1 - xp.eye(d)
 
     def correlations(a: Rows, b: Rows) -> Float[Array, "d d"]:
         a, b = (
-            finite((x - jnp.mean(x, 0, keepdims=True)) / jnp.std(x, 0, keepdims=True))
-            for x in (a, b)
+            finite((x - xp.mean(x, 0, keepdims=True)) / xp.std(x, 0, keepdims=True)) for x in (a, b)
         )
         return matmul(a.T, b) / n
 
     # A parent's square predicts a bent coordinate almost wholly, and the reverse is never so.
     squares = u**2 - 1
     slopes = matmul(residuals.T, squares) / n
-    unexplained = jnp.var(squares - matmul(u, slopes), axis=0) + 1e-3
-    gains = slopes.T**2 / jnp.var(residuals, axis=0)[None] / unexplained[:, None]
+    unexplained = xp.var(squares - matmul(u, slopes), axis=0) + 1e-3
+    gains = slopes.T**2 / xp.var(residuals, axis=0)[None] / unexplained[:, None]
     # Many slight shifts would outweigh a scale, which matters more.
-    shifts = 2 * jnp.log1p(gains) * gains / (gains + _SLIGHT)
-    ties = jnp.sum(correlations(scores, scores) ** 2 * others, axis=1)
+    shifts = 2 * xp.log1p(gains) * gains / (gains + _SLIGHT)
 
     def choose(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         places, links = carry
-        spreads = jnp.minimum(jnp.sum(links[1:] ** 2, axis=0), _MOST_LINK)
-        bends = jnp.maximum(spreads + shifts - _NOISE, 0)
-        influence = finite(jnp.sum(bends * others, axis=1))
-        is_clear = influence > jnp.clip(_CLEAR_RATIO * jnp.median(influence), *_CLEAR)
-        merit = influence + jnp.where(is_clear & (i < _MOST_BENDING), 2 * d, ties)
-        best = jnp.argmax(jnp.where(places == number, merit, -1))
-        share = links[0, :, best] / jnp.maximum(links[0, best, best], _NOISE)
-        return places.at[best].set(i), links - share[None, :, None] * links[:, best][:, None]
+        spreads = xp.minimum(2 * links[1] ** 2, _MOST_LINK)
+        influence = finite(xp.sum(xp.maximum(spreads + shifts - _NOISE, 0) * others, axis=1))
+        best = xp.argmax(xp.where(places == most, influence, -1))
+        share = links[0, :, best] / xp.maximum(links[0, best, best], _NOISE)
+        place = xp.where(influence[best] > _CLEAR, xp.sum(places < most, dtype=np.int32), most)
+        return assign(places, best, place), links - share[None, :, None] * links[:, best][:, None]
 
-    widths = jnp.log(jnp.abs(scores) + 1e-12), jnp.abs(residuals)
-    links = jnp.stack([correlations(u, x) for x in (u, *widths)])
-    first = jnp.full(d, number, jnp.int32), links
-    places = jax.lax.fori_loop(jnp.int32(0), jnp.int32(number), choose, first)[0]
-    return jnp.argsort(places).astype(jnp.int32)
+    links = xp.stack([correlations(u, x) for x in (u, xp.abs(residuals))])
+    places = loop(most, choose, (xp.full(d, most, np.int32), links))[0]
+    return xp.argsort(places, stable=True).astype(np.int32), count(places < most)

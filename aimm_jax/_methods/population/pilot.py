@@ -2,20 +2,22 @@
 the thinning are decided. Nothing that the kept draws meet changes those again."""
 
 import math
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arrays import loop, softmax, take, xp
 from ..._base.numerics import finite, resample, select, share
-from ..._base.programs import bookkeeping
+from ..._base.programs import portable
 from ..._base.staging import Partitioned, replace
-from ..._mixture.mixture import Mixture, take
+from ..._mixture.curved import Curved, TriangularMap
+from ..._mixture.mixture import Mixture
 from ..._moves.independence import Block, Points
 from .cover import Cover, pool
-from .draw import FIRST_STEP, Moves, Offer
-from .metric import Factor, Metric, of_component
+from .draw import FIRST_STEP, MOST_PERIOD, Moves, Offer
+from .metric import Metric, dense, of_component
 
 # A pilot with local moves has at least so many blocks, and each subchain makes so many steps in it.
 # Without them it is needed only by chains that begin at one point, and has so many steps.
@@ -24,14 +26,16 @@ _BLOCKS, _LOCAL_TURNS, _PLAIN_TURNS = 4, 128, 32
 _PERIOD = 4
 # The curved component and the ellipsoids each keep this share of the proposals.
 _LEAST_SHARE = 0.02
+# Below this share the flow is no guide to the shape of the target, and gives way to the metric.
+_LEAST_BENT = 0.3
 # Steps of EM on that share after each block.
 _SHARE_STEPS = 8
 # The widest sd that a trajectory must cross in the curved component's space, if it fits not at all.
 _WIDEST_BENT = 3.0
-# Independence steps for each Hamiltonian move: this many times the acceptance, up to so many. They
+# Independence steps for each Hamiltonian move: this many times the acceptance. They
 # then cost about as much as it does. A Crank–Nicolson step is cheap, and comes before every one
 # unless the cover is good.
-_STEPS_AN_ACCEPTANCE, _MOST_PERIOD = 12.0, 8
+_STEPS_AN_ACCEPTANCE = 12.0
 # There are at most so many unless the curved component covers smoothly. Ellipsoids leave thin
 # outskirts that a pilot is too short to meet, and that only local moves can leave.
 _ROUGH_PERIOD = 2
@@ -51,39 +55,44 @@ def num_blocks(turns: int, steps: int, shares_starts: bool) -> tuple[int, int]:
     return shares_starts * math.ceil(_PLAIN_TURNS / steps), max(_BLOCKS, -(-_LOCAL_TURNS // turns))
 
 
-@bookkeeping
+@portable
 def seat(chains: Points, walkers: Points, starts: Partitioned) -> Points:
     """Begin the subchains at so many living walkers, spaced evenly through the population."""
-    living = resample(jnp.where(walkers.log_target > -jnp.inf, 0.0, -jnp.inf), starts.value)
+    living = resample(xp.where(walkers.log_target > -xp.inf, 0.0, -xp.inf), starts.value)
     size = chains.log_target.size
     chosen = living[np.arange(size).reshape(chains.log_target.shape) * starts.value // size]
     return jax.tree.map(lambda x: take(x, chosen), walkers)
 
 
-@bookkeeping
+@portable
 def metric_of_heaviest(metric: Metric, mixture: Mixture) -> Metric:
     """For a run that made no walk."""
-    slot = jnp.argmax(mixture.weights)
+    slot = xp.argmax(mixture.weights)
     factor = of_component(mixture.cholesky_factors[slot], mixture.inverse_factors[slot])
     return replace(metric, factor=factor)
 
 
-@bookkeeping
-def first_moves(moves: Moves, factor: Factor, widest: Float[Array, ""], mixture: Mixture) -> Moves:
-    is_bent = np.False_ if mixture.curved is None else mixture.curved.share > 0
+@portable
+def straighten(curved: Curved, metric: Metric, mixture: Mixture, is_due: Any) -> Curved:
+    """With the straight flow that a Hamiltonian move under this metric amounts to."""
+    centre = mixture.means[xp.argmax(mixture.weights)]
+    straight = TriangularMap.straight(centre, dense(metric.factor))
+    return replace(curved, warp=select(is_due, straight, curved.warp))
+
+
+@portable
+def first_moves(moves: Moves, metric: Metric, share: Float[Array, ""]) -> Moves:
+    """Where the curved component has this `share`."""
+    widest = xp.where(share > 0, _WIDEST_BENT / 2, metric.widest)
     return replace(
-        moves,
-        is_local=np.True_,
-        is_bent=is_bent,
-        period=np.int32(_PERIOD),
-        widest=jnp.where(is_bent, _WIDEST_BENT / 2, widest),
-        factor=factor,
+        moves, is_local=np.True_, is_bent=share > 0, period=np.int32(_PERIOD), widest=widest
     )
 
 
-@bookkeeping
+@portable
 def review(
     offer: Offer,
+    chains: Points,
     block: Block,
     moves: Moves,
     metric: Metric,
@@ -93,55 +102,55 @@ def review(
     progress: tuple[Int[Array, ""], Int[Array, ""]],
     has_gradient: Partitioned,
 ) -> tuple[Moves, Float[Array, ""], Cover, Int[Array, ""]]:
-    """After a block of the pilot, of which `progress` has those left before it and in all.
+    """After a block of the pilot that began at `chains`. `progress` has the blocks left before it,
+    and in all.
 
     Returns the moves, the curved component's share, the cover and the thinning.
     """
-    (left, total), subchains = progress, offer.log_weights.shape[1] - block.accepted.shape[1]
-    held, proposed = jnp.split(offer.log_weights, [subchains], axis=1)
-    log_shares, log_evidence = pool(held.ravel(), proposed.ravel())
-    log_odds = jnp.concatenate([x.ravel() for x in jnp.split(offer.log_odds, [subchains], axis=1)])
+    (left, total), subchains = progress, chains.log_target.shape[1]
+    held, proposed = offer.log_weights(chains)
+    log_shares, log_evidence = pool(held, proposed)
+    log_odds = xp.concatenate([offer.proposals.held.log_odds, offer.proposals.drawn.log_odds])
     assert block.held_log_weights is not None
-    heaviest = jnp.maximum(jnp.max(proposed), jnp.max(block.held_log_weights)) - log_evidence
+    heaviest = xp.maximum(xp.max(proposed), xp.max(block.held_log_weights)) - log_evidence
     new = Cover(share(block.accepted), heaviest, log_evidence)
 
     # The first block's states were fitted by the ellipsoids, and would favour them. The second half
     # measures the final proposal.
     is_late, is_last = 2 * left <= total, left == 1
-    fitted = _fit_share(curved_share, jax.nn.softmax(log_shares), log_odds)
-    curved_share = jnp.where((curved_share > 0) & ~is_late, fitted, curved_share)
+    fitted = _fit_share(curved_share, softmax(log_shares), log_odds)
+    curved_share = xp.where((curved_share > 0) & ~is_late, fitted, curved_share)
     was_late = 2 * (left + 1) <= total
     cover = select(
-        was_late, replace(new, log_heaviest=jnp.maximum(heaviest, cover.log_heaviest)), new
+        was_late, replace(new, log_heaviest=xp.maximum(heaviest, cover.log_heaviest)), new
     )
 
-    is_bent = curved_share > 0.5
+    is_bent = moves.is_bent & (curved_share > _LEAST_BENT)
     misfit = (1 - new.acceptance) ** 2
-    widest = 1 + (jnp.where(is_bent, _WIDEST_BENT, metric.widest) - 1) * misfit
+    widest = 1 + (xp.where(is_bent, _WIDEST_BENT, metric.widest) - 1) * misfit
     period, thin = _pace(moves, block, subchains, cover, has_gradient.value)
-    is_local = ~(is_last & cover.is_good) | jnp.any(is_heavy)
+    is_local = ~(is_last & cover.is_good) | xp.any(is_heavy)
     moves = replace(
         moves,
         is_local=is_local,
         is_bent=is_bent,
         # A step that was tuned in a useless warp's space would take long to grow back.
-        step_size=jnp.where(moves.is_bent & ~is_bent, FIRST_STEP, moves.step_size),
-        period=jnp.where(is_last, period, moves.period),
-        num_turns=jnp.where(is_last, 0, moves.num_turns),
-        widest=jnp.where(is_late, moves.widest, widest),
+        step_size=xp.where(moves.is_bent & ~is_bent, FIRST_STEP, moves.step_size),
+        period=xp.where(is_last, period, moves.period),
+        widest=xp.where(is_late, moves.widest, widest),
     )
     sums = moves.num_moves, moves.jumps
-    num_moves, jumps = (jnp.where(is_late & ~is_last, x, 0) for x in sums)
+    num_moves, jumps = (xp.where(is_late & ~is_last, x, 0) for x in sums)
     moves = replace(moves, num_moves=num_moves, jumps=jumps)
-    return moves, curved_share, cover, jnp.where(is_local, thin, cover.thin())
+    return moves, curved_share, cover, xp.where(is_local, thin, cover.thin())
 
 
 def _fit_share(first: Array, weights: Float[Array, " n"], log_odds: Float[Array, " n"]) -> Array:
     def improve(_: Array, share: Array) -> Array:
-        own = jax.nn.sigmoid(log_odds + jnp.log(share / (1 - share)))
-        return jnp.clip(jnp.sum(finite(weights * own)), _LEAST_SHARE, 1 - _LEAST_SHARE)
+        own = 1 / (1 + xp.exp(-log_odds) * (1 - share) / share)
+        return xp.clip(xp.sum(finite(weights * own)), _LEAST_SHARE, 1 - _LEAST_SHARE)
 
-    return jax.lax.fori_loop(0, _SHARE_STEPS, improve, jnp.full_like(first, 0.5))
+    return loop(_SHARE_STEPS, improve, xp.full_like(first, 0.5))
 
 
 def _pace(
@@ -150,19 +159,18 @@ def _pace(
     """The independence steps for each local move, and for each kept draw."""
     # A rough cover by the curved component means a tail that only local moves can leave.
     in_neck = cover.is_rough & moves.is_bent
-    acceptance, most = cover.acceptance, jnp.where(cover.is_good | has_gradient, _MOST_PERIOD, 1)
+    acceptance, most = cover.acceptance, xp.where(cover.is_good | has_gradient, MOST_PERIOD, 1)
     period = _power_of_two(_STEPS_AN_ACCEPTANCE * acceptance, most)
-    period = jnp.where(in_neck | ~moves.is_bent, jnp.minimum(period, _ROUGH_PERIOD), period)
-    variances = jnp.var(block.position, axis=(0, 1))
-    local = 1 - jnp.min(jnp.clip(finite(moves.jumps / moves.num_moves / variances / 2), 0, 0.9))
+    period = xp.where(in_neck | ~moves.is_bent, xp.minimum(period, _ROUGH_PERIOD), period)
+    variances = xp.var(block.position, axis=(0, 1))
+    local = 1 - xp.min(xp.clip(finite(moves.jumps / moves.num_moves / variances / 2), 0, 0.9))
     # In the tails, which matter most, independent proposals do about half as well as on average.
-    helps = jnp.where(in_neck, 0, acceptance / 2)
-    log_correlation = jnp.log(local) / period + jnp.log1p(-helps)
-    thin = math.log(_CORRELATION) / jnp.minimum(log_correlation, -1e-6)
-    thin = jnp.clip(thin, jnp.where(in_neck, period, 1), _MOST_MOVES[has_gradient] * period)
+    log_correlation = xp.log(local) / period + xp.log1p(-acceptance / 2)
+    thin = math.log(_CORRELATION) / xp.minimum(log_correlation, -1e-6)
+    thin = xp.clip(thin, xp.where(in_neck, period, 1), _MOST_MOVES[has_gradient] * period)
     needed = _LEAST_WORTH * autocorrelation_time(block.position, subchains) / _PERIOD
-    thin = jnp.round(jnp.maximum(thin, jnp.minimum(needed, max(_MOST_MOVES)) * period))
-    return period.astype(jnp.int32), thin.astype(jnp.int32)
+    thin = xp.round(xp.maximum(thin, xp.minimum(needed, max(_MOST_MOVES)) * period))
+    return period.astype(xp.int32), thin.astype(xp.int32)
 
 
 def autocorrelation_time(position: Float[Array, "chains steps d"], subchains: int) -> Array:
@@ -172,11 +180,11 @@ def autocorrelation_time(position: Float[Array, "chains steps d"], subchains: in
     """
     paths = position.reshape(len(position), -1, subchains, position.shape[2])
     if (turns := paths.shape[1]) < _LEAST_TURNS:
-        return jnp.zeros(())
-    between = jnp.var(jnp.mean(paths, axis=1), axis=(0, 1))
-    within = jnp.mean(jnp.var(paths, axis=1), axis=(0, 1))
-    return turns * jnp.max(finite(between / within))
+        return xp.zeros(())
+    between = xp.var(xp.mean(paths, axis=1), axis=(0, 1))
+    within = xp.mean(xp.var(paths, axis=1), axis=(0, 1))
+    return turns * xp.max(finite(between / within))
 
 
 def _power_of_two(value: Array, most: Array | int) -> Array:
-    return jnp.round(2 ** jnp.round(jnp.log2(jnp.clip(value, 1, most))))
+    return xp.round(2 ** xp.round(xp.log2(xp.clip(value, 1, most))))

@@ -2,30 +2,31 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._base.programs import bookkeeping
+from ..._base.arrays import xp
+from ..._base.programs import portable
 from ..._base.staging import AbstractCarried, on_host, replace
 from ..._moves.independence import Points
 from ..._problem.tally import Tally
 from ..method import Course, Report
 from ..peaks.survey import Survey
-from .bend import Training
 from .cover import Cover
 from .draw import Moves
 from .edges import Edges
 from .grow import Growth
 from .metric import Metric
+from .shape import Shaping
+from .train import Training
 from .walk import Trail
 
 
 class Stage:
     """The stages of warm-up, in their order. A run may skip one, and never returns to one."""
 
-    REUSE, SUPPORT, PEAKS, ADOPT, WALK, MORE_PEAKS, GROW, EDGES, BEND, DRAW = np.arange(
-        10, dtype=np.int32
+    REUSE, SUPPORT, PEAKS, ADOPT, WALK, MORE_PEAKS, SHAPE, GROW, EDGES, TRAIN, DRAW = np.arange(
+        11, dtype=np.int32
     )
 
 
@@ -55,6 +56,7 @@ class State(AbstractCarried):
     survey: Survey | None
     trail: Trail | None
     metric: Metric
+    shaping: Shaping | None
     growth: Growth
     edges: Edges
     training: Training | None
@@ -94,7 +96,7 @@ def close_round(state: State, counts: Any) -> State:
     )
 
 
-@bookkeeping
+@portable
 def _write_course(
     course: Course,
     index: Int[Array, ""],
@@ -105,8 +107,6 @@ def _write_course(
     acceptance: Float[Array, ""],
     heights: Float[Array, " walkers"],
 ) -> tuple[Course, Array, Array]:
-    entry = Course(
-        tally.num_evaluations, temperature, jnp.sum(active), acceptance, jnp.mean(heights)
-    )
-    pole = jnp.where(jnp.isnan(pole) & (tally.num_infinite > 0), tally.infinite_point, pole)
-    return course.write(index, entry), pole, jnp.all(active)
+    entry = Course(tally.num_evaluations, temperature, xp.sum(active), acceptance, xp.mean(heights))
+    pole = xp.where(xp.isnan(pole) & (tally.num_infinite > 0), tally.infinite_point, pole)
+    return course.write(index, entry), pole, xp.all(active)

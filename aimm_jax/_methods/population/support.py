@@ -3,17 +3,16 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._base.arrays import take, xp
 from ..._base.numerics import count, resample, select
-from ..._base.programs import bookkeeping
+from ..._base.programs import bookkeeping, portable
+from ..._base.random import onward
 from ..._base.staging import Partitioned, when
-from ..._mixture.mixture import take
-from ..._moves.batches import draw_start
 from ..._moves.independence import Points
-from ..._problem.defensive import Defensive
+from ..._problem.defensive import Defensive, draw_start
 from ..._problem.target import Target
 from ..peaks.launch import HUGE_NEGATIVE
 
@@ -34,31 +33,32 @@ def draw(
     key: PRNGKeyArray, start: Defensive, rounds: Int[Array, ""], is_lost: Array, size: Partitioned
 ) -> tuple[PRNGKeyArray, Float[Array, "size d"]]:
     is_far = is_lost & (rounds >= _NEAR_ROUNDS)
-    key, draws = draw_start(key, start, is_far, size)
-    return key, when(is_far, lambda draws: _shrink(draws, start.centre, rounds), draws)
+    key, draws = draw_start(key, start.start, start.space, size)
+    return when(is_far, lambda carry: _widen(*carry, start, rounds), (key, draws))
 
 
 @bookkeeping
-def _shrink(draws: Float[Array, "n d"], centre: Float[Array, " d"], rounds: Array) -> Array:
-    factor = jnp.array(_SHRINKAGE)[rounds % len(_SHRINKAGE)]
-    return centre[None] + factor * (draws - centre[None])
+def _widen(key: PRNGKeyArray, draws: Array, start: Defensive, rounds: Array) -> tuple[Array, Array]:
+    (key, tail_key), centre = onward(key), start.centre[None]
+    factor = xp.array(_SHRINKAGE)[rounds % len(_SHRINKAGE)]
+    return key, centre + factor * (start.with_tail(tail_key, draws) - centre)
 
 
-@bookkeeping
+@portable
 def keep(
     walkers: Points, drawn: Points, rounds: Int[Array, ""], most: Any
 ) -> tuple[Points, Array, Array]:
     """Each walker without density takes its new draw. The last two say whether the stage has ended,
     and whether none has density."""
     n, d = walkers.position.shape
-    stays = (walkers.log_target > HUGE_NEGATIVE) | (drawn.log_target == -jnp.inf)
+    stays = (walkers.log_target > HUGE_NEGATIVE) | (drawn.log_target == -xp.inf)
     walkers = select(stays, walkers, drawn)
     found = walkers.log_target > HUGE_NEGATIVE
     has_ended = (count(found) >= min(4 * d + 16, n // 2)) | (
-        rounds + 1 >= jnp.where(jnp.any(found), _ROUNDS, most)
+        rounds + 1 >= xp.where(xp.any(found), _ROUNDS, most)
     )
     # The others become copies of those. If all values are hugely negative, they count after all.
-    living = jnp.where(jnp.any(found), found, walkers.log_target > -jnp.inf)
-    sources = resample(jnp.where(living | ~has_ended, 0.0, -jnp.inf), n)
+    living = xp.where(xp.any(found), found, walkers.log_target > -xp.inf)
+    sources = resample(xp.where(living | ~has_ended, 0.0, -xp.inf), n)
     walkers = jax.tree.map(lambda x: take(x, sources), walkers)
-    return walkers, has_ended, jnp.where(has_ended, ~jnp.any(living), ~jnp.any(found))
+    return walkers, has_ended, xp.where(has_ended, ~xp.any(living), ~xp.any(found))

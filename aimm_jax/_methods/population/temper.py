@@ -2,10 +2,9 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._base.arrays import barrier, xp
 from ..._base.numerics import bisect
 from ..._moves.independence import Points
 
@@ -15,7 +14,7 @@ _KEPT_ESS = 0.6
 
 def energy(points: Points) -> Float[Array, " n"]:
     """log π − log Q0, by which a rise in t weighs a point."""
-    return jnp.where(points.log_target > -jnp.inf, points.log_target - points.log_start, -jnp.inf)
+    return xp.where(points.log_target > -xp.inf, points.log_target - points.log_start, -xp.inf)
 
 
 def next_rise(energies: Float[Array, " n"], room: Float[Array, ""]) -> Float[Array, ""]:
@@ -23,12 +22,12 @@ def next_rise(energies: Float[Array, " n"], room: Float[Array, ""]) -> Float[Arr
 
     Rises of 1e-10 occur, so the search is on log Δt.
     """
-    below = energies - jnp.max(energies)
+    below = energies - xp.max(energies)
 
     def is_gentle(log_rise: Array) -> Array:
-        weights = jax.lax.optimization_barrier(jnp.exp(jnp.exp(log_rise) * below))
-        return jnp.sum(weights) ** 2 >= _KEPT_ESS * len(below) * jnp.sum(weights**2)
+        weights = barrier(xp.exp(xp.exp(log_rise) * below))
+        return xp.sum(weights) ** 2 >= _KEPT_ESS * len(below) * xp.sum(weights**2)
 
-    least = jnp.array(math.log(jnp.finfo(below.dtype).tiny) + 1)
-    log_room = jnp.maximum(jnp.log(room), least)
-    return jnp.minimum(jnp.exp(bisect(is_gentle, least, log_room + 1, 16)), room)
+    least = xp.array(math.log(xp.finfo(below.dtype).tiny) + 1)
+    log_room = xp.maximum(xp.log(room), least)
+    return xp.minimum(xp.exp(bisect(is_gentle, least, log_room + 1, 16)), room)

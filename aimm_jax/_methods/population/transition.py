@@ -3,16 +3,18 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._base.numerics import share
 from ..._base.programs import compiled
 from ..._base.random import branch, fast_key, split
 from ..._mixture.mixture import Mixture
-from ..._moves.independence import accept_in_turn, evaluate
+from ..._moves.independence import accept_in_turn, evaluate, log_ratio
 from ..._problem.target import Target
-from .cover import proposal
+from .cover import propose
 from .draw import Moves, local_move
+from .metric import Metric
 from .pilot import first_moves
 
 # Independence steps in one step. They are evaluated at once, and cost about as much as its
@@ -51,16 +53,19 @@ def fitted_step(
     space, mixture = target.space, state.mixture
     here = jnp.asarray(space.to_point(state.position))[None]
     here = here if space.box is None else space.box.scatter(turn_key, here)
-    offer = proposal(target.start, mixture)
-    tries = offer.sample(draw_key, target.start, _TRIES)
-    points = evaluate(target, jnp.concatenate([here, tries]))[0]
-    log_weights = offer.log_weights(points)
+    moves, wanted = Moves.none(target.dimension), np.ones(_TRIES, bool)
+    tries = propose(draw_key, target, mixture, here[None], wanted, moves.push)[1]
+    points = evaluate(target, jnp.concatenate([here, tries.position]))[0]
+    log_weights = log_ratio(
+        points.log_target, jnp.append(tries.held.log_proposal, tries.drawn.log_proposal)
+    )
     held, accepted = accept_in_turn(accept_key, log_weights[:1], log_weights[None, 1:])
     walker = jax.tree.map(lambda x: x[held[:, -1] + 1], points)
 
     heaviest = mixture.cholesky_factors[jnp.argmax(mixture.weights)]
-    moves = first_moves(Moves.none(target.dimension), heaviest, jnp.ones(()), mixture)
-    walker = local_move(target, mixture, moves)(move_key, walker, moves)[0]
+    curved_share = jnp.zeros(()) if mixture.curved is None else mixture.curved.share
+    moves = first_moves(moves, Metric(heaviest, jnp.ones(())), curved_share)
+    walker = local_move(target, mixture, heaviest)(move_key, walker, moves)[0]
     position, log_jacobian = space.to_position(walker.position[0])
     log_weight = jax.nn.logsumexp(log_weights[1:], b=1 / _TRIES)
     info = FittedInfo(share(accepted), jnp.any(walker.position != here), log_weight)

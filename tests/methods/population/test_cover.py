@@ -9,9 +9,10 @@ from scipy import special, stats
 
 import aimm_jax as aimm
 from aimm_jax._base.random import fast_key
-from aimm_jax._methods.population.cover import draw_proposals, pool, proposal
+from aimm_jax._methods.population.cover import pool
+from aimm_jax._methods.population.draw import make_offer
 from aimm_jax._mixture.mixture import Mixture
-from aimm_jax._moves.batches import evaluate_batch
+from aimm_jax._moves.independence import Points
 from benchmarks.corpus import numpyro_models
 from tests.checks import ERRORS, KEY, assert_evidence, assert_mean, target_of
 
@@ -32,11 +33,12 @@ def test_only_the_start_is_held_to_a_box_and_the_weights_stay_unbiased():
     """The start has heavy tails, and the mixture lies far outside its box."""
     target = target_of(lambda x: -((x - 9) ** 2) / 2, aimm.StudentT(1.0, 0.0, 1.0))
     mixture = Mixture.empty(1, 1, 12).insert(0, jnp.full(1, 9.0), jnp.eye(1), 0.0)
-    position = draw_proposals(fast_key(KEY), target.start, mixture, np.ones(50_000, bool))[1]
-    points = evaluate_batch(target, position)[0]
+    chains, wanted = Points.blank((1, 1), 1), np.ones(50_000, bool)
+    offer = make_offer(fast_key(KEY), target, mixture, chains, wanted, np.zeros(1))[1]
+    points = offer.points
     alive = np.asarray(points.position[points.log_target > -np.inf])
     assert -4 < alive.min() < -3 and alive.max() > 12
-    weights = np.exp(proposal(target.start, mixture).log_weights(points))
+    weights = np.exp(offer.log_weights(chains)[1])
     assert_mean(weights.reshape(4, -1), np.sqrt(2 * np.pi))
 
 

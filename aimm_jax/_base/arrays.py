@@ -16,14 +16,17 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 from jaxtyping import Array, Float, Int
-from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
 _in_numpy = contextvars.ContextVar("in_numpy", default=False)
 
 
-_libraries = functools.cache(ThreadpoolController)
+@functools.cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController  # Only a CPU needs it.
+
+    return ThreadpoolController()
 
 
 @contextlib.contextmanager

@@ -215,9 +215,9 @@ class AbstractMethod(eqx.Module, Generic[S]):
         """Changes when `rehearse` has other programs to call."""
         return None
 
-    def warmup_left(self, state: S, plan: Plan) -> int | None:
-        """About how many more evaluations warm-up will make, if its length is known."""
-        return None
+    @abc.abstractmethod
+    def warmup_left(self, target: Target, state: S, plan: Plan) -> int:
+        """About how many more evaluations warm-up will make."""
 
     def most_subchains(self, state: S) -> int:
         return 1

@@ -136,7 +136,7 @@ class TriangularMap(eqx.Module):
 
     def inverse(self, x: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         """z, and log |∂x / ∂z| there."""
-        u, skew = self._framed(x), self.skew
+        u, skew = self.framed(x), self.skew
         shift, outer, inner_shift, inner = self._given(u[:, : len(self.tilt)])
         unmixed = matmul((u - shift) * xp.exp(-outer), invert(self.factor).T)
         y = (unmixed - inner_shift) * xp.exp(-inner) + MEAN_ROOT * skew
@@ -148,10 +148,11 @@ class TriangularMap(eqx.Module):
 
     def log_scales(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """b, in the order of x."""
-        outer = self._given(self._framed(x)[:, : len(self.tilt)])[1]
+        outer = self._given(self.framed(x)[:, : len(self.tilt)])[1]
         return outer[:, xp.argsort(self.order)]
 
-    def _framed(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    def framed(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """u, with the parents tilted."""
         u, number = ((x - self.centre[None]) / self.unit[None])[:, self.order], len(self.tilt)
         return xp.concatenate([u[:, :number] + matmul(u, self.tilt.T), u[:, number:]], axis=1)
 

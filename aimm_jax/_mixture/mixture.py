@@ -280,6 +280,7 @@ class Mixture(eqx.Module):
         if self.curved is None:
             return points
         is_spoiled = is_bent & ~has_returned(self.unbend(points)[0], standard)
+        picks = picks / self.curved.share
         spare = points * np.nan if voids else self.place(self.choose(picks), standard)
         return select(is_spoiled, spare, points)
 

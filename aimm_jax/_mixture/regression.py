@@ -32,8 +32,8 @@ _SCALE_PRIOR = 10.0
 _MOST_INFLATION = 10.0
 # A straight line is all but free.
 _LINE_PRIOR = 0.01
-# This share of a Gram matrix's diagonal keeps it positive in float32. Later passes undo its bias.
-_JITTER = 1e-5
+# So many roundings of its diagonal keep a Gram matrix positive. Later passes undo that bias.
+_JITTER = 30
 # The limits of a margin's skew, and of the reciprocal of its tail index.
 _MOST_SKEW, _MOST_TAIL = 0.8, 0.4
 # The points seldom show how far a parent's tail goes, so this is added to that reciprocal.
@@ -55,6 +55,7 @@ class Regression(AbstractCarried):
 
     It leaves a share of each child's score `unexplained`, and a `misfit` of all together. A child's
     `ties` are the log of the factor by which it would narrow the other children, as a parent.
+    The `errors` are y + h.
     """
 
     flow: TriangularMap
@@ -62,6 +63,7 @@ class Regression(AbstractCarried):
     misfit: Float[Array, ""]
     unexplained: Float[Array, " d"]
     ties: Float[Array, " d"]
+    errors: Rows
 
 
 class _Terms(AbstractCarried):
@@ -78,8 +80,8 @@ class _Terms(AbstractCarried):
 class _Design:
     """The features of the first `number` coordinates, and which of them each coordinate sees.
 
-    Scales are lines and hinges, which go on being right beyond the points. The outer shift has the
-    products too, and the inner one a parabola.
+    Scales are lines and hinges, which go on being right beyond the points. The shifts have a
+    parabola too, and the outer one the products.
     """
 
     def __init__(self, u: Rows, slots: int, number: Int[Array, ""]) -> None:
@@ -89,7 +91,7 @@ class _Design:
         steps = range(min(STEPS, slots))
         products = [1 + (CURVES + step) * slots + used[step + 1 :] for step in steps]
         self.scales = np.concatenate([[0], line, *hinges])
-        self.outer = np.concatenate([self.scales, *products])
+        self.outer = np.concatenate([self.scales, square, *products])
         self.inner = np.concatenate([[0], line, square, *hinges[1:]])
         self.all, self._slots = features(u[:, :slots]), slots
         self._visible = xp.minimum(xp.arange(u.shape[1], dtype=np.int32), number)
@@ -118,10 +120,18 @@ def regress(
     d, slots = x.shape[1], len(earlier.tilt)
     centre = xp.mean(x, axis=0)
     unit = xp.sqrt(xp.mean((x - centre[None]) ** 2, axis=0))
-    u = ((x - centre[None]) / unit[None])[:, order]
+    # The first parent keeps its direction, and is scaled to an sd of 1 along it.
+    former = xp.argsort(earlier.order)[order]
+    lean = earlier.tilt[0][former] * (earlier.unit[order[0]] / earlier.unit[order])
+    first_parent = (x - centre[None])[:, order[0]] + matmul((x - centre[None])[:, order], lean)
+    unit = assign(unit, order[0], xp.sqrt(xp.mean(first_parent**2)))
+    tilt = assign(xp.zeros(earlier.tilt.shape), 0, lean * unit[order] / unit[order[0]])
+    frame = replace(earlier, centre=centre, unit=unit, order=order, tilt=tilt)
+    u = frame.framed(x)
     is_child = (xp.arange(d, dtype=np.int32) >= number) & (sample.gradient is not None)
     gradient = 0 * x if sample.gradient is None else xp.asarray(sample.gradient, float)
-    score = xp.where(is_child[None], (gradient * unit[None])[:, order], 0)
+    score = (gradient * unit[None])[:, order]
+    score = xp.where(is_child[None], score - score[:, :1] * tilt[:1], 0)
     # A coordinate that is flat between walls has no score to learn from.
     is_child &= xp.any(score != 0, axis=0)
     is_parent = xp.arange(d, dtype=np.int32) < number
@@ -157,7 +167,7 @@ def regress(
         terms = when(i > 0, reshape, terms)
         covariance = matmul(terms.factor, terms.factor.T)
         spread = when(i > 0, lambda _: matmul(pull, covariance), 0 * pull)
-        variances = xp.minimum(xp.diagonal(covariance), 1)
+        variances = xp.minimum(xp.diagonal(covariance), xp.where(i > 0, 1, last_variances))
         freedom = xp.where(i > 0, _freedom(terms.factor), at_first)
         shifts, mean = shift(terms.shifts, shrink, u * shrink + spread, variances, freedom)
         terms = replace(terms, shifts=shifts, mean=mean)
@@ -165,7 +175,8 @@ def regress(
 
     blank, eye = xp.zeros((d, len(design.outer) + len(design.inner))), xp.eye(d)
     first = smooth(finite(earlier.log_scales(x))[:, order])
-    at_first = xp.where(is_parent, 1, _freedom(earlier.factor)[xp.argsort(earlier.order)][order])
+    at_first = xp.where(is_parent, 1, _freedom(earlier.factor)[former])
+    last_variances = (xp.sum(earlier.factor**2, axis=1))[former] * (earlier.unit / unit)[order] ** 2
     terms = loop(passes, improve, _Terms(blank, first, eye, eye, xp.ones(()), 0 * u))
     shrink = xp.exp(-matmul(scales, terms.outer))
     y, h = matmul((u - terms.mean) * shrink, terms.inverse.T), matmul(score / shrink, terms.factor)
@@ -189,13 +200,9 @@ def regress(
     weights = xp.stack([assign(empty, columns, values) for columns, values in parts], axis=1)
     constant = weights[0] + xp.stack([empty[0], empty[0], offset, xp.log(stretch)])
     flow = replace(
-        earlier,
-        centre=centre,
-        unit=unit,
-        order=order,
+        frame,
         factor=terms.factor,
         weights=assign(weights, 0, constant),
-        tilt=0 * earlier.tilt,
         skew=skew[None],
         tails=(tails + xp.where(is_parent, _SPARE_TAIL, 0)[None])[:, None],
     )
@@ -206,7 +213,9 @@ def regress(
     )
     squares = (1 - xp.eye(d)) * matmul(directions, directions.T) ** 2
     ties, places = -xp.sum(xp.log1p(-xp.minimum(squares, 1 - 1e-6)), axis=1), xp.argsort(order)
-    return Regression(flow, terms.widest, xp.sum(misfits), take(left, places), take(ties, places))
+    return Regression(
+        flow, terms.widest, xp.sum(misfits), take(left, places), take(ties, places), y + h
+    )
 
 
 def _freedom(factor: Float[Array, "d d"]) -> Float[Array, " d"]:
@@ -222,16 +231,20 @@ def _step(gap: Rows, size: Rows) -> Rows:
     return xp.clip(0.6 * xp.arcsinh(gap / xp.sqrt(size**2 + 0.1)), -1, 1)
 
 
-def _regularised(gram: Array, sees: Array, prior: Array) -> Array:
+def _jitter(matrix: Array) -> float:
+    return _JITTER * float(np.finfo(matrix.dtype).eps)
+
+
+def regularised(gram: Array, sees: Array, prior: Array) -> Array:
     """Each coordinate's normal equations, in which a feature that it does not see gets zero."""
-    diagonal = prior + _JITTER * xp.diagonal(gram, axis1=1, axis2=2)
+    diagonal = prior + _jitter(gram) * xp.diagonal(gram, axis1=1, axis2=2)
     return gram * sees[:, :, None] * sees[:, None] + diagonal[:, None] * xp.eye(sees.shape[1])[None]
 
 
 def _smoother(design: _Design, columns: Array) -> Any:
     """From a target for each coordinate to the coefficients of its part that has mean zero."""
     sees, curved = design.sees(design.scales), design.is_curved(design.scales) + _LINE_PRIOR
-    gram = _regularised(matmul(columns.T, columns)[None], sees, _SCALE_PRIOR * curved[None])
+    gram = regularised(matmul(columns.T, columns)[None], sees, _SCALE_PRIOR * curved[None])
     inverses = solve(gram, sees[:, None] * xp.eye(sees.shape[1])[None])
 
     def smooth(targets: Rows) -> Array:
@@ -269,7 +282,7 @@ def _shifter(design: _Design, outer: Array, inner: Array, is_child: Bool[Array, 
         held = (1 / freedom - 1)[:, None] * (np.arange(len(curved)) < k)[None].astype(float)
         ridge = (prior + held / _LINE_PRIOR) * variances[:, None]
         columns = ((sums - ridge * shifts) * sees)[..., None]
-        shifts = shifts + solve(_regularised(gram, sees, ridge), columns)[..., 0]
+        shifts = shifts + solve(regularised(gram, sees, ridge), columns)[..., 0]
         return shifts, predict(shifts, shrink) / shrink
 
     return step
@@ -286,7 +299,7 @@ def _linear_map(
     spread = xp.where(is_linked, spread, 0)
     own = xp.diag(xp.where(is_child, 0, 1 / xp.diagonal(spread)))
     factor, widest = fisher_fit(spread, scores + own)
-    plain = cholesky(spread + _JITTER * xp.diag(xp.diagonal(spread)))
+    plain = cholesky(spread + _jitter(spread) * xp.diag(xp.diagonal(spread)))
     return xp.where(xp.any(is_child), factor, plain), xp.where(xp.any(is_child), widest, 1)
 
 

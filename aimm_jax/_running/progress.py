@@ -18,8 +18,6 @@ from .run import Job, Run
 _REDRAW, _ESTIMATE = 0.1, 0.5
 # The ESS a draw is estimated from about this many of the latest draws.
 _WINDOW = 2**13
-# The rest of warm-up is guessed as this share of the calls so far: while tempering, and after it.
-_HOT_GUESS, _COOL_GUESS = 1.0, 0.25
 
 _WARMING = "{desc}: round {n} [{elapsed}{postfix}]"
 _DRAWING = "{desc}: {percentage:3.0f}%%|{bar}| [{elapsed}<%s{postfix}]"
@@ -90,18 +88,15 @@ class Progress:
             bar.refresh()
 
     def _calls_left(self, run: Run) -> float:
-        """The draws at their cost so far. A warm-up of no set length is guessed at."""
+        """What the method expects of warm-up, and the draws at their cost so far."""
         plan, report, calls = self._job.plan, run.report, run.num_evaluations
         if run.record is None:
             self._first_look = None
             thin = max(int(report.least_thin) / plan.thin, 1)
-            warmup = self._job.method.warmup_left(run.state, plan)
-            if warmup is None:
-                hot = np.nanmax(np.append(on_host(report.course.temperature), 0)) < 1
-                warmup = calls * (_HOT_GUESS if hot else _COOL_GUESS)
+            warmup = self._job.method.warmup_left(self._job.target, run.state, plan)
             return warmup + plan.num_chains * plan.num_transitions * thin
         made = int(run.record.num_transitions)
-        if self._first_look is None or made < self._first_look[0]:
+        if self._first_look is None or made == 0 or made < self._first_look[0]:
             self._first_look = made, calls
         since, spent = made - self._first_look[0], calls - self._first_look[1]
         each = spent / since if since else plan.num_chains

@@ -91,7 +91,7 @@ class AbstractPaperMethod(AbstractSettings, AbstractMethod[State]):
     def audit(self, target: Target, state: State) -> State:
         return _audit(target, state) if self.check_modes else state
 
-    def warmup_left(self, state: State, plan: Plan) -> int:
+    def warmup_left(self, target: Target, state: State, plan: Plan) -> int:
         made = int(state.chains.adaptation.num_steps)
         cost = state.chains.tally.total / made if made else plan.num_chains
         return round(max(int(state.num_warmup) - made, 0) * cost)

@@ -226,6 +226,12 @@ def _progress(survey: Survey, rules: _Rules) -> Progress:
     return Progress((has_begun & (sure | (modes == 0))) | is_spent, has_begun & is_doubtful)
 
 
+def evaluations_left(survey: Survey, target: Target, effort: float) -> float:
+    """At the least, and if no other mode turns up. Not for a traced survey."""
+    goal = max(float(_rules(target, effort).least), QUIET * int(survey.last_find))
+    return max(goal - int(survey.search.num_evaluations), 0)
+
+
 def _is_quiet(survey: Survey) -> Bool[Array, ""]:
     return survey.search.num_evaluations.astype(float) >= QUIET * survey.last_find.astype(float)
 

@@ -265,7 +265,7 @@ def _move(
     rows = last.rows[:turns]
     accepted = rows == np.arange(turns, dtype=np.int32)[:, None]
     (path, held), accepted = jax.tree.map(by_chain, (held_at(last.pool, rows), accepted))
-    log_weights = log_weights.reshape(num_chains, -1)
+    log_weights = (log_weights - offer.proposals.drawn.lifts).reshape(num_chains, -1)
     block = Block(path.position, path.log_target, accepted, log_weights, None, held, path.aux)  # type: ignore
     chains = jax.tree.map(lambda x, like: x.reshape(like.shape), last.walkers[0], chains)
     return key, (chains, block, last.visits), length, last.moves, last.tally

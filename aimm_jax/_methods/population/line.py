@@ -7,10 +7,8 @@ Python's `if`, so a stage that is skipped is not compiled; inside, it is a loop 
 """
 
 import functools
-import math
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -21,18 +19,16 @@ from ..._diagnostics.status import Status, flag
 from ..._mixture.curved import Curved
 from ..._mixture.mixture import Mixture
 from ..._moves.batches import evaluate_batch
-from ..._moves.independence import Block, Points
+from ..._moves.independence import Points
 from ..._problem.inspection import contradicts_gradient, doubts_gradient
-from ..._problem.tally import Tally
 from ..._problem.target import Target
 from ..peaks.survey import wave
-from . import adopt, draw, edges, pilot, shape, support, train, walk
+from . import adopt, edges, support, train, walk
 from .cover import propose
-from .draw import Offer, Visits
-from .grow import MOST_OUTSIDE, Growth, grow, has_room, spread
-from .metric import Metric
+from .grow import Growth, grow, spread
 from .parents import fit_to_walkers
 from .state import Stage, State, close_round
+from .walking import can_walk, is_shaped, join, read_modes, real, walk_once, will_shape, with_peaks
 
 # An earlier fit is not refitted while it keeps this share of the acceptance that it had.
 _KEPT_ACCEPTANCE = 0.9
@@ -51,9 +47,9 @@ def run_round(method: Settings, target: Target, state: State) -> State:
     if state.survey:
         # The peaks replace the start.
         is_first = (on_host(state.stage) == Stage.ADOPT) & (state.earlier_acceptance is None)
-        state = when(is_first, lambda s: with_peaks(s, _real(-np.inf)), state)
+        state = when(is_first, lambda s: with_peaks(s, real(-np.inf)), state)
     now, rounds = on_host((state.stage, state.num_rounds))
-    state = when((now == Stage.SHAPE) & (rounds == 0), functools.partial(_join, target), state)
+    state = when((now == Stage.SHAPE) & (rounds == 0), join, state)
     now, growth = on_host((state.stage, state.growth))
     is_searching = (now == Stage.PEAKS) | (now == Stage.MORE_PEAKS)
     is_walking = ((now == Stage.WALK) & can_walk(state)) | (now == Stage.SHAPE)
@@ -62,7 +58,7 @@ def run_round(method: Settings, target: Target, state: State) -> State:
     is_batch = ~is_searching & ~is_walking & (now != Stage.TRAIN)
     for is_due, step in (
         (is_searching, state.survey and _peaks),
-        (is_walking, state.trail and _walk),
+        (is_walking, state.trail and (lambda _, *given: walk_once(*given))),
         (is_crowded, _spread if method.local_moves else None),
         (is_batch, _batch),
         (now == Stage.TRAIN, state.report.curved and _train),
@@ -74,36 +70,12 @@ def run_round(method: Settings, target: Target, state: State) -> State:
     return close_round(state, ~is_searching)
 
 
-def _real(value: float) -> Any:
-    return np.asarray(value, float_dtype())
-
-
-def can_walk(state: State) -> Any:
-    """Whether Hamiltonian moves are allowed, and the gradient has not proved to be NaN."""
-    is_blind = np.False_ if state.survey is None else on_host(state.survey.by_differences)
-    return ~is_blind & (state.trail is not None)
-
-
 def is_covered(state: State) -> Any:
     """On a rough target, only local moves can tell that no mass lies beyond the proposals. On an
     improper one nothing would help."""
     is_improper = on_host(state.report.status) & np.int32(Status.IMPROPER) != 0
     is_smooth = ~on_host(state.is_rough) & ~is_shaped(state)
     return (on_host(state.cover).is_good & is_smooth) | is_improper
-
-
-def is_shaped(state: State) -> Any:
-    """Whether this run has regressed a flow."""
-    return (
-        np.False_ if state.shaping is None else on_host(state.shaping.cover.log_evidence) > -np.inf
-    )
-
-
-def with_peaks(state: State, log_mass: Any, log_at_peaks: Array | None = None) -> State:
-    assert state.survey is not None
-    mixture, added = adopt.adopt(state.report.mixture, state.survey.peaks, log_mass, log_at_peaks)
-    increments = on_host(state.report.num_increments) + on_host(added)
-    return state.with_report(mixture=mixture, num_increments=increments)
 
 
 def _batch(method: Settings, target: Target, state: State) -> State:
@@ -236,130 +208,10 @@ def _reuse(state: State) -> tuple[State, Any]:
         stays = stays & is_whole & ~(on_host(state.is_waiting) & leads)
 
     def forget(state: State) -> State:
-        curved = state.report.curved and replace(state.report.curved, share=_real(0))
-        return replace(state, earlier_acceptance=_real(np.nan)).with_report(curved=curved)
+        curved = state.report.curved and replace(state.report.curved, share=real(0))
+        return replace(state, earlier_acceptance=real(np.nan)).with_report(curved=curved)
 
     return when(~stays, forget, state), stays
-
-
-def _join(target: Target, state: State) -> State:
-    """The peaks join walkers that have found the mass on their own. A flow is then shaped, unless
-    that mass is split among modes."""
-    is_split = has_modes = np.False_
-    if state.survey:
-        state = when(on_host(state.has_walked), lambda s: with_peaks(s, _real(np.nan)), state)
-        _, is_split, has_modes = on_host(adopt.read_peaks(state.survey, state.cover.log_evidence))
-    if state.shaping is None:
-        return state.skip_to(Stage.GROW, np.True_)
-
-    def begin(state: State) -> State:
-        assert state.trail is not None
-        now = shape.choose_walkers(state.walkers, state.survey and state.survey.peaks, has_modes)
-        state = straightened(with_metric(state), np.True_)
-        moves = replace(state.moves, period=np.int32(shape.PERIOD), is_bent=np.False_)
-        return replace(state, trail=replace(state.trail, now=now), moves=moves)
-
-    is_due = can_walk(state) & ~is_split
-    return when(is_due, begin, state).skip_to(Stage.GROW, ~is_due)
-
-
-def will_shape(state: State) -> bool:
-    """As far as can be told. Not for a traced state."""
-    is_split = state.survey and adopt.read_peaks(state.survey, state.cover.log_evidence)[1]
-    return state.shaping is not None and (state.stage == Stage.WALK or not is_split)
-
-
-def with_metric(state: State) -> State:
-    """A run that made no Hamiltonian walk takes the shape of its heaviest component."""
-
-    def of_heaviest(metric: Metric) -> Metric:
-        return pilot.metric_of_heaviest(metric, state.report.mixture)
-
-    is_unfitted = ~(on_host(state.has_walked) & can_walk(state))
-    return replace(state, metric=when(is_unfitted, of_heaviest, state.metric))
-
-
-def straightened(state: State, is_due: Any) -> State:
-    """With any flow made as straight as the metric."""
-    report = state.report
-    curved = report.curved and pilot.straighten(report.curved, state.metric, report.mixture, is_due)
-    return state.with_report(curved=curved)
-
-
-def warming_block(target: Target, state: State) -> tuple[State, Points, Block, Visits]:
-    """A block of the walkers, in the shapes of the kept draws' blocks if they are as many. While
-    they walk to the mass, they make no independence steps."""
-    assert state.trail is not None
-    is_shaping, curved = on_host(state.stage) == Stage.SHAPE, state.report.curved
-    layout, size = state.chains.log_target.shape, draw.VISITS * shape.PERIOD * walk.NUM_WALKERS
-    layout = layout if math.prod(layout) == walk.NUM_WALKERS else (walk.NUM_WALKERS, 1)
-    walkers = jax.tree.map(lambda x: x.reshape(*layout, *x.shape[1:]), on_host(state.trail.now))
-    walkers = jax.tree.map(target.spread_out, walkers)
-    mixture = replace(state.report.mixture, curved=curved and replace(curved, share=_real(1)))
-
-    def offer(carry: tuple[Array, Offer, Tally]) -> tuple[Array, Offer, Tally]:
-        wanted = np.ones(size, bool)
-        return draw.make_offer(carry[0], target, mixture, walkers, wanted, state.moves.push)
-
-    none = Offer.none(walk.NUM_WALKERS, size, target), Tally.empty(target.dimension)
-    key, offered, tally = when(is_shaping, offer, (state.key, *none))
-    limit = np.int32(layout[1] * draw.VISITS) * on_host(state.moves.period)
-    given = mixture, state.metric.factor, None, walkers, offered, state.moves, limit, np.True_
-    key, now, block, moves, spent, visits = draw.move(key, target, *given)
-    assert visits is not None
-    return replace(state, key=key, moves=moves).charged(tally).charged(spent), now, block, visits
-
-
-def _walk(method: Settings, target: Target, state: State) -> State:
-    """A round of the walk, or of shaping the flow."""
-    is_shaping, rounds = on_host(state.stage) == Stage.SHAPE, on_host(state.num_rounds)
-    state, now, block, visits = warming_block(target, _charted(state, ~is_shaping))
-
-    def to_the_mass(state: State) -> State:
-        assert state.trail is not None
-        given = state.metric, state.moves, rounds + 1
-        trail, metric, moves, has_arrived = walk.learn(state.trail, visits, now, *given)
-        state = replace(state, trail=trail, metric=metric, moves=moves)
-        return when(on_host(has_arrived), _arrive, state).then(Stage.SHAPE, has_arrived)
-
-    def in_the_flow(state: State) -> State:
-        assert state.trail and state.shaping and state.report.curved
-        given = visits, now, block, state.report.curved.warp, state.shaping, state.moves, rounds
-        trail, flow, shaping, moves, has_ended = shape.learn(state.trail, *given)
-        state = replace(state, trail=trail, shaping=shaping, moves=moves, cover=shaping.cover)
-        state = state.with_report(curved=Curved(flow, _real(0.5)))
-        return when(on_host(has_ended), _leave_flow, state.then(Stage.GROW, has_ended))
-
-    state = when(~is_shaping, to_the_mass, state)
-    return when(is_shaping, in_the_flow, state) if state.shaping else state
-
-
-def _charted(state: State, is_due: Any) -> State:
-    assert state.trail is not None
-    curved = state.report.curved
-    return state.with_report(
-        curved=curved and walk.chart(curved, state.metric, state.trail, is_due)
-    )
-
-
-def _arrive(state: State) -> State:
-    assert state.trail is not None
-    given = state.trail, state.metric, state.report.mixture, state.walkers
-    mixture, walkers, log_mass = walk.gather(*given)
-    cover = replace(state.cover, log_evidence=log_mass)
-    return replace(state, walkers=walkers, cover=cover).with_report(mixture=mixture)
-
-
-def _leave_flow(state: State) -> State:
-    """The ellipsoids grow only for what the flow has left: other modes, a wall, or a poor cover."""
-    assert state.trail is not None and state.shaping is not None
-    cover, outside = on_host((state.shaping.cover, state.shaping.outside))
-    is_wanted = outside > MOST_OUTSIDE
-    is_wanted |= ~cover.is_credible & has_room(*state.walkers.position.shape)
-    if state.survey:
-        is_wanted |= on_host(adopt.read_peaks(state.survey, cover.log_evidence)[2])
-    state = replace(state, walkers=shape.disperse(state.trail, state.walkers))
-    return state.skip_to(Stage.EDGES, ~is_wanted)
 
 
 def _spread(method: Settings, target: Target, state: State) -> State:
@@ -372,7 +224,7 @@ def _grow(method: Settings, target: Target, proposed: Points, state: State) -> S
     """At a temperature below 1, this is the walk of a target without a gradient."""
     report, has_flow = state.report, np.False_
     if state.shaping:
-        has_flow = on_host(state.shaping.cover).is_credible
+        has_flow = on_host(state.shaping.cover).is_credible & ~read_modes(state)[0]
     given = report.mixture, state.walkers, proposed, state.growth, has_flow
     key, mixture, walkers, growth, added, has_ended = grow(state.key, target.start, *given)
     is_rough = on_host(state.is_rough) | on_host(growth.window).is_rough
@@ -382,7 +234,9 @@ def _grow(method: Settings, target: Target, proposed: Points, state: State) -> S
         mixture=mixture, num_increments=increments
     )
     has_cooled = (on_host(state.stage) == Stage.WALK) & (on_host(growth.temperature) == 1)
-    return state.then(Stage.EDGES, has_ended).skip_to(Stage.SHAPE, has_cooled)
+    state = state.then(Stage.EDGES, has_ended).skip_to(Stage.SHAPE, has_cooled)
+    # Modes that looked plain, and were left to the ellipsoids, may have proved rough.
+    return state.skip_to(Stage.SHAPE, on_host(has_ended) & ~is_shaped(state) & will_shape(state))
 
 
 def _lay(state: State) -> State:
@@ -398,10 +252,10 @@ def _edges(method: Settings, target: Target, reached: Points, state: State) -> S
         status=on_host(state.report.status) | status,
         culprit=earlier + (culprit >= 0).astype(np.int32) * (culprit - earlier),
     )
-    # A flow that is trained is a help to one mode alone, and to none that is covered as it is.
+    # Training is a help to one mode alone, and to none that is covered as it is.
     is_done = is_covered(state) | on_host(state.cover).is_good | (state.report.curved is None)
     if state.shaping:
-        is_done |= ~is_shaped(state) & can_walk(state)
+        is_done |= ~is_shaped(state) | read_modes(state)[0]
         is_done |= on_host(state.shaping.cover.acceptance) > train.good_enough(target.dimension)
     if state.earlier_acceptance is not None:
         is_done = is_done | (on_host(state.earlier_acceptance) >= 0)
@@ -409,12 +263,12 @@ def _edges(method: Settings, target: Target, reached: Points, state: State) -> S
 
 
 def _train(method: Settings, target: Target, state: State) -> State:
-    """A flow that has not been shaped is first fitted to the walkers, which is all that can be done
+    """A run that cannot shape its flow has it fitted to the walkers, which is all that can be done
     without a gradient."""
     assert state.report.curved is not None
-    rounds, flow, half = on_host(state.num_rounds), state.report.curved.warp, _real(0.5)
-    is_unfitted = (rounds == 0) & ~is_shaped(state)
-    flow = when(is_unfitted, lambda _: fit_to_walkers(state.walkers.position), flow)
+    rounds, flow, half = on_host(state.num_rounds), state.report.curved.warp, real(0.5)
+    if state.shaping is None:
+        flow = when(rounds == 0, lambda _: fit_to_walkers(state.walkers.position), flow)
     if state.training is None:
         return state.with_report(curved=Curved(flow, half)).then(Stage.DRAW)
     training = when(rounds == 0, lambda x: replace(x, initial=flow), state.training)

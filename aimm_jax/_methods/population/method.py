@@ -24,9 +24,9 @@ from ..._problem.poles import excuse_overflow
 from ..._problem.target import Tally, Target
 from ..method import AbstractMethod, Earlier, Plan, Report, require_integer
 from ..peaks.constants import num_peaks, num_scouts
-from ..peaks.survey import Survey
+from ..peaks.survey import Survey, evaluations_left
 from ..peaks.table import Peaks
-from . import line, pilot, walk
+from . import line, pilot, walk, walking
 from .adopt import first_mixture, heaviest, judge_modes
 from .cover import Cover, degrees_of_freedom
 from .draw import Moves, by_independence, make_offer, move
@@ -51,6 +51,8 @@ _BLOCK_POINTS = {True: 2**13, False: 2**17}
 _SUBCHAINS = {True: 2**6, False: 2**12}
 # A block holds no more array elements than this, so that a slow target can still be interrupted.
 _BLOCK_ELEMENTS = 2**28
+# For the progress bar: the usual rounds of the long stages, and the cost of one with trajectories.
+_USUAL_ROUNDS, _MOVING_ROUND = {Stage.WALK: 8, Stage.SHAPE: 12, Stage.GROW: 4}, 5000
 # Each audit judges these afresh.
 _AUDITED = np.int32(Status.MODE_LOST | Status.SEARCH_UNFINISHED)
 
@@ -207,7 +209,7 @@ class PopulationAIMM(AbstractMethod[State]):
             and stage in (Stage.PEAKS, Stage.ADOPT, Stage.WALK, Stage.MORE_PEAKS)
         ):
             # A budget has ended warm-up, and the peaks are the best that is known.
-            state = line.with_peaks(state, np.asarray(-np.inf, float_dtype()))
+            state = walking.with_peaks(state, np.asarray(-np.inf, float_dtype()))
         starts = num_superchains(plan.num_chains, plan.num_transitions // plan.thin)
         shares_starts = starts < plan.num_chains
         seats = Partitioned(starts if shares_starts else plan.num_chains * subchains)
@@ -216,7 +218,7 @@ class PopulationAIMM(AbstractMethod[State]):
         moves = Moves.none(target.dimension)
         if self.local_moves:
             share = _share(state)
-            state = line.straightened(line.with_metric(state), share == 0)
+            state = walking.straightened(walking.with_metric(state), share == 0)
             moves = when(is_local, lambda m: pilot.first_moves(m, state.metric, share), moves)
         plain, local = self._pilot_blocks(target, plan, subchains)
         either_way = is_local.astype(np.int32)
@@ -280,7 +282,7 @@ class PopulationAIMM(AbstractMethod[State]):
                 Partitioned(target.has_gradient),
             )
             state = state.with_report(curved=curved and replace(curved, share=share))
-            state = line.straightened(state, was_bent & ~on_host(moves.is_bent))
+            state = walking.straightened(state, was_bent & ~on_host(moves.is_bent))
             return replace(state, moves=moves, cover=cover).with_report(
                 least_thin=thin,
                 num_subchains=1 + on_host(moves.is_local).astype(np.int32) * (subchains - 1),
@@ -305,10 +307,23 @@ class PopulationAIMM(AbstractMethod[State]):
     def peaks(self, state: State) -> Peaks | None:
         return state.survey and state.survey.peaks
 
+    def warmup_left(self, target: Target, state: State, plan: Plan) -> int:
+        """What the search still owes, and the usual rounds of the stages that the run may meet."""
+        stage, left = int(state.stage), 0.0
+        if state.survey and stage in (Stage.SUPPORT, Stage.PEAKS, Stage.MORE_PEAKS):
+            left = evaluations_left(state.survey, target, self.search_effort)
+        for each, rounds in _USUAL_ROUNDS.items():
+            is_moving = each < Stage.GROW and state.trail is not None
+            if each >= stage and (is_moving or each != Stage.SHAPE):
+                rounds = max(rounds - int(state.num_rounds), 1) if each == stage else rounds
+                left += rounds * (_MOVING_ROUND if is_moving else len(state.walkers.position))
+        return round(left)
+
     def outlook(self, state: State) -> Hashable:
         """Whether the run is now sure to walk, to grow, or to make local moves without a flow."""
         stage = int(state.stage)
-        if stage in (Stage.WALK, Stage.SHAPE) and line.can_walk(state):
+        is_shaping = stage == Stage.SHAPE and walking.will_shape(state)
+        if is_shaping or (stage == Stage.WALK and walking.can_walk(state)):
             return "walk"
         if stage in (Stage.WALK, Stage.GROW):
             return "grow"
@@ -324,9 +339,7 @@ class PopulationAIMM(AbstractMethod[State]):
             line.run_round(self, target, state.then(Stage.GROW))
             return None
         if outlook == "walk":
-            if not line.will_shape(state):
-                return None
-            line.warming_block(target, state.then(Stage.SHAPE))
+            walking.warming_block(target, state.then(Stage.SHAPE))
             curved = state.report.curved
             state = state.with_report(curved=curved and replace(curved, share=_share(state) + 0.5))
         self.advance(

@@ -45,6 +45,8 @@ _CORRELATION, _MOST_MOVES = 0.25, (16, 4)
 # Slow subchains make up to the first of those in any case, until a kept draw is worth this much of
 # an effective one. R-hat between the subchains of a usual run fails below about 0.2.
 _LEAST_WORTH = 0.3
+# Subchains that would need so many will be flagged whatever is done, so they make one.
+_HOPELESS_MOVES = 64
 # Their pace shows only in a block of so many turns.
 _LEAST_TURNS = 4 * _PERIOD
 
@@ -170,7 +172,8 @@ def _pace(
     thin = xp.clip(thin, xp.where(in_neck, period, 1), _MOST_MOVES[has_gradient] * period)
     needed = _LEAST_WORTH * autocorrelation_time(block.position, subchains) / _PERIOD
     thin = xp.round(xp.maximum(thin, xp.minimum(needed, max(_MOST_MOVES)) * period))
-    return period.astype(xp.int32), thin.astype(xp.int32)
+    thin = xp.where(needed > _HOPELESS_MOVES, period, thin)
+    return period.astype(np.int32), thin.astype(xp.int32)
 
 
 def autocorrelation_time(position: Float[Array, "chains steps d"], subchains: int) -> Array:

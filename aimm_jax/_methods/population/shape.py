@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base.arrays import take, xp
 from ..._base.numerics import count, finite, resample, select, share
 from ..._base.programs import portable
-from ..._base.staging import AbstractCarried, replace
+from ..._base.staging import AbstractCarried, replace, when
 from ..._base.trees import float_dtype
 from ..._mixture.curved import TriangularMap
-from ..._mixture.regression import MOST_FITTED, Regression, Sample, regress
+from ..._mixture.direction import regress_and_turn, unexplained_direction
+from ..._mixture.regression import MOST_FITTED, Regression, Sample
 from ..._moves.independence import Block, Points
 from ..peaks.table import Peaks
 from .cover import Cover
@@ -53,7 +54,8 @@ _MOST_SURPRISE = 30.0
 
 class Shaping(AbstractCarried):
     """The flow has `num_parents`, and each child a merit as the next: it is tried if that is
-    positive, unless it `has_failed`. The last fit left a share of each score `unexplained`.
+    positive, unless it `has_failed`. The last fit left a share of each score `unexplained`, and
+    the most along the direction `hint`.
 
     `best` is the greatest acceptance of the pushed walkers, and `reach` how far down and up each
     coordinate has been. Neither has grown for `num_stale` rounds. `cover` is the flow's own, and a
@@ -64,6 +66,7 @@ class Shaping(AbstractCarried):
     num_stale: Int[Array, ""]
     merits: Float[Array, " d"]
     unexplained: Float[Array, " d"]
+    hint: Float[Array, " d"]
     reach: Float[Array, "2 d"]
     has_failed: Bool[Array, " d"]
     best: Float[Array, ""]
@@ -72,8 +75,8 @@ class Shaping(AbstractCarried):
 
     @classmethod
     def blank(cls, dimension: int) -> "Shaping":
-        counts, reals = np.zeros(2, np.int32), np.zeros((4, dimension), float_dtype())
-        arrays: Any = *counts, *reals[:2], reals[2:] - np.inf, reals[0] > 0, *reals[:2, 0]
+        counts, reals = np.zeros(2, np.int32), np.zeros((5, dimension), float_dtype())
+        arrays: Any = *counts, *reals[:3], reals[3:] - np.inf, reals[0] > 0, *reals[:2, 0]
         return cls(*arrays, cover=Cover.unknown())
 
 
@@ -90,8 +93,10 @@ def choose_walkers(walkers: Points, peaks: Peaks | None, has_modes: Bool[Array, 
 
 
 @portable
-def disperse(trail: Trail, like: Points) -> Points:
-    return trail.draw(len(like.position))
+def disperse(trail: Trail, walkers: Points, has_modes: Bool[Array, ""]) -> Points:
+    """Walkers from along the trail. Half stay where they were if the target `has_modes`."""
+    number = len(walkers.position)
+    return select(has_modes & (np.arange(number) % 2 == 1), walkers, trail.draw(number))
 
 
 def _gain(old: TriangularMap, new: TriangularMap, past: Visits) -> Float[Array, ""]:
@@ -111,7 +116,7 @@ def _gain(old: TriangularMap, new: TriangularMap, past: Visits) -> Float[Array, 
     )
 
 
-def _regroup(now: Points, block: Block, cover: Cover, rounds: Int[Array, ""]) -> Points:
+def _regroup(now: Points, block: Block, rounds: Int[Array, ""]) -> Points:
     """A few walkers go to where the others have met the heaviest weights, for the next fit to see
     more of it. They take turns, so that none stays there for long."""
     assert block.held_log_weights is not None
@@ -153,21 +158,18 @@ def learn(
     past, d = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trail.past), len(flow.order)
     sample = Sample(past.points.position, past.gradients, -past.lifts)
 
-    number, places = shaping.num_parents, xp.argsort(flow.order)
+    number, places = shaping.num_parents, xp.argsort(flow.order).astype(np.int32)
+    index = xp.arange(d, dtype=np.int32)
     merits = xp.where(shaping.has_failed | (places < number), -1, shaping.merits)
     is_trying = (xp.max(merits) > 0) & (count(shaping.has_failed) < _MOST_FAILURES)
     is_trying &= number < min(MOST_FITTED, d - 1)
     is_new = is_trying & (xp.arange(d) == xp.argmax(merits))
     # The children keep their own order, in which a series has its innovations.
-    ranks = xp.where(places < number, places, xp.where(is_new, number, d + xp.arange(d)))
+    ranks = xp.where(places < number, places, xp.where(is_new, number, d + index))
     order = xp.argsort(ranks).astype(np.int32)
-    fitted = regress(
-        sample,
-        order,
-        number + is_trying.astype(np.int32),
-        flow,
-        _PASSES[0] + _PASSES[1] * is_trying.astype(np.int32),
-    )
+    trying = is_trying.astype(np.int32)
+    passes, hint = _PASSES[0] + _PASSES[1] * trying, xp.where(number == 0, shaping.hint, 0)
+    fitted = regress_and_turn(sample, order, number + trying, flow, passes, hint)
 
     gain = _gain(flow, fitted.flow, trail.past)
     is_taken = gain > xp.where(is_trying, 0, -_MOST_LOSS)
@@ -181,13 +183,17 @@ def learn(
     signed = xp.stack([-visits.points.position, visits.points.position])
     reach = xp.sort(xp.max(signed, axis=2), axis=1)[:, -2]
     advance = xp.max(reach - shaping.reach, axis=0) / fitted.flow.unit
-    is_progress |= xp.max(xp.where(xp.argsort(order) < number, advance, 0)) > _LEAST_ADVANCE
+    is_progress |= (
+        xp.max(xp.where(xp.argsort(fitted.flow.order).astype(np.int32) < number, advance, 0))
+        > _LEAST_ADVANCE
+    )
     is_progress |= xp.max(trail.drifts()) > _MOST_DRIFT
     merits = _merits(fitted, xp.where(is_added, 0, shaping.unexplained), number)
     shaping = Shaping(
         number,
         xp.where(is_progress, 0, shaping.num_stale + 1),
         *select(is_taken, (merits, fitted.unexplained), (shaping.merits, shaping.unexplained)),
+        when(number == 0, lambda _: unexplained_direction(fitted), shaping.hint),
         xp.maximum(reach, shaping.reach),
         shaping.has_failed | (is_new & ~is_taken),
         xp.where(is_added, accepted, xp.maximum(accepted, shaping.best)),
@@ -195,14 +201,14 @@ def learn(
         cover,
     )
     flow = select(is_taken, fitted.flow, flow)
-    is_parent = xp.arange(d) < shaping.num_parents
+    is_parent = index < shaping.num_parents
     strength = _PUSH / xp.maximum(shaping.num_parents.astype(float), 1) ** _SHARING
     moves = replace(
         moves,
         push=xp.where(is_parent, strength, 0),
         widest=xp.where(is_taken, xp.clip(fitted.widest, 1.2, 6), moves.widest),
     )
-    trail = replace(trail, now=_regroup(trail.now, block, cover, rounds))
+    trail = replace(trail, now=_regroup(trail.now, block, rounds))
     is_plain = (
         (rounds > 0)
         & (shaping.num_parents == 0)

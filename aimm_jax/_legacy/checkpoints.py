@@ -81,9 +81,6 @@ def renumber(saved: Arrays) -> Arrays:
         arrays["state.stage"] = Stage.DRAW
     elif stage >= Stage.SHAPE:
         arrays |= {"state.stage": Stage.SHAPE, "state.num_rounds": np.int32(0)}
-    # Hamiltonian moves now follow any flow that has a share, and these did not follow theirs.
-    if is_local and not saved["state.moves.is_bent"] and "state.trail.gradients" in saved:
-        arrays.pop("state.report.curved.share", None)
     return arrays
 
 

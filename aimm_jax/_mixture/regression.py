@@ -206,10 +206,15 @@ def regress(
         skew=skew[None],
         tails=(tails + xp.where(is_parent, _SPARE_TAIL, 0)[None])[:, None],
     )
+    # A margin's own shape is no reason to make it a parent.
+    shapes = _shapes(xp.clip(y.T, -4, 4))
+    gram = matmul(shapes, xp.swapaxes(shapes, 1, 2)) + xp.eye(shapes.shape[1])[None]
+    own = solve(gram, matmul(shapes, (y + h).T[..., None]))
+    errors = xp.where(is_child[None], y + h - matmul(xp.swapaxes(own, 1, 2), shapes)[:, 0].T, 0)
     directions = terms.factor / xp.linalg.norm(terms.factor, axis=1, keepdims=True)
     misfits, left = (
         xp.where(is_child, xp.mean(xp.abs(x - xp.mean(x, axis=0, keepdims=True)), axis=0) ** 2, 0)
-        for x in (y + h, matmul(y + h, directions.T))
+        for x in (y + h, matmul(errors, directions.T))
     )
     squares = (1 - xp.eye(d)) * matmul(directions, directions.T) ** 2
     ties, places = -xp.sum(xp.log1p(-xp.minimum(squares, 1 - 1e-6)), axis=1), xp.argsort(order)

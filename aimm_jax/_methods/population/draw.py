@@ -17,8 +17,9 @@ from ..._base.numerics import select, share
 from ..._base.parts import in_parts, joined
 from ..._base.programs import compiled, numerical, portable
 from ..._base.random import branch, onward
-from ..._base.staging import AbstractBatch, AbstractCarried, replace, when
-from ..._base.trees import float_dtype
+from ..._base.staging import AbstractBatch, AbstractCarried, Partitioned, replace, when
+from ..._base.trees import float_dtype, is_traced
+from ..._mixture.curved import TriangularMap
 from ..._mixture.mixture import Mixture
 from ..._moves.batches import evaluate_batch
 from ..._moves.crank_nicolson import crank_nicolson, tuned
@@ -29,7 +30,7 @@ from ..._moves.turn import turn
 from ..._problem.target import Tally, Target
 from .cover import Densities, Proposals, lift, log_proposal, num_parts, propose
 from .edges import Edges
-from .metric import Factor
+from .metric import Factor, dense
 
 # The step size with which the pilot begins, in sds.
 FIRST_STEP = 0.5
@@ -47,9 +48,9 @@ VISITS = 8
 class Moves(AbstractCarried):
     """The local moves: one before every `period` independence steps, if the run `is_local`.
 
-    A Hamiltonian one is made in the latent space of the flow, if the mixture has one. That
-    `is_bent` if it makes most of the proposals. It has up to `most_steps` leapfrog steps, which
-    tuning keeps under a `ceiling`. The target is multiplied by the `lift` of a `push`, which is
+    The run `is_bent` if a flow makes most of its proposals. A Hamiltonian move has up to
+    `most_steps` leapfrog steps, which tuning keeps under a `ceiling`.
+    The target is multiplied by the `lift` of a `push`, which is
     zero after warm-up. `jumps` sums the mean squared jump of each coordinate over `num_moves`.
     """
 
@@ -75,6 +76,25 @@ class Moves(AbstractCarried):
             *np.zeros((2, dimension), dtype),
         )
         return cls(*fields)
+
+
+class Chart(AbstractCarried):
+    """Where a Hamiltonian move is made: in the latent space of the mixture's flow if it `is_flow`,
+    and otherwise under the metric `factor`. Where that is known, only one way is compiled."""
+
+    factor: Factor
+    is_flow: Partitioned
+
+    @classmethod
+    def of(cls, factor: Factor, is_flow: Any) -> "Chart":
+        return cls(factor, Partitioned(is_flow if is_traced(is_flow) else bool(is_flow)))
+
+    def flow(self, mixture: Mixture) -> TriangularMap | None:
+        is_flow = self.is_flow.value
+        if mixture.curved is None or not is_traced(is_flow):
+            return mixture.curved.warp if mixture.curved and is_flow else None
+        straight = TriangularMap.straight(mixture.curved.warp.centre, dense(self.factor))
+        return select(is_flow, mixture.curved.warp, straight)
 
 
 class Offer(AbstractCarried):
@@ -147,7 +167,7 @@ def move(
     key: PRNGKeyArray,
     target: Target,
     mixture: Mixture,
-    factor: Factor,
+    chart: Chart,
     edges: Edges | None,
     chains: Points,
     offer: Offer,
@@ -160,7 +180,7 @@ def move(
 
     `edges` are given if a tail may be heavy. The visits are both ends of the first few moves.
     """
-    shared = key, target, mixture, factor, edges, moves, limit, is_tuning
+    shared = key, target, mixture, chart, edges, moves, limit, is_tuning
     made = in_parts(_move, num_parts(target, len(chains.position)), shared, (chains, offer))
     keys, batches, lengths, tuned, (tally, *others) = zip(*made, strict=True)
     chains, block, visits = joined(batches)
@@ -185,7 +205,7 @@ def _move(
     key: PRNGKeyArray,
     target: Target,
     mixture: Mixture,
-    factor: Factor,
+    chart: Chart,
     edges: Edges | None,
     moves: Moves,
     limit: Int[Array, ""],
@@ -197,7 +217,7 @@ def _move(
     (num_chains, subchains), n = chains.log_target.shape, chains.log_target.size
     turns = len(offer.points.log_target) // n
     length, everyone = jnp.minimum(limit, turns * subchains), jnp.arange(n, dtype=jnp.int32)
-    move_locally = local_move(target, mixture, factor)
+    move_locally = local_move(target, mixture, chart)
 
     def by_turn(x: Array) -> Array:
         x = jnp.swapaxes(x.reshape(num_chains, turns, subchains, *x.shape[1:]), 0, 1)
@@ -283,9 +303,9 @@ def log_weights_of(target: Target, mixture: Mixture, points: Points) -> Float[Ar
     return log_ratio(points.log_target, log_proposal(target.start, points.position, log_mixture))
 
 
-def local_move(target: Target, mixture: Mixture, factor: Factor) -> Any:
+def local_move(target: Target, mixture: Mixture, chart: Chart) -> Any:
     """From a key, walkers and the present tuning: the walkers, their log W, a better tuning, the
-    cost, and any visits. Without a flow, a Hamiltonian move has the metric `factor`."""
+    cost, and any visits."""
 
     def by_crank_nicolson(key: Array, walkers: Points, now: Moves) -> tuple:
         walkers = turn(branch(key)[0], target, walkers)
@@ -294,10 +314,7 @@ def local_move(target: Target, mixture: Mixture, factor: Factor) -> Any:
         return walkers, log_weights_of(target, mixture, walkers), better, tally, None
 
     def by_gradient(key: Array, walkers: Points, now: Moves) -> tuple:
-        walkers, flow = (
-            turn(branch(key)[0], target, walkers),
-            mixture.curved and mixture.curved.warp,
-        )
+        walkers, flow = turn(branch(key)[0], target, walkers), chart.flow(mixture)
 
         def pushed(z: Array) -> tuple[Array, Array]:
             assert flow is not None
@@ -305,19 +322,23 @@ def local_move(target: Target, mixture: Mixture, factor: Factor) -> Any:
             return x, log_jacobian + lift(now.push, z)
 
         if flow is None:
-            chart, z = linear_chart(walkers.position, factor)
+            forward, z = linear_chart(walkers.position, chart.factor)
         else:
-            chart, z = pushed, flow.inverse(walkers.position)[0]
+            forward, z = pushed, flow.inverse(walkers.position)[0]
         sizes = now.step_size, now.widest, now.most_steps.astype(jnp.int32)
-        made = hamiltonian(key, target, chart, z, walkers, *sizes, flow and flow.returns)
+        made = hamiltonian(key, target, forward, z, walkers, *sizes, flow and flow.returns)
         ends: Place = jax.tree.map(lambda *x: jnp.stack(x, axis=1), made.before, made.after)
         lifts = jax.vmap(lift, (None, 1), 1)(now.push, ends.latent)
 
-        after, parts = made.after, [mixture.log_flat(made.after.points.position)]
-        if flow is not None:
-            parts.append(mixture.log_curved(after.latent, after.log_jacobian - lifts[:, 1]))
-        log_q = log_proposal(target.start, after.points.position, mixture.join(jnp.stack(parts)))
-        held = log_ratio(after.points.log_target + lifts[:, 1], log_q)
+        after = made.after
+        if flow is not None and chart.is_flow.value is True:
+            # The move has found the flow's density on the way, which spares an inverse.
+            own = mixture.log_curved(after.latent, after.log_jacobian - lifts[:, 1])
+            log_mixture = mixture.join(jnp.stack([mixture.log_flat(after.points.position), own]))
+            log_q = log_proposal(target.start, after.points.position, log_mixture)
+            held = log_ratio(after.points.log_target + lifts[:, 1], log_q)
+        else:
+            held = log_weights_of(target, mixture, after.points)
 
         most = now.most_steps * jnp.exp(_EXIT_GAIN * (_MOST_EXITS - share(made.gain == -jnp.inf)))
         # One metric misfits some modes and outskirts, so a bad refusal under it shows no neck.

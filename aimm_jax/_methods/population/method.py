@@ -29,7 +29,7 @@ from ..peaks.table import Peaks
 from . import line, pilot, walk, walking
 from .adopt import first_mixture, heaviest, judge_modes
 from .cover import Cover, degrees_of_freedom
-from .draw import Moves, by_independence, make_offer, move
+from .draw import Chart, Moves, by_independence, make_offer, move
 from .edges import Edges
 from .grow import Growth
 from .metric import Metric
@@ -217,9 +217,9 @@ class PopulationAIMM(AbstractMethod[State]):
         is_local = (stage == Stage.DRAW) & ~line.is_covered(state) & bool(self.local_moves)
         moves = Moves.none(target.dimension)
         if self.local_moves:
-            share = _share(state)
-            state = walking.straightened(walking.with_metric(state), share == 0)
-            moves = when(is_local, lambda m: pilot.first_moves(m, state.metric, share), moves)
+            state, is_bent = walking.with_metric(state), _share(state) > 0
+            is_bent &= ~walking.read_modes(state)[0] | ~walking.is_shaped(state)
+            moves = when(is_local, lambda m: pilot.first_moves(m, state.metric, is_bent), moves)
         plain, local = self._pilot_blocks(target, plan, subchains)
         either_way = is_local.astype(np.int32)
         return replace(state, moves=moves).with_report(
@@ -260,11 +260,12 @@ class PopulationAIMM(AbstractMethod[State]):
         def local(carry: tuple[Array, Points, Moves]) -> tuple[Array, Points, Block, Moves, Tally]:
             key, chains, moves = carry
             edges = state.edges if is_traced(is_heavy) or is_heavy.any() else None
-            given = mixture, state.metric.factor, edges, chains, offer, moves, limit, is_pilot
+            chart = Chart.of(state.metric.factor, on_host(moves.is_bent) & target.has_gradient)
+            given = mixture, chart, edges, chains, offer, moves, limit, is_pilot
             return move(key, target, *given)[:5]
 
         def review(state: State) -> State:
-            curved, was_bent = state.report.curved, on_host(state.moves.is_bent)
+            curved = state.report.curved
             progress: Any = (
                 report.pilot_left,
                 np.int32(self._pilot_blocks(target, plan, subchains)[1]),
@@ -281,9 +282,8 @@ class PopulationAIMM(AbstractMethod[State]):
                 on_host(progress),
                 Partitioned(target.has_gradient),
             )
-            state = state.with_report(curved=curved and replace(curved, share=share))
-            state = walking.straightened(state, was_bent & ~on_host(moves.is_bent))
             return replace(state, moves=moves, cover=cover).with_report(
+                curved=curved and replace(curved, share=share),
                 least_thin=thin,
                 num_subchains=1 + on_host(moves.is_local).astype(np.int32) * (subchains - 1),
             )
@@ -320,14 +320,12 @@ class PopulationAIMM(AbstractMethod[State]):
         return round(left)
 
     def outlook(self, state: State) -> Hashable:
-        """Whether the run is now sure to walk, to grow, or to make local moves without a flow."""
+        """Whether the run is now sure to walk, or to grow."""
         stage = int(state.stage)
         is_shaping = stage == Stage.SHAPE and walking.will_shape(state)
         if is_shaping or (stage == Stage.WALK and walking.can_walk(state)):
             return "walk"
-        if stage in (Stage.WALK, Stage.GROW):
-            return "grow"
-        return "flat" if stage >= Stage.EDGES and not line.is_covered(state) else None
+        return "grow" if stage in (Stage.WALK, Stage.GROW) else None
 
     def rehearse(self, target: Target, state: State, plan: Plan) -> Block | None:
         outlook, none = self.outlook(state), np.int32(0)
@@ -338,13 +336,11 @@ class PopulationAIMM(AbstractMethod[State]):
         if outlook == "grow":
             line.run_round(self, target, state.then(Stage.GROW))
             return None
-        if outlook == "walk":
-            walking.warming_block(target, state.then(Stage.SHAPE))
-            curved = state.report.curved
-            state = state.with_report(curved=curved and replace(curved, share=_share(state) + 0.5))
-        self.advance(
-            target, replace(state, moves=replace(state.moves, is_local=np.True_)), plan, none
-        )
+        curved = state.report.curved
+        walking.warming_block(target, state.then(Stage.SHAPE if curved else Stage.WALK))
+        state = state.with_report(curved=curved and replace(curved, share=walking.real(0.5)))
+        moves = replace(state.moves, is_local=np.True_, is_bent=np.bool_(curved is not None))
+        self.advance(target, replace(state, moves=moves), plan, none)
         return None
 
 

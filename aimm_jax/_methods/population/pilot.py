@@ -2,7 +2,6 @@
 the thinning are decided. Nothing that the kept draws meet changes those again."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,12 +11,11 @@ from ..._base.arrays import loop, softmax, take, xp
 from ..._base.numerics import finite, resample, select, share
 from ..._base.programs import portable
 from ..._base.staging import Partitioned, replace
-from ..._mixture.curved import Curved, TriangularMap
 from ..._mixture.mixture import Mixture
 from ..._moves.independence import Block, Points
 from .cover import Cover, pool
 from .draw import FIRST_STEP, MOST_PERIOD, Moves, Offer
-from .metric import Metric, dense, of_component
+from .metric import Metric, of_component
 
 # A pilot with local moves has at least so many blocks, and each subchain makes so many steps in it.
 # Without them it is needed only by chains that begin at one point, and has so many steps.
@@ -26,8 +24,6 @@ _BLOCKS, _LOCAL_TURNS, _PLAIN_TURNS = 4, 128, 32
 _PERIOD = 4
 # The curved component and the ellipsoids each keep this share of the proposals.
 _LEAST_SHARE = 0.02
-# Below this share the flow is no guide to the shape of the target, and gives way to the metric.
-_LEAST_BENT = 0.3
 # Steps of EM on that share after each block.
 _SHARE_STEPS = 8
 # The widest sd that a trajectory must cross in the curved component's space, if it fits not at all.
@@ -75,19 +71,10 @@ def metric_of_heaviest(metric: Metric, mixture: Mixture) -> Metric:
 
 
 @portable
-def straighten(curved: Curved, metric: Metric, mixture: Mixture, is_due: Any) -> Curved:
-    """With the straight flow that a Hamiltonian move under this metric amounts to."""
-    centre = mixture.means[xp.argmax(mixture.weights)]
-    straight = TriangularMap.straight(centre, dense(metric.factor))
-    return replace(curved, warp=select(is_due, straight, curved.warp))
-
-
-@portable
-def first_moves(moves: Moves, metric: Metric, share: Float[Array, ""]) -> Moves:
-    """Where the curved component has this `share`."""
-    widest = xp.where(share > 0, _WIDEST_BENT / 2, metric.widest)
+def first_moves(moves: Moves, metric: Metric, is_bent: Bool[Array, ""]) -> Moves:
+    widest = xp.where(is_bent, _WIDEST_BENT / 2, metric.widest)
     return replace(
-        moves, is_local=np.True_, is_bent=share > 0, period=np.int32(_PERIOD), widest=widest
+        moves, is_local=np.True_, is_bent=is_bent, period=np.int32(_PERIOD), widest=widest
     )
 
 
@@ -127,7 +114,7 @@ def review(
         was_late, replace(new, log_heaviest=xp.maximum(heaviest, cover.log_heaviest)), new
     )
 
-    is_bent = moves.is_bent & (curved_share > _LEAST_BENT)
+    is_bent = curved_share > 0.5
     misfit = (1 - new.acceptance) ** 2
     widest = 1 + (xp.where(is_bent, _WIDEST_BENT, metric.widest) - 1) * misfit
     period, thin = _pace(moves, block, subchains, cover, has_gradient.value)
@@ -137,7 +124,7 @@ def review(
         is_local=is_local,
         is_bent=is_bent,
         # A step that was tuned in a useless warp's space would take long to grow back.
-        step_size=xp.where(moves.is_bent & ~is_bent, FIRST_STEP, moves.step_size),
+        step_size=xp.where(moves.is_bent != is_bent, FIRST_STEP, moves.step_size),
         period=xp.where(is_last, period, moves.period),
         widest=xp.where(is_late, moves.widest, widest),
     )

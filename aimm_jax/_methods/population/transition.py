@@ -13,7 +13,7 @@ from ..._mixture.mixture import Mixture
 from ..._moves.independence import accept_in_turn, evaluate, log_ratio
 from ..._problem.target import Target
 from .cover import propose
-from .draw import Moves, local_move
+from .draw import Chart, Moves, local_move
 from .metric import Metric
 from .pilot import first_moves
 
@@ -63,9 +63,9 @@ def fitted_step(
     walker = jax.tree.map(lambda x: x[held[:, -1] + 1], points)
 
     heaviest = mixture.cholesky_factors[jnp.argmax(mixture.weights)]
-    curved_share = jnp.zeros(()) if mixture.curved is None else mixture.curved.share
-    moves = first_moves(moves, Metric(heaviest, jnp.ones(())), curved_share)
-    walker = local_move(target, mixture, heaviest)(move_key, walker, moves)[0]
+    is_bent = np.False_ if mixture.curved is None else mixture.curved.share > 0.5
+    moves = first_moves(moves, Metric(heaviest, jnp.ones(())), is_bent)
+    walker = local_move(target, mixture, Chart.of(heaviest, is_bent))(move_key, walker, moves)[0]
     position, log_jacobian = space.to_position(walker.position[0])
     log_weight = jax.nn.logsumexp(log_weights[1:], b=1 / _TRIES)
     info = FittedInfo(share(accepted), jnp.any(walker.position != here), log_weight)

@@ -29,7 +29,7 @@ _LEAST_ROUNDS, _MOST_ROUNDS, _MOST_DRIFT = 6, 32, 0.3
 _FIRST_STEP = 0.2
 # Each round allows so many more leapfrog steps in a move, up to so many. The first metrics are too
 # poor to repay a long trajectory.
-_MORE_STEPS, _MOST_STEPS = 4, 16
+_MORE_STEPS, MOST_STEPS = 4, 16
 # A walker has lost its way if the log mass about it is this far below the upper quartile, plus the
 # root of the dimension, which is about three times the noise of that mass.
 _DEPTH = 5.0
@@ -125,7 +125,7 @@ def learn(
     is_sound = xp.all(xp.isfinite(variances(factor)))
     metric = select(is_sound, Metric(factor, xp.maximum(widest, 1)), metric)
     step_size = xp.maximum(moves.step_size, _FIRST_STEP * 0.5 ** rounds.astype(float))
-    most = xp.minimum(moves.ceiling + _MORE_STEPS, _MOST_STEPS)
+    most = xp.minimum(moves.ceiling + _MORE_STEPS, MOST_STEPS)
     moves = replace(moves, step_size=step_size, widest=metric.widest, most_steps=most, ceiling=most)
     is_still = xp.all(trail.drifts() <= _MOST_DRIFT)
     return trail, metric, moves, (is_still & (rounds >= _LEAST_ROUNDS)) | (rounds >= _MOST_ROUNDS)
@@ -153,7 +153,7 @@ def gather(
 
 
 @portable
-def chart(curved: Curved, metric: Metric, trail: Trail, is_due: Any) -> Curved:
+def straighten(curved: Curved, metric: Metric, trail: Trail, is_due: Any) -> Curved:
     """With the flow made straight, about the walkers, so that it is the metric."""
     straight = TriangularMap.straight(xp.mean(trail.now.position, axis=0), dense(metric.factor))
     return replace(curved, warp=select(is_due, straight, curved.warp))

@@ -69,9 +69,10 @@ def join(state: State) -> State:
         assert state.trail is not None
         peaks = state.survey and state.survey.peaks
         now = shape.choose_walkers(state.walkers, peaks, read_modes(state)[1])
-        state = straightened(with_metric(state), np.True_)
-        moves = replace(state.moves, period=np.int32(shape.PERIOD), is_bent=np.False_)
-        return replace(state, trail=replace(state.trail, now=now), moves=moves)
+        most, period = real(walk.MOST_STEPS), np.int32(shape.PERIOD)
+        moves = replace(state.moves, period=period, most_steps=most, ceiling=most)
+        state = replace(with_metric(state), trail=replace(state.trail, now=now), moves=moves)
+        return _straightened(state, np.True_)
 
     is_due = will_shape(state)
     return when(is_due, begin, state).skip_to(Stage.GROW, ~is_due)
@@ -85,13 +86,6 @@ def with_metric(state: State) -> State:
 
     is_unfitted = ~(on_host(state.has_walked) & can_walk(state))
     return replace(state, metric=when(is_unfitted, of_heaviest, state.metric))
-
-
-def straightened(state: State, is_due: Any) -> State:
-    """With any flow made as straight as the metric."""
-    report = state.report
-    curved = report.curved and pilot.straighten(report.curved, state.metric, report.mixture, is_due)
-    return state.with_report(curved=curved)
 
 
 def warming_block(target: Target, state: State) -> tuple[State, Points, Block, Visits]:
@@ -112,7 +106,8 @@ def warming_block(target: Target, state: State) -> tuple[State, Points, Block, V
     none = Offer.none(walk.NUM_WALKERS, size, target), Tally.empty(target.dimension)
     key, offered, tally = when(is_shaping, offer, (state.key, *none))
     limit = np.int32(layout[1] * draw.VISITS) * on_host(state.moves.period)
-    given = mixture, state.metric.factor, None, walkers, offered, state.moves, limit, np.True_
+    chart = draw.Chart.of(state.metric.factor, curved is not None)
+    given = mixture, chart, None, walkers, offered, state.moves, limit, np.True_
     key, now, block, moves, spent, visits = draw.move(key, target, *given)
     assert visits is not None
     return replace(state, key=key, moves=moves).charged(tally).charged(spent), now, block, visits
@@ -121,7 +116,7 @@ def warming_block(target: Target, state: State) -> tuple[State, Points, Block, V
 def walk_once(target: Target, state: State) -> State:
     """A round of the walk, or of shaping the flow."""
     is_shaping, rounds = on_host(state.stage) == Stage.SHAPE, on_host(state.num_rounds)
-    state, now, block, visits = warming_block(target, _charted(state, ~is_shaping))
+    state, now, block, visits = warming_block(target, _straightened(state, ~is_shaping))
 
     def to_the_mass(state: State) -> State:
         assert state.trail is not None
@@ -142,11 +137,11 @@ def walk_once(target: Target, state: State) -> State:
     return when(is_shaping, in_the_flow, state) if state.shaping else state
 
 
-def _charted(state: State, is_due: Any) -> State:
+def _straightened(state: State, is_due: Any) -> State:
     assert state.trail is not None
     curved = state.report.curved
     return state.with_report(
-        curved=curved and walk.chart(curved, state.metric, state.trail, is_due)
+        curved=curved and walk.straighten(curved, state.metric, state.trail, is_due)
     )
 
 

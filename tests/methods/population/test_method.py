@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 from matplotlib import pyplot as plt
-from scipy import special
+from scipy import special, stats
 
 import aimm_jax as aimm
 from aimm_jax._running.checkpoint import Checkpoint
@@ -79,6 +79,22 @@ def test_a_thin_curved_ridge_that_runs_far_beyond_the_start(bend):
     result = aimm.sample(banana, aimm.Normal(np.zeros(2), 2), key=KEY, args=np.float64(bend))
     assert_evidence(result, 0)
     assert_moments(result.draws, 0, [10, np.hypot(1, bend * 100 * np.sqrt(2))])
+
+
+def turned_banana(x, rotation):
+    z = rotation @ x
+    thin = norm.logpdf(z[1], 0.1 * (z[0] ** 2 - 100), 0.3)
+    return norm.logpdf(z[0], 0, 10) + thin + jnp.sum(norm.logpdf(z[2:]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_ridge_that_curves_along_no_axis(seed):
+    rotation, key = stats.ortho_group.rvs(10, random_state=seed), jax.random.key(seed)
+    result = aimm.sample(turned_banana, aimm.Normal(np.zeros(10), 2), key=key, args=rotation)
+    assert_evidence(result, 0)
+    assert_moments(
+        np.asarray(result.draws) @ rotation.T, 0, [10, np.hypot(0.3, 200**0.5), *[1] * 8]
+    )
 
 
 def spiked(x):

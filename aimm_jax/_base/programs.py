@@ -236,7 +236,7 @@ class Portable(Program[P, T]):
         given = {id(view): x for view, x in zip(views, leaves, strict=True)}
         with using_numpy():
             positional, named = structure.unflatten(views)
-            outputs = self.function(*positional, **named)
+            outputs = self.function(*positional, **named)  # pyright: ignore[reportCallIssue]
             return jax.tree.map(lambda x: given[id(x)] if id(x) in given else _narrow(x), outputs)
 
 

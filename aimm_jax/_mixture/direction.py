@@ -4,12 +4,12 @@ If the right parent is v + δ·u, the children's scores are left with y + h = �
 regression for δ, which like the others has no noise once the model is right.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._base.arrays import assign, invert, loop, matmul, solve, xp
+from .._base.arrays import assign, invert, matmul, solve, xp
 from .._base.numerics import finite, select
 from .._base.staging import repeat, replace, when
 from .curved import TriangularMap, curves
@@ -22,6 +22,8 @@ _STRIDE, _SPAN = 4, 0.01
 _LEAST_SHARE, _LEAST_LEFT = 0.2, 1e-4
 # There are at most so many, and they end once one leaves this share of the misfit.
 _MOST_STEPS, _STALLED = 12, 0.97
+# So many directions in a plane are tried, if its second axis has this share of the first.
+_ANGLES, _RIVAL = 64, 0.3
 # A direction is an axis if their squared correlation is over this.
 _SAME_AXIS = 0.98
 # It returns to its axis unless they leave under this share in all.
@@ -44,7 +46,7 @@ def regress_and_turn(
     hinted, own = matmul(offsets, hint), offsets[:, order[0]]
     is_apart = xp.sum(hinted * own) ** 2 < _SAME_AXIS * xp.sum(hinted**2) * xp.sum(own**2)
 
-    def follow_hint(fitted: Regression) -> tuple[Bool[Array, ""], TriangularMap]:
+    def follow_hint(fitted: Regression) -> tuple[Any, TriangularMap]:
         leans, places = hint * fitted.flow.unit, xp.arange(len(hint), dtype=np.int32)
         turned = xp.argsort(
             xp.where(places == xp.argmax(xp.abs(leans)).astype(np.int32), -1, places)
@@ -64,30 +66,42 @@ def regress_and_turn(
 
     rows, one = xp.zeros(sample.position.shape), xp.ones(())
     blank = Regression(earlier, one, one, rows[0], rows[0], rows)
-    first, last = repeat(lambda c: c[1], step, (np.int32(0), np.True_, earlier, blank, blank))[3:]
+    carry = np.int32(0), np.True_, earlier, blank, blank
+    first, last = repeat(lambda c: c[1], step, cast(Any, carry))[3:]
     most = xp.where(xp.any(earlier.tilt != 0), 1, _CLEARLY_BETTER) * first.misfit
     return select(last.misfit < most, last, first)
 
 
-def unexplained_direction(fitted: Regression) -> Float[Array, " d"]:
-    """The w for which w·x has the least explained score, under a straight flow."""
+def unexplained_direction(fitted: Regression, x: Float[Array, "n d"]) -> Float[Array, " d"]:
+    """The w for which w·x has the least explained score, under a straight flow.
+
+    A bend spoils the scores in its whole plane. If a second direction comes near the first, w is
+    the one between them whose square predicts the rest of that plane best.
+    """
     errors, flow = fitted.errors, fitted.flow
-    rows = errors / xp.sqrt(xp.linalg.norm(errors, axis=1, keepdims=True))
-    along = matmul(_leading_axis(finite(rows)), invert(flow.factor))
-    return finite(along[xp.argsort(flow.order)] / flow.unit)
+    sizes, axes = _principal_axes(errors / xp.sqrt(xp.linalg.norm(errors, axis=1, keepdims=True)))
+    plane = matmul(axes[:2], invert(flow.factor))[:, xp.argsort(flow.order)] / flow.unit[None]
+    angles = np.linspace(0, np.pi, _ANGLES, endpoint=False)
+    turns = xp.asarray(np.stack([np.cos(angles), np.sin(angles)])[: len(plane)], float)
+    v = matmul(matmul(x - xp.mean(x, axis=0, keepdims=True), plane.T), turns)
+
+    def without(rows: Array, other: Array) -> Array:
+        rows = rows - xp.mean(rows, axis=0, keepdims=True)
+        return rows - other * (xp.sum(rows * other, axis=0) / xp.sum(other**2, axis=0))[None]
+
+    rest = without(xp.roll(v, _ANGLES // 2, axis=1), v)
+    left = xp.var(without(rest, without(v**2, v)), axis=0) / xp.var(rest, axis=0)
+    is_plane = sizes[:2][-1] > _RIVAL * sizes[0]
+    return finite(matmul(turns[:, xp.where(is_plane, xp.argmin(finite(left, 1)), 0)], plane))
 
 
-def _leading_axis(rows: Float[Array, "n k"]) -> Float[Array, " k"]:
-    """The first principal one, by power iteration."""
-
-    def iterate(_: Any, axis: Array) -> Array:
-        axis = matmul(rows.T, matmul(rows, axis))
-        return axis / xp.linalg.norm(axis)
-
-    return loop(8, iterate, rows[xp.argmax(xp.sum(rows**2, axis=1))])
+def _principal_axes(rows: Float[Array, "n k"]) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
+    """The sum of squares along each, and the axes as rows, the greatest first."""
+    sizes, axes = xp.linalg.eigh(finite(matmul(finite(rows).T, finite(rows))))
+    return sizes[::-1], axes.T[::-1]
 
 
-def _turn(sample: Sample, fitted: Regression) -> tuple[Bool[Array, ""], TriangularMap]:
+def _turn(sample: Sample, fitted: Regression) -> tuple[Any, TriangularMap]:
     """Whether a step is worth trying, and the flow with its tilt after that step."""
     flow, x = fitted.flow, xp.asarray(sample.position[::_STRIDE], float)
     (n, d), u = x.shape, flow.framed(x)
@@ -96,7 +110,7 @@ def _turn(sample: Sample, fitted: Regression) -> tuple[Bool[Array, ""], Triangul
     slopes = finite(there - here) / _SPAN
     slopes -= xp.mean(slopes, axis=0, keepdims=True)
     # The children bend the most along this axis.
-    axis = _leading_axis(slopes)
+    axis = _principal_axes(slopes)[1][0]
     left, absorbed = matmul(fitted.errors[::_STRIDE, 1:], axis), [curves(u[:, :1]), u[:, 1:]]
 
     def explain(columns: Array) -> tuple[Array, Array]:

@@ -63,7 +63,7 @@ def low_rank_fit(
     def iterate(_: Any, basis: Array) -> Array:
         return xp.linalg.qr(matmul(u.T, matmul(u, basis)) - matmul(h.T, matmul(h, basis)))[0]
 
-    first = np.random.default_rng(0).normal(size=(len(scale), _RANK)).astype(float_dtype())
+    first: Any = np.random.default_rng(0).normal(size=(len(scale), _RANK)).astype(float_dtype())
     basis = loop(_ITERATIONS, iterate, first)
     root, widest = fit_rows(matmul(u, basis), matmul(h, basis))
     return LowRank(scale, basis, root), widest

@@ -97,7 +97,7 @@ class _Design:
         self._visible = xp.minimum(xp.arange(u.shape[1], dtype=np.int32), number)
 
     def sees(self, columns: np.ndarray) -> Float[Array, "d features"]:
-        parent = np.where(columns == 0, -1, (columns - 1) % self._slots).astype(np.int32)
+        parent: Any = np.where(columns == 0, -1, (columns - 1) % self._slots).astype(np.int32)
         return (parent[None] < self._visible[:, None]).astype(float)
 
     def is_curved(self, columns: np.ndarray) -> np.ndarray:
@@ -249,7 +249,9 @@ def regularised(gram: Array, sees: Array, prior: Array) -> Array:
 def _smoother(design: _Design, columns: Array) -> Any:
     """From a target for each coordinate to the coefficients of its part that has mean zero."""
     sees, curved = design.sees(design.scales), design.is_curved(design.scales) + _LINE_PRIOR
-    gram = regularised(matmul(columns.T, columns)[None], sees, _SCALE_PRIOR * curved[None])
+    gram = regularised(
+        matmul(columns.T, columns)[None], sees, _SCALE_PRIOR * xp.asarray(curved[None], float)
+    )
     inverses = solve(gram, sees[:, None] * xp.eye(sees.shape[1])[None])
 
     def smooth(targets: Rows) -> Array:

@@ -1,5 +1,7 @@
 """Evaluations of the target, as one program that all stages share."""
 
+import functools
+
 from jaxtyping import Array, Float
 
 from .._base.parts import in_parts, joined
@@ -17,8 +19,8 @@ def evaluate_batch(target: Target, points: Float[Array, "n d"]) -> tuple[Points,
     """A row of NaN has zero density, and costs a black box no call."""
     is_whole = target.num_parts == 1 or len(points) % _PART or not is_eager()
     parts = in_parts(_evaluate_batch, 1 if is_whole else len(points) // _PART, (target,), points)
-    found, (tally, *others) = zip(*parts, strict=True)
-    return joined(found), sum(others, tally)
+    found, tallies = zip(*parts, strict=True)
+    return joined(found), functools.reduce(Tally.__add__, tallies)
 
 
 @compiled

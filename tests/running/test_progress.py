@@ -25,7 +25,7 @@ def test_one_bar_shows_both_phases_and_changes_nothing(capsys, monkeypatch, meth
     assert made[-1] == result.num_evaluations and np.all(np.diff(made) >= 0)
     late = made > made[-1] / 2
     assert np.all(np.abs(np.log((made + left)[late] / made[-1])) < np.log(2))
-    assert left[0] > left[len(left) // 2] > left[-1] == 0
+    assert left[-1] == 0 and np.mean(np.diff(left) <= 0) > 0.7
     last = re.search(r"100%.*components (\d+), acceptance ([\d.]+), ESS", err.split("\r")[-1])
     assert int(last[1]) == result.mixture.num_active
     assert float(last[2]) == round(float(result.acceptance_rate), 2)

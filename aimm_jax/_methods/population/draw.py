@@ -5,6 +5,7 @@ moves between them unless the cover is good. Those depend on the state, so to ma
 chain is then several *subchains*, which move side by side.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -173,7 +174,7 @@ def move(
     offer: Offer,
     moves: Moves,
     limit: Int[Array, ""],
-    is_tuning: Bool[Array, ""],
+    is_tuning: Bool[Array, ""] | np.bool_,
 ) -> tuple[PRNGKeyArray, Points, Block, Moves, Tally, Visits | None]:
     """Cycles of a local move and a `period` of independence steps, for up to `limit` steps of each
     chain. Step i of a chain belongs to its subchain i mod their number.
@@ -182,10 +183,17 @@ def move(
     """
     shared = key, target, mixture, chart, edges, moves, limit, is_tuning
     made = in_parts(_move, num_parts(target, len(chains.position)), shared, (chains, offer))
-    keys, batches, lengths, tuned, (tally, *others) = zip(*made, strict=True)
+    keys, batches, lengths, tuned, tallies = zip(*made, strict=True)
     chains, block, visits = joined(batches)
     moves = tuned[0] if len(made) == 1 else _pool_tuning(moves, *tuned)
-    return keys[0], chains, replace(block, length=lengths[0]), moves, sum(others, tally), visits
+    return (
+        keys[0],
+        chains,
+        replace(block, length=lengths[0]),
+        moves,
+        functools.reduce(Tally.__add__, tallies),
+        visits,
+    )
 
 
 @portable
@@ -256,7 +264,7 @@ def _move(
             carry = select(is_due & (bars[row] > carry[0]), new, carry)
             return carry, carry[1]
 
-        steps, own = np.arange(MOST_PERIOD, dtype=np.int32), jnp.full_like(everyone, turns + i)
+        steps, own = jnp.arange(MOST_PERIOD, dtype=np.int32), jnp.full_like(everyone, turns + i)
         (_, last), rows = jax.lax.scan(accept, (held, own), steps)
         pool = jax.tree.map(lambda x, y: x.at[turns + i].set(y), now.pool, (walkers, held))
         return _Cycles(

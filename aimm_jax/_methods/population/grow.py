@@ -102,7 +102,7 @@ def grow(
     walkers: Points,
     proposed: Points,
     growth: Growth,
-    has_flow: Bool[Array, ""],
+    has_flow: Bool[Array, ""] | np.bool_,
 ) -> tuple[PRNGKeyArray, Mixture, Points, Growth, Int[Array, ""], Bool[Array, ""]]:
     """One round, from a proposal for each walker. The last two are the number of increments, and
     whether the stage has ended: early, if the proposal `has_flow` that covers most of the mass."""
@@ -134,7 +134,7 @@ def grow(
     is_walled = share(proposed.log_target == -jnp.inf) > MOST_OUTSIDE
     measured = Cover(share(accepted), jnp.max(excess), log_evidence)
     growth, has_ended = _take_stock(
-        growth, measured, grown.num_active > mixture.num_active, has_flow & ~is_walled
+        growth, measured, grown.num_active > mixture.num_active, ~is_walled & has_flow
     )
     growth = replace(
         growth,

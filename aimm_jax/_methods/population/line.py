@@ -26,7 +26,7 @@ from ..peaks.survey import wave
 from . import adopt, edges, support, train, walk
 from .cover import propose
 from .grow import Growth, grow, spread
-from .parents import fit_to_walkers
+from .shape import fit_to_walkers
 from .state import Stage, State, close_round
 from .walking import can_walk, is_shaped, join, read_modes, real, walk_once, will_shape, with_peaks
 

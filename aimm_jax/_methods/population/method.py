@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -328,7 +328,7 @@ class PopulationAIMM(AbstractMethod[State]):
         return "grow" if stage in (Stage.WALK, Stage.GROW) else None
 
     def rehearse(self, target: Target, state: State, plan: Plan) -> Block | None:
-        outlook, none = self.outlook(state), np.int32(0)
+        outlook, none = self.outlook(state), cast(Any, np.int32(0))
         if outlook is None:
             for stage in (Stage.SUPPORT, Stage.PEAKS, Stage.ADOPT)[max(int(state.stage) - 1, 0) :]:
                 line.run_round(self, target, state.then(stage))

@@ -71,7 +71,7 @@ def metric_of_heaviest(metric: Metric, mixture: Mixture) -> Metric:
 
 
 @portable
-def first_moves(moves: Moves, metric: Metric, is_bent: Bool[Array, ""]) -> Moves:
+def first_moves(moves: Moves, metric: Metric, is_bent: Bool[Array, ""] | np.bool_) -> Moves:
     widest = xp.where(is_bent, _WIDEST_BENT / 2, metric.widest)
     return replace(
         moves, is_local=np.True_, is_bent=is_bent, period=np.int32(_PERIOD), widest=widest

@@ -17,7 +17,8 @@ from ..._base.staging import AbstractCarried, replace, when
 from ..._base.trees import float_dtype
 from ..._mixture.curved import TriangularMap
 from ..._mixture.direction import regress_and_turn, unexplained_direction
-from ..._mixture.regression import MOST_FITTED, Regression, Sample
+from ..._mixture.parents import influences
+from ..._mixture.regression import MOST_FITTED, Regression, Sample, regress
 from ..._moves.independence import Block, Points
 from ..peaks.table import Peaks
 from .cover import Cover
@@ -32,6 +33,9 @@ _PUSH, _SHARING = 0.85, 0.1
 # A child is tried as a parent if this share of its score is unexplained, plus so many times the
 # median's. Noise names another child each time, so two fits must agree unless the share is clear.
 _LEAST_UNEXPLAINED, _TIMES_MEDIAN, _CLEAR = 0.04, 3.0, 0.25
+# Children are rivals if they have this share of the most. Without a gradient, a coordinate is a
+# parent if it has this influence.
+_RIVAL, _LEAST_INFLUENCE = 0.5, 0.03
 # Slopes on a parent may change with the earlier ones, as those on the mean of centred effects do
 # with their scale. So a child comes first if its ties are this strong, and the misfit this large.
 _LEAST_TIES, _LEAST_MISFIT = 6.0, 0.5
@@ -130,14 +134,37 @@ def _regroup(now: Points, block: Block, rounds: Int[Array, ""]) -> Points:
     return select(is_sent, jax.tree.map(lambda x: take(x, chosen[turn % _NUM_SENT]), met), now)
 
 
-def _merits(fitted: Regression, earlier: Float[Array, " d"], number: Array) -> Float[Array, " d"]:
-    """`earlier` is what the last fit left unexplained, if it had the same parents."""
+def _merits(
+    fitted: Regression, x: Float[Array, "n d"], earlier: Float[Array, " d"], number: Array
+) -> Float[Array, " d"]:
+    """`earlier` is what the last fit left unexplained, if it had the same parents.
+
+    A bend spoils the scores of parent and child alike, so influence decides among near rivals.
+    """
     left = fitted.unexplained
     others = xp.where(left == xp.max(left), 0, left)
     least = _LEAST_UNEXPLAINED + xp.minimum(_TIMES_MEDIAN * xp.median(others), 0.5)
     agreed = xp.maximum(xp.minimum(left, earlier) - least, left - least - _CLEAR)
     is_tied = (fitted.ties > _LEAST_TIES) & (number > 0) & (fitted.misfit > _LEAST_MISFIT)
-    return xp.where(is_tied, fitted.ties, agreed / (1 + xp.abs(agreed)))
+    is_rival = (agreed > 0) & (left > _RIVAL * xp.max(left))
+
+    def by_influence(_: Array) -> Array:
+        return xp.where(is_rival, 1 + xp.tanh(influences(xp.asarray(x, float)) / 10), agreed)
+
+    agreed /= 1 + xp.abs(agreed)
+    return xp.where(is_tied, fitted.ties, when(count(is_rival) > 1, by_influence, agreed))
+
+
+@portable
+def fit_to_walkers(walkers: Float[Array, "n d"]) -> TriangularMap:
+    """The flow of a density without a gradient. It is straight if the fit fails."""
+    (n, d), influence = walkers.shape, influences(xp.asarray(walkers, float))
+    number = xp.minimum(count(influence > _LEAST_INFLUENCE), min(MOST_FITTED, d - 1))
+    order = xp.argsort(-influence, stable=True).astype(np.int32)
+    straight = TriangularMap.straight(xp.mean(walkers, axis=0), xp.diag(xp.std(walkers, axis=0)))
+    sample, passes = Sample(walkers, None, xp.zeros(n)), np.int32(2 * _PASSES[0])
+    flow = regress(sample, order, number, straight, passes).flow
+    return select(xp.all(xp.isfinite(flow.inverse(walkers)[1])), flow, straight)
 
 
 @portable
@@ -188,12 +215,12 @@ def learn(
         > _LEAST_ADVANCE
     )
     is_progress |= xp.max(trail.drifts()) > _MOST_DRIFT
-    merits = _merits(fitted, xp.where(is_added, 0, shaping.unexplained), number)
+    merits = _merits(fitted, sample.position, xp.where(is_added, 0, shaping.unexplained), number)
     shaping = Shaping(
         number,
         xp.where(is_progress, 0, shaping.num_stale + 1),
         *select(is_taken, (merits, fitted.unexplained), (shaping.merits, shaping.unexplained)),
-        when(number == 0, lambda _: unexplained_direction(fitted), shaping.hint),
+        when(number == 0, lambda _: unexplained_direction(fitted, sample.position), shaping.hint),
         xp.maximum(reach, shaping.reach),
         shaping.has_failed | (is_new & ~is_taken),
         xp.where(is_added, accepted, xp.maximum(accepted, shaping.best)),

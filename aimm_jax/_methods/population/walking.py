@@ -44,7 +44,7 @@ def with_peaks(state: State, log_mass: Any, log_at_peaks: Array | None = None) -
     return state.with_report(mixture=mixture, num_increments=increments)
 
 
-def read_modes(state: State) -> tuple[Any, Any]:
+def read_modes(state: State) -> tuple[Any, ...]:
     """Whether no mode has most of the mass, and whether several have some."""
     if state.survey is None:
         return np.False_, np.False_

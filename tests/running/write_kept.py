@@ -27,8 +27,8 @@ def main():
         with tempfile.TemporaryDirectory() as directory:
             copies = small.copies_at_each_step(Path(directory, name), **options)[1]
         (KEPT / f"checkpoint-{checkpoint.FORMAT.version}-{name}.npz").write_bytes(copies[step])
-    result = small.run(num_draws=RESULT_DRAWS, bounds=(-100.0, None))
-    result.save(KEPT / f"result-{result_file.FORMAT.version}.npz")
+    if not (path := KEPT / f"result-{result_file.FORMAT.version}.npz").exists():
+        small.run(num_draws=RESULT_DRAWS, bounds=(-100.0, None)).save(path)
 
 
 if __name__ == "__main__":

@@ -4,8 +4,7 @@ XLA shares a loop of small kernels among a CPU's cores so badly that two halves 
 threads, take half the time. The parts are independent, so the result does not depend on the timing.
 """
 
-import functools
-from collections.abc import Callable
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -21,6 +20,8 @@ from .staging import is_eager, on_host
 
 T = TypeVar("T")
 
+_overlapping = weakref.WeakKeyDictionary[Any, bool]()
+
 
 def in_parts(program: Program[..., T], number: int, shared: tuple, batch: PyTree) -> list[T]:
     """`program(*shared, part, index)` for each of so many parts of the `batch`'s leading axis."""
@@ -35,8 +36,7 @@ def in_parts(program: Program[..., T], number: int, shared: tuple, batch: PyTree
     if num_cores() == 1 or is_rehearsal() or not runs_in_numpy(shared):
         return [program(*call) for call in calls]
     jitted, settings = program.jitted(calls[0]), thread_settings()
-    # Two programs that wait at once could hang, or call a function of the user's in two threads.
-    if _may_wait(jitted.trace(*calls[0]).jaxpr):
+    if not _can_overlap(jitted.trace(*calls[0]).jaxpr):
         return [program(*call) for call in calls]
 
     def every_other(first: int) -> list[T] | None:
@@ -50,7 +50,13 @@ def in_parts(program: Program[..., T], number: int, shared: tuple, batch: PyTree
     return [(even, odd)[i % 2][i // 2] for i in range(number)]
 
 
-_may_wait: Callable[[Any], bool] = functools.lru_cache(8)(may_wait)
+def _can_overlap(jaxpr: Any) -> bool:
+    """Not at its first call, or both threads would compile it. Nor if it may wait: two such
+    programs at once could hang, or call a function of the user's in two threads."""
+    if jaxpr in _overlapping:
+        return _overlapping[jaxpr]
+    _overlapping[jaxpr] = not may_wait(jaxpr)
+    return False
 
 
 @portable

@@ -27,20 +27,20 @@ def place(tree: T, sharding: NamedSharding | None) -> T:
 
     def shard(leaf: Any) -> Any:
         require_divisible("num_walkers", len(leaf), sharding.num_devices)
-        return _put(leaf, sharding)
+        return put(leaf, sharding)
 
     def is_batch(node: Any) -> bool:
         return isinstance(node, AbstractBatch)
 
     whole = everywhere(sharding)
     return jax.tree.map(
-        lambda node: jax.tree.map(shard, node) if is_batch(node) else _put(node, whole),
+        lambda node: jax.tree.map(shard, node) if is_batch(node) else put(node, whole),
         tree,
         is_leaf=is_batch,
     )
 
 
-def _put(leaf: Any, sharding: NamedSharding) -> Any:
+def put(leaf: Any, sharding: NamedSharding) -> Any:
     if not is_eager():
         if jax.typeof(leaf).sharding.mesh.explicit_axes:
             leaf = jax.sharding.reshard(leaf, everywhere(sharding))
@@ -51,7 +51,7 @@ def _put(leaf: Any, sharding: NamedSharding) -> Any:
         return jax.device_put(leaf, sharding)
     # Every process holds this same value. `device_put` would send it round to make sure.
     if is_key(leaf):
-        words = _put(jax.random.key_data(leaf), sharding)
+        words = put(jax.random.key_data(leaf), sharding)
         return jax.device_put(
             jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf)), sharding
         )

@@ -42,6 +42,8 @@ def regress_and_turn(
 
     The turning sets out from hint·x, unless that is zero or as good as the parent's own axis.
     """
+    if len(order) == 1:
+        return regress(sample, order, number, earlier, passes)
     offsets = sample.position - xp.mean(sample.position, axis=0, keepdims=True)
     hinted, own = matmul(offsets, hint), offsets[:, order[0]]
     is_apart = xp.sum(hinted * own) ** 2 < _SAME_AXIS * xp.sum(hinted**2) * xp.sum(own**2)

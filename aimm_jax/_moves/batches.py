@@ -5,6 +5,7 @@ import functools
 from jaxtyping import Array, Float
 
 from .._base.parts import in_parts, joined
+from .._base.placement import put
 from .._base.programs import compiled
 from .._base.staging import is_eager
 from .._problem.tally import Tally
@@ -17,6 +18,13 @@ _PART = 512
 
 def evaluate_batch(target: Target, points: Float[Array, "n d"]) -> tuple[Points, Tally]:
     """A row of NaN has zero density, and costs a black box no call."""
+    if (
+        is_eager()
+        and target.sharding is not None
+        and len(points) % target.sharding.num_devices == 0
+    ):
+        # Each layout of its input would be another program.
+        points = put(points, target.sharding)
     is_whole = target.num_parts == 1 or len(points) % _PART or not is_eager()
     parts = in_parts(_evaluate_batch, 1 if is_whole else len(points) // _PART, (target,), points)
     found, tallies = zip(*parts, strict=True)

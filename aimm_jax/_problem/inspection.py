@@ -16,8 +16,9 @@ from .rounding import STENCIL, Exact, distortion, lines, noise, shaken
 from .tally import Tally
 from .target import Target
 
-# The draws at which the density is inspected, and the points that have a stencil.
-NUM_DRAWS, _NUM_LINES = 64, 16
+# The draws at which the density is inspected, and the points that have a stencil. Among 64, one
+# draw from a far tail that is wrong by a factor of e would be enough for a flag.
+NUM_DRAWS, _NUM_LINES = 128, 16
 # Two difference quotients have converged within the first of these shares, and contradict the
 # gradient beyond the second. A solver's gradient is far nearer than that.
 _CONVERGED, _CONTRADICTED = 0.01, 0.1

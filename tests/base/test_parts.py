@@ -21,13 +21,14 @@ def test_the_parts_come_back_in_order(monkeypatch, number, way):
         return parts.joined(parts.in_parts(shifted, number, (np.float64(10),), rows))
 
     monkeypatch.setattr(parts, "num_cores", lambda: 1 if way == "one core" else 2)
-    found = (jax.jit(run) if way == "jit" else run)(np.arange(6.0))
-    np.testing.assert_array_equal(found, np.arange(6) + 10 * (np.arange(6) * number // 6))
+    for _ in range(2):
+        found = (jax.jit(run) if way == "jit" else run)(np.arange(6.0))
+        np.testing.assert_array_equal(found, np.arange(6) + 10 * (np.arange(6) * number // 6))
 
 
 def test_another_thread_has_the_callers_precision():
     with jax.enable_x64(False):
-        found = parts.in_parts(shifted, 2, (np.float64(1),), np.zeros(2))
+        _, found = (parts.in_parts(shifted, 2, (np.float64(1),), np.zeros(2)) for _ in range(2))
     assert [x.dtype for x in found] == [jnp.float32] * 2
 
 

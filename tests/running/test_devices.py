@@ -59,7 +59,7 @@ def test_a_round_of_growth_exchanges_no_more_than_its_points(four):
         """A round holds a walker and a proposal, of two coordinates each, for every walker."""
         return max(sizes, default=0) > 4 * WALKERS
 
-    rounds = [sizes for name, sizes in four["programs"] if name in ("grow", "evaluate_batch")]
+    rounds = [sizes for name, sizes in four["programs"] if name in ("grow", "_evaluate_batch")]
     assert any(rounds)
     assert not any(map(is_large, rounds))
     assert is_large(four["gathered"])

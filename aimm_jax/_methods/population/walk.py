@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base.arrays import cholesky, matmul, take, top_k, xp
 from ..._base.numerics import finite, resample, select
 from ..._base.programs import portable
-from ..._base.staging import AbstractBatch, replace
+from ..._base.staging import AbstractBatch, Partitioned, replace
 from ..._mixture.curved import Curved, TriangularMap
 from ..._mixture.low_rank import is_large
 from ..._mixture.mixture import Mixture
@@ -80,6 +80,12 @@ def set_out(start: Defensive, walkers: Points, moves: Moves) -> tuple[Points, Me
         Metric(diagonal(start.spread / 4), one),
         replace(moves, ceiling=moves.most_steps),
     )
+
+
+@portable
+def lay_out(walkers: Points, shape: Partitioned) -> Points:
+    """As chains and subchains."""
+    return jax.tree.map(lambda x: x.reshape(*shape.value, *x.shape[1:]), walkers)
 
 
 def _log_masses(past: Visits, metric: Metric) -> Float[Array, " walkers"]:

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..._base.staging import on_host, replace, when
+from ..._base.placement import place
+from ..._base.staging import Partitioned, on_host, replace, when
 from ..._base.trees import float_dtype
 from ..._mixture.curved import Curved
 from ..._moves.independence import Block, Points
@@ -32,9 +32,7 @@ def can_walk(state: State) -> Any:
 
 def is_shaped(state: State) -> Any:
     """Whether this run has regressed a flow."""
-    return (
-        np.False_ if state.shaping is None else on_host(state.shaping.cover.log_evidence) > -np.inf
-    )
+    return np.False_ if state.shaping is None else on_host(state.shaping.reach)[0, 0] > -np.inf
 
 
 def with_peaks(state: State, log_mass: Any, log_at_peaks: Array | None = None) -> State:
@@ -69,8 +67,8 @@ def join(state: State) -> State:
         assert state.trail is not None
         peaks = state.survey and state.survey.peaks
         now = shape.choose_walkers(state.walkers, peaks, read_modes(state)[1])
-        most, period = real(walk.MOST_STEPS), np.int32(shape.PERIOD)
-        moves = replace(state.moves, period=period, most_steps=most, ceiling=most)
+        most = real(walk.MOST_STEPS)
+        moves = replace(state.moves, most_steps=most, ceiling=most)
         state = replace(with_metric(state), trail=replace(state.trail, now=now), moves=moves)
         return _straightened(state, np.True_)
 
@@ -95,8 +93,8 @@ def warming_block(target: Target, state: State) -> tuple[State, Points, Block, V
     is_shaping, curved = on_host(state.stage) == Stage.SHAPE, state.report.curved
     layout, size = state.chains.log_target.shape, draw.VISITS * shape.PERIOD * walk.NUM_WALKERS
     layout = layout if math.prod(layout) == walk.NUM_WALKERS else (walk.NUM_WALKERS, 1)
-    walkers = jax.tree.map(lambda x: x.reshape(*layout, *x.shape[1:]), on_host(state.trail.now))
-    walkers = jax.tree.map(target.spread_out, walkers)
+    walkers = walk.lay_out(state.trail.now, Partitioned(layout))
+    walkers = walkers if target.sharding is None else place(walkers, target.sharding)
     mixture = replace(state.report.mixture, curved=curved and replace(curved, share=real(1)))
 
     def offer(carry: tuple[Array, Offer, Tally]) -> tuple[Array, Offer, Tally]:
@@ -105,9 +103,10 @@ def warming_block(target: Target, state: State) -> tuple[State, Points, Block, V
 
     none = Offer.none(walk.NUM_WALKERS, size, target), Tally.empty(target.dimension)
     key, offered, tally = when(is_shaping, offer, (state.key, *none))
-    limit = np.int32(layout[1] * draw.VISITS) * on_host(state.moves.period)
+    moves = replace(state.moves, period=1 + (shape.PERIOD - 1) * is_shaping.astype(np.int32))
+    limit = np.int32(layout[1] * draw.VISITS) * moves.period
     chart = draw.Chart.of(state.metric.factor, curved is not None)
-    given = mixture, chart, None, walkers, offered, state.moves, limit, np.True_
+    given = mixture, chart, None, walkers, offered, moves, limit, np.True_
     key, now, block, moves, spent, visits = draw.move(key, target, *given)
     assert visits is not None
     return replace(state, key=key, moves=moves).charged(tally).charged(spent), now, block, visits

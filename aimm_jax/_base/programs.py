@@ -237,12 +237,16 @@ class Portable(Program[P, T]):
         with using_numpy():
             positional, named = structure.unflatten(views)
             outputs = self.function(*positional, **named)  # pyright: ignore[reportCallIssue]
-            return jax.tree.map(lambda x: given[id(x)] if id(x) in given else _narrow(x), outputs)
+        return jax.tree.map_with_path(
+            lambda path, x: given[id(x)] if id(x) in given else _narrow(path, x), outputs
+        )
 
 
-def _narrow(array: Any) -> np.ndarray:
-    """NumPy widens as it computes, and a state keeps its types."""
+def _narrow(path: tuple[Any, ...], array: Any) -> np.ndarray:
+    """NumPy widens as it computes, and a state keeps its types. A user's `aux` has its own."""
     array = np.asarray(array)
+    if jax.tree_util.GetAttrKey("aux") in path:
+        return array
     dtype = {"f": float_dtype(), "i": np.int32}.get(array.dtype.kind, array.dtype)
     return array.astype(dtype, copy=False)
 

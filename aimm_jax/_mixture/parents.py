@@ -35,4 +35,6 @@ def influences(points: Rows) -> Float[Array, " d"]:
     # Many slight shifts would outweigh a scale, which matters more.
     shifts = 2 * xp.log1p(gains) * gains / (gains + _SLIGHT)
     each = xp.maximum(xp.minimum(2 * links**2, _MOST_LINK) + shifts - _NOISE, 0)
-    return finite(xp.sum(each * (1 - xp.eye(d)), axis=1))
+    # A child's tails are the heavier, and its few far points correlate with anything.
+    lightness = xp.minimum(3 / xp.mean((u**2) ** 2, axis=0), 1)
+    return finite(lightness * xp.sum(each * (1 - xp.eye(d)), axis=1))

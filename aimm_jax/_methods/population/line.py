@@ -28,7 +28,17 @@ from .cover import propose
 from .grow import Growth, grow, spread
 from .shape import fit_to_walkers
 from .state import Stage, State, close_round
-from .walking import can_walk, is_shaped, join, read_modes, real, walk_once, will_shape, with_peaks
+from .walking import (
+    can_walk,
+    is_shaped,
+    join,
+    read_modes,
+    real,
+    resume_search,
+    walk_once,
+    will_shape,
+    with_peaks,
+)
 
 # An earlier fit is not refitted while it keeps this share of the acceptance that it had.
 _KEPT_ACCEPTANCE = 0.9
@@ -66,7 +76,7 @@ def run_round(method: Settings, target: Target, state: State) -> State:
         if step:
             state = when(is_due, functools.partial(step, method, target), state)
     if state.survey:
-        state = when((now == Stage.WALK) & (on_host(state.stage) != now), _resume_search, state)
+        state = when((now == Stage.WALK) & (on_host(state.stage) != now), resume_search, state)
     return close_round(state, ~is_searching)
 
 
@@ -153,11 +163,6 @@ def _peaks(method: Settings, target: Target, state: State) -> State:
     is_waiting = (stage == Stage.PEAKS) & may_wait & ~is_over
     state = replace(state, is_waiting=is_waiting).charged(tally)
     return state.then(stage + 1, is_over | is_waiting)
-
-
-def _resume_search(state: State) -> State:
-    leads = on_host(adopt.read_peaks(state.survey, state.cover.log_evidence)[0])
-    return state.skip_to(Stage.MORE_PEAKS, on_host(state.is_waiting) & leads)
 
 
 def _adopt(

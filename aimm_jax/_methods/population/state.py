@@ -23,7 +23,7 @@ from .walk import Trail
 
 
 class Stage:
-    """The stages of warm-up, in their order. A run may skip one, and returns only to `SHAPE`."""
+    """The stages of warm-up, in their order. A run may skip one, and goes back at most twice."""
 
     REUSE, SUPPORT, PEAKS, ADOPT, WALK, MORE_PEAKS, SHAPE, GROW, EDGES, TRAIN, DRAW = np.arange(
         11, dtype=np.int32

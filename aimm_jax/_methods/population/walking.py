@@ -57,7 +57,10 @@ def will_shape(state: State) -> Any:
 
 
 def join(state: State) -> State:
-    """The peaks join walkers that have found the mass on their own, and shaping begins."""
+    """The peaks join walkers that have found the mass on their own, and shaping begins.
+
+    A run that has shaped its flow already comes back here from the end of the search.
+    """
     if state.survey:
         state = when(on_host(state.has_walked), lambda s: with_peaks(s, real(np.nan)), state)
     if state.shaping is None:
@@ -72,8 +75,9 @@ def join(state: State) -> State:
         state = replace(with_metric(state), trail=replace(state.trail, now=now), moves=moves)
         return _straightened(state, np.True_)
 
-    is_due = will_shape(state)
-    return when(is_due, begin, state).skip_to(Stage.GROW, ~is_due)
+    is_due, is_back = will_shape(state), is_shaped(state)
+    state = when(is_due & ~is_back, begin, state).skip_to(Stage.GROW, ~is_due)
+    return when(is_back, _go_on, state)
 
 
 def with_metric(state: State) -> State:
@@ -152,12 +156,25 @@ def _arrive(state: State) -> State:
     return replace(state, walkers=walkers, cover=cover).with_report(mixture=mixture)
 
 
+def resume_search(state: State) -> State:
+    """If the search is waiting, and its peaks prove to lead to the mass."""
+    if state.survey is None:
+        return state
+    leads = on_host(adopt.read_peaks(state.survey, state.cover.log_evidence)[0])
+    return state.skip_to(Stage.MORE_PEAKS, on_host(state.is_waiting) & leads)
+
+
 def _leave_flow(state: State) -> State:
+    """The flow gives a far better evidence than the walk did, by which to judge the peaks."""
+    assert state.trail is not None
+    walkers = shape.disperse(state.trail, state.walkers, read_modes(state)[1])
+    return resume_search(_go_on(replace(state, walkers=walkers)))
+
+
+def _go_on(state: State) -> State:
     """The ellipsoids grow only for what the flow has left: other modes, a wall, or a poor cover."""
-    assert state.trail is not None and state.shaping is not None
+    assert state.shaping is not None
     cover, outside = on_host((state.shaping.cover, state.shaping.outside))
-    has_modes = read_modes(state)[1]
-    is_wanted = has_modes | (outside > MOST_OUTSIDE)
+    is_wanted = read_modes(state)[1] | (outside > MOST_OUTSIDE)
     is_wanted |= ~cover.is_credible & has_room(*state.walkers.position.shape)
-    state = replace(state, walkers=shape.disperse(state.trail, state.walkers, has_modes))
-    return state.skip_to(Stage.EDGES, ~is_wanted)
+    return state.skip_to(Stage.GROW, is_wanted).skip_to(Stage.EDGES, ~is_wanted)

@@ -35,9 +35,9 @@ _UNTHINNED = 1.5
 _MOST_GROWTH = 8
 # A run that is thinned more than this is too costly to prolong.
 _MOST_PROLONGED_THIN = 8
-# Before the draws are thinned by more than the first of these, the density is inspected. Past the
-# second, an error in log π at any chain, no thinning could give an answer.
-_COSTLY_THIN, _HOPELESS_ROUNDING = 4, 1.0
+# Before draws are made with local moves, the density is inspected. Past this error in log π at any
+# chain, no moves could give an answer.
+_HOPELESS_ROUNDING = 1.0
 
 
 class Run(AbstractCarried):
@@ -147,8 +147,8 @@ class Job(AbstractCarried):
         return examine(self.target, self.exact, draws, *rest)
 
     def _spare_effort(self, run: Run) -> Run:
-        """Chains that rounding has trapped seem to need much thinning, and gain nothing by it."""
-        if self.target.is_metered or run.report.least_thin <= _COSTLY_THIN:
+        """Chains that rounding has trapped seem to need local moves, and gain nothing by them."""
+        if self.target.is_metered or not self.method.makes_local_moves(run.state):
             return run
         findings = self.examine(run, run.state.chains.position)
         run = replace(run, aside=run.aside + cost(self.target))

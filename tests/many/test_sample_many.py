@@ -157,7 +157,7 @@ def test_sets_go_together_and_only_some_go_on(abreast):
     fits = run(SETS, [1.0] * 5)
     for result, y in zip(fits, SETS, strict=True):
         assert_right(result, y)
-    assert ("evaluate_batch", 4) in sizes
+    assert ("_evaluate_batch", 4) in sizes
     # Five sets make two passes, with some more rounds for those that need them.
     assert len(sizes) < 3 * sum(size for _, size in sizes) / len(SETS)
     sizes.clear()

@@ -51,8 +51,9 @@ def read_modes(state: State) -> tuple[Any, ...]:
 
 def will_shape(state: State) -> Any:
     """Ellipsoids come first where the mass is split among modes that look plain. Peaks along one
-    thin ridge seem to be modes too, but they make a rough cover."""
+    thin ridge seem to be modes too, but they make a rough cover. A line has nothing to regress."""
     is_wanted = ~read_modes(state)[0] | on_host(state.is_rough)
+    is_wanted &= state.walkers.position.shape[1] > 1
     return is_wanted & can_walk(state) & (state.shaping is not None)
 
 

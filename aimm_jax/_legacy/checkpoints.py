@@ -66,21 +66,26 @@ def upgrade(saved: Arrays, target: Target, fresh: Any) -> tuple[Arrays, int | No
 
 
 def renumber(saved: Arrays) -> Arrays:
-    """Of version 3 or 4. A warm-up that had found the mass goes on by shaping a flow."""
+    """Of version 3 or 4. A warm-up that had found the mass goes on by shaping a flow. If it had
+    walked there it walks again first, since shaping needs the walkers that fit the metric."""
     if "state.stage" not in saved:
         return saved
     stage, is_local = saved["state.stage"], saved["state.moves.is_local"]
+    has_walked = "state.trail.gradients" in saved and saved["state.has_walked"]
+    is_late = Stage.SHAPE <= stage < _OLD_DRAW
+    walks = stage == Stage.WALK or (is_late and has_walked)
     moved = {"trail.past.": "trail.past.points.", "trail.gradients": "trail.past.gradients"}
     moved |= {"moves.factor": "metric.factor"} if is_local else {}
-    moved |= {"metric.step_size": "moves.step_size"} if stage == Stage.WALK else {}
+    moved |= {"metric.step_size": "moves.step_size"} if walks else {}
     arrays = dict(saved)
     for old, new in moved.items():
         own = (name for name in saved if name.startswith(f"state.{old}"))
         arrays |= {name.replace(old, new, 1): saved[name] for name in own}
     if stage == _OLD_DRAW:
         arrays["state.stage"] = Stage.DRAW
-    elif stage >= Stage.SHAPE:
-        arrays |= {"state.stage": Stage.SHAPE, "state.num_rounds": np.int32(0)}
+    elif is_late:
+        first = Stage.WALK if walks else Stage.SHAPE
+        arrays |= {"state.stage": first, "state.num_rounds": np.int32(0)}
     return arrays
 
 

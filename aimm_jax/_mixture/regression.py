@@ -116,11 +116,12 @@ def regress(
     x = xp.asarray(sample.position, float)
     d, slots = x.shape[1], len(earlier.tilt)
     centre = xp.mean(x, axis=0)
-    unit = xp.sqrt(xp.mean((x - centre[None]) ** 2, axis=0))
+    offsets = x - centre[None]
+    unit = xp.sqrt(xp.mean(offsets**2, axis=0))
     # The first parent keeps its direction, and is scaled to an sd of 1 along it.
     former = xp.argsort(earlier.order)[order]
     lean = earlier.tilt[0][former] * (earlier.unit[order[0]] / earlier.unit[order])
-    first_parent = (x - centre[None])[:, order[0]] + matmul((x - centre[None])[:, order], lean)
+    first_parent = offsets[:, order[0]] + matmul(offsets[:, order], lean)
     unit = assign(unit, order[0], xp.sqrt(xp.mean(first_parent**2)))
     tilt = assign(xp.zeros(earlier.tilt.shape), 0, lean * unit[order] / unit[order[0]])
     frame = replace(earlier, centre=centre, unit=unit, order=order, tilt=tilt)

@@ -16,11 +16,11 @@ import numpy as np
 from bilby.core import utils
 from bilby.core.sampler.base_sampler import NestedSampler
 
+from ._adapters.bilby import CubeLikelihood, CubePrior, Point
+from ._adapters.black_box import black_box, spread
+from ._adapters.likelihood import from_likelihood
 from ._base.optional import require
-from ._interop.bilby import CubeLikelihood, CubePrior, Point
-from ._interop.black_box import black_box, spread
-from ._interop.likelihood import from_likelihood
-from ._results.result import Result
+from ._result.result import Result
 from ._sample import sample
 
 # Workers are tried at this many points. Threads need several at once in order to clash.

@@ -11,16 +11,16 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ._base.random import fast_key
 from ._base.settings import allowing_nans
 from ._base.staging import replace
+from ._default import PopulationAIMM
+from ._default.transition import FittedInfo, FittedState, fitted_state, fitted_step
 from ._diagnostics.status import FATAL, SamplingWarning
-from ._methods.population import PopulationAIMM
-from ._methods.population.transition import FittedInfo, FittedState, fitted_state, fitted_step
-from ._problem.defensive import in_working_precision, read_space
-from ._problem.intake import read_target
-from ._problem.model import Model
-from ._problem.target import Target
-from ._results.result import Result
-from ._running.warm import fitted_mixture, read_earlier
+from ._result.result import Result
+from ._run.warm import fitted_mixture, read_earlier
 from ._sample import sample
+from ._target.defensive import in_working_precision, read_space
+from ._target.intake import read_target
+from ._target.model import Model
+from ._target.target import Target
 
 # A refit makes so many draws of each chain: it needs their pilot, and none of them.
 _REFIT_DRAWS = 300

@@ -9,9 +9,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ._base.random import fast_key
 from ._base.settings import allowing_nans
 from ._fitted_kernel import fitted_kernel
-from ._methods.method import Plan
-from ._methods.paper.method import AbstractPaperMethod
-from ._methods.paper.transition import (
+from ._method import Plan
+from ._paper.method import AbstractPaperMethod
+from ._paper.transition import (
     KernelInfo,
     KernelState,
     first_state,
@@ -19,12 +19,12 @@ from ._methods.paper.transition import (
     transition,
     transition_on_fixed_target,
 )
-from ._problem.defensive import read_space
-from ._problem.intake import read_target
-from ._problem.target import Target
-from ._results.result import Result
-from ._running.devices import refuse_float64_on_tpu
-from ._running.limits import check_size
+from ._result.result import Result
+from ._run.devices import refuse_float64_on_tpu
+from ._run.limits import check_size
+from ._target.defensive import read_space
+from ._target.intake import read_target
+from ._target.target import Target
 
 
 class _Init(Protocol):

@@ -20,33 +20,33 @@ from ._base.programs import Jitted
 from ._base.random import fast_key
 from ._base.settings import allowing_nans
 from ._base.staging import is_eager, on_cpu, on_host, replace
+from ._default import PopulationAIMM
 from ._diagnostics.status import Status
-from ._methods.method import AbstractMethod, Plan, require_integer
-from ._methods.population import PopulationAIMM
-from ._problem.agreement import check_start
-from ._problem.defensive import Foreign, read_space
-from ._problem.inspection import stray_line
-from ._problem.intake import read_exact, read_map, read_target
-from ._problem.ledger import Ledger
-from ._problem.model import AbstractChart, Labels, Model
-from ._problem.seams import move_seams, with_seam
-from ._problem.space import Space
-from ._problem.tally import Tally
-from ._problem.target import AbstractHostDensity
-from ._problem.variables import keeping
-from ._results.result import Result
-from ._running.announce import Clues, announce, naming_solvers
-from ._running.budget import read_limits
-from ._running.checkpoint import was_unbounded
-from ._running.conclude import Output, conclude
-from ._running.devices import hand_back, read_mesh, within
-from ._running.examine import cost, nothing_found
-from ._running.gradient import known_values, with_gradient
-from ._running.interrupt import interruptibly
-from ._running.limits import check_size
-from ._running.run import Job, Run, Steps, round_draws
-from ._running.supervise import Oversight, supervise
-from ._running.warm import read_earlier
+from ._method import AbstractMethod, Plan, require_integer
+from ._result.result import Result
+from ._run.announce import Clues, announce, naming_solvers
+from ._run.budget import read_limits
+from ._run.checkpoint import was_unbounded
+from ._run.conclude import Output, conclude
+from ._run.devices import hand_back, read_mesh, within
+from ._run.examine import cost, nothing_found
+from ._run.gradient import known_values, with_gradient
+from ._run.interrupt import interruptibly
+from ._run.limits import check_size
+from ._run.run import Job, Run, Steps, round_draws
+from ._run.supervise import Oversight, supervise
+from ._run.warm import read_earlier
+from ._target.agreement import check_start
+from ._target.counters import Counters
+from ._target.cuts import move_cuts, with_cut
+from ._target.defensive import Foreign, read_space
+from ._target.inspection import stray_line
+from ._target.intake import read_exact, read_map, read_target
+from ._target.ledger import Ledger
+from ._target.model import AbstractChart, Labels, Model
+from ._target.space import Space
+from ._target.target import AbstractHostDensity
+from ._target.variables import keeping
 
 _DEFAULT_DRAWS = 5000
 
@@ -167,9 +167,9 @@ def sample(
         derived = output.count_derived(target)
         check_size(method, plan, space.dimension, num_draws, sharding, derived)
         output = replace(output, num_derived=sum(derived), angles=labels.of_angles())
-        moves_seams = periodic is not None and target.start.mixture is None and earlier is None
+        moves_cuts = periodic is not None and target.start.mixture is None and earlier is None
         target, exact = replace(target, sharding=sharding), read_exact(logdensity, target, args)
-        job = Job(method, target, plan, output, moves_seams, earlier, exact)
+        job = Job(method, target, plan, output, moves_cuts, earlier, exact)
         oversight = Oversight(
             target_ess, progress, checkpoint, *limits, began, debug_nans, logdensity, args
         )
@@ -202,7 +202,7 @@ def _transformed(
             result, clues, points = call(*jax.lax.stop_gradient((job, key)), labels)
         result = announce(result, clues, throw)
     box = result.mixture.space.box
-    target = job.target if box is None else with_seam(job.target, box.seam, box.is_unrolled)
+    target = job.target if box is None else with_cut(job.target, box.cut, box.is_unrolled)
     return with_gradient(target, points, result)
 
 
@@ -221,9 +221,9 @@ def _eager(
 @Jitted
 def _traced(job: Job, key: PRNGKeyArray, labels: Labels) -> tuple[Result, Clues, Array]:
     watch = functools.partial(place, sharding=job.target.sharding)
-    aside = Tally.empty(job.target.dimension)
-    if job.moves_seams:
-        target, aside = move_seams(job.target, key)
+    aside = Counters.empty(job.target.dimension)
+    if job.moves_cuts:
+        target, aside = move_cuts(job.target, key)
         job = replace(job, target=target)
     return _conclude(job, job.finish(watch(job.begin(key, aside)), watch, Steps()), labels)
 
@@ -241,22 +241,22 @@ def _conclude(
     """The result, what shows the cause of a failure, and the flat draws."""
     assert run.record is not None
     report, output, target = run.report, job.output, job.target
-    tally, spent = report.tally + run.aside, cost(target)
+    counters, spent = report.counters + run.aside, cost(target)
     infinite_at = line = None
     if is_eager():
         output = replace(output, num_draws=int(run.record.num_draws))
-    if not is_eager() or tally.num_infinite:
-        infinite_at = target.space.to_position(tally.infinite_point)[0]
+    if not is_eager() or counters.num_infinite:
+        infinite_at = target.space.to_position(counters.infinite_point)[0]
         if output.constrain is not None and output.is_chart:
             infinite_at = output.constrain(infinite_at).draw
     if is_eager() and (
-        tally.total + spent.total > most_evaluations
+        counters.total + spent.total > most_evaluations
         or on_host(report.status) & Status.BUDGET_REACHED
     ):
         status = on_host(report.status) | np.int32(Status.BUDGET_REACHED)
-        report, findings = replace(report, tally=tally, status=status), nothing_found()
+        report, findings = replace(report, counters=counters, status=status), nothing_found()
     else:
-        report, findings = replace(report, tally=tally + spent), job.examine(run)
+        report, findings = replace(report, counters=counters + spent), job.examine(run)
     result = conclude(target, job.method, run.state, report, run.record, output, labels, findings)
     if is_eager() and findings.draws is not None and findings.has_stray_index:
         line = stray_line(target, findings.draws)

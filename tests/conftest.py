@@ -104,6 +104,6 @@ def lenient():
 
 @pytest.fixture(scope="session")
 def unbroken():
-    from tests.running import small
+    from tests.run import small
 
     return small.run()

@@ -7,7 +7,7 @@ from scipy import stats
 
 import aimm_jax as aimm
 from aimm_jax._base.staging import replace
-from aimm_jax._methods.paper.adaptation import Adaptation
+from aimm_jax._paper.adaptation import Adaptation
 
 # x0 = 1 + 2 log G for G ~ Gamma(2), and x1 given x0 is N(x0 / 2 - 2, 0.7²).
 START = aimm.Normal(np.array([0.0, -1.0]), 3.0)

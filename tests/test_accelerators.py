@@ -20,10 +20,10 @@ import pytest
 import aimm_jax as aimm
 from aimm_jax._base.pool import may_wait
 from aimm_jax._base.programs import Program
-from aimm_jax._methods.method import Plan
-from aimm_jax._running.run import Steps
+from aimm_jax._method import Plan
+from aimm_jax._run.run import Steps
 from tests.checks import KEY, target_of
-from tests.running import small
+from tests.run import small
 
 PLATFORMS = ("cuda", "tpu")
 METHODS = {

@@ -11,8 +11,8 @@ from scipy import special
 
 import aimm_jax as aimm
 from aimm_jax._base.random import fast_key
-from aimm_jax._problem.defensive import read_space
-from aimm_jax._problem.intake import read_target
+from aimm_jax._target.defensive import read_space
+from aimm_jax._target.intake import read_target
 from tests.checks import KEY, assert_evidence, assert_mean, assert_moments
 
 LINE = {
@@ -149,14 +149,14 @@ def test_mass_against_a_wall():
     assert_moments(result.draws[..., 1], 1e-9, 1e-9)
 
 
-def test_a_mode_on_the_seam_of_an_angle():
+def test_a_mode_on_the_cut_of_an_angle():
     result = aimm.sample(
         lambda t: 10 * jnp.cos(t), aimm.Normal(0, 2), key=KEY, bounds=(0, 2 * np.pi), periodic=True
     )
     assert_evidence(result, 9.78085)
     assert_mean(np.cos(result.draws), 0.9486)
     assert 0 < result.draws.min() < 0.1 and 6.2 < result.draws.max() < 2 * np.pi
-    assert abs(result.mixture.space.box.seam[0] - np.pi) < 1
+    assert abs(result.mixture.space.box.cut[0] - np.pi) < 1
 
 
 def test_a_thin_ridge_that_winds_round_two_angles():

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from aimm_jax._running.pace import Pace
+from aimm_jax._run.pace import Pace
 from tests.checks import ERRORS
 
 pytestmark = pytest.mark.slow
@@ -21,7 +21,7 @@ KAPPA, SD = 4.0, 0.1
 
 
 def problem(bilby, watch=lambda parameters: None):
-    """0 < b < a < 1 by a conditional prior, a < 0.8 by a constraint, and an angle at its seam."""
+    """0 < b < a < 1 by a conditional prior, a < 0.8 by a constraint, and an angle at its cut."""
 
     class Likelihood(bilby.Likelihood):
         def log_likelihood(self, parameters):
@@ -119,7 +119,7 @@ def test_a_schedulers_signal_saves_the_job_and_the_same_call_resumes(bilby, inst
 
 
 def cube_prior(priors):
-    from aimm_jax._interop.bilby import CubePrior
+    from aimm_jax._adapters.bilby import CubePrior
 
     return CubePrior(priors, list(priors), {})
 
@@ -190,7 +190,7 @@ def test_a_prior_is_held_to_its_own_transform(bilby):
 @pytest.mark.parametrize("can_be_copied", [True, False])
 @pytest.mark.parametrize("use_ratio", [False, True])
 def test_a_likelihood_with_state_is_right_in_threads(bilby, can_be_copied, use_ratio):
-    from aimm_jax._interop.bilby import CubeLikelihood
+    from aimm_jax._adapters.bilby import CubeLikelihood
 
     class Stateful(bilby.Likelihood):
         def log_likelihood(self):

@@ -10,7 +10,7 @@ import aimm_jax as aimm
 from aimm_jax._base.programs import compiled
 from aimm_jax._base.staging import replace
 from aimm_jax._moves.independence import Points
-from aimm_jax._problem.defensive import read_space, read_start
+from aimm_jax._target.defensive import read_space, read_start
 from tests import skewed
 
 CHAINS, STEPS = 10_000, 8

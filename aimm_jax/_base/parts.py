@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from .arrays import xp
 from .pool import may_wait, num_cores
-from .programs import Program, is_rehearsal, portable, runs_in_numpy
+from .programs import Program, is_precompiling, portable, runs_in_numpy
 from .settings import adopting, thread_settings
 from .staging import is_eager, on_host
 
@@ -33,7 +33,7 @@ def in_parts(program: Program[..., T], number: int, shared: tuple, batch: PyTree
         outputs = jax.lax.map(lambda own: program(*shared, *own), stacked)
         return [jax.tree.map(lambda x, i=i: x[i], outputs) for i in range(number)]
     calls = [(*shared, *jax.tree.map(lambda x, i=i: x[i], stacked)) for i in range(number)]
-    if num_cores() == 1 or is_rehearsal() or not runs_in_numpy(shared):
+    if num_cores() == 1 or is_precompiling() or not runs_in_numpy(shared):
         return [program(*call) for call in calls]
     jitted, settings = program.jitted(calls[0]), thread_settings()
     if not _can_overlap(jitted.trace(*calls[0]).jaxpr):

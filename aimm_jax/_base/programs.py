@@ -48,7 +48,7 @@ _SMALL = 2**18
 # Programs are kept for so many densities. Each takes 30 to 100 MB.
 _MOST_DENSITIES = 16
 
-_rehearsal = threading.local()
+_precompiling = threading.local()
 _every_jitted: "weakref.WeakSet[Jitted]" = weakref.WeakSet()
 _densities: set[Hashable] = set()
 
@@ -71,17 +71,17 @@ director = contextvars.ContextVar[AbstractDirector | None]("director", default=N
 
 
 @contextlib.contextmanager
-def rehearsing(take: Callable[[Lowered], object]) -> Iterator[None]:
+def precompiling(take: Callable[[Lowered], object]) -> Iterator[None]:
     """In this thread, a program that is called is lowered, given to `take`, and returns zeros."""
-    _rehearsal.take = take
+    _precompiling.take = take
     try:
         yield
     finally:
-        _rehearsal.take = None
+        _precompiling.take = None
 
 
-def is_rehearsal() -> bool:
-    return getattr(_rehearsal, "take", None) is not None
+def is_precompiling() -> bool:
+    return getattr(_precompiling, "take", None) is not None
 
 
 def _holds_keys(like: Any) -> bool:
@@ -182,7 +182,7 @@ class Program(Generic[P, T]):
         return self.jitted((args, kwargs))(*args, **kwargs)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
-        take, conductor = getattr(_rehearsal, "take", None), director.get()
+        take, conductor = getattr(_precompiling, "take", None), director.get()
         if not is_eager() or (take is None and conductor is None):
             return self.run(*args, **kwargs)
         if take is None:

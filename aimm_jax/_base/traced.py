@@ -38,7 +38,7 @@ _memo = contextvars.ContextVar[dict[Hashable, Any] | None]("memo", default=None)
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # The rules in these files are right, and close over no data. `custom_gradient` wraps a user's.
 _TRUSTED = re.compile(
-    r"\b(jax._src(?!.custom_der)|jax.experimental|numpyro.dist|aimm_jax._interop)"
+    r"\b(jax._src(?!.custom_der)|jax.experimental|numpyro.dist|aimm_jax._adapters)"
 )
 _PLAIN = (type(None), bool, int, float, complex, str, enum.Enum, np.dtype, jax.core.ShapedArray)
 

@@ -16,10 +16,10 @@ from .._base.programs import make_room
 from .._base.staging import is_eager, on_cpu
 from .._base.traced import unchanging
 from .._diagnostics.status import SamplingWarning
-from .._results.result import Result
-from .._running.devices import read_mesh
-from .._running.interrupt import interruptibly
-from .._running.progress import is_wanted
+from .._result.result import Result
+from .._run.devices import read_mesh
+from .._run.interrupt import interruptibly
+from .._run.progress import is_wanted
 from .._sample import sample
 from .batches import Batches
 from .crew import Crew, Solo

@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 from .._base.processes import fetch, is_key
 from .._base.programs import Program
 from .._base.staging import on_cpu
-from .._running.limits import available_bytes
+from .._run.limits import available_bytes
 from .crew import Crew, signature
 
 # The most sets on one device at a time, for a CPU and for an accelerator; and on all of them.

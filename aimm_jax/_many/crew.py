@@ -16,8 +16,8 @@ from .._base.pool import may_wait, num_cores
 from .._base.programs import AbstractDirector, Program, director
 from .._base.settings import adopting, thread_settings
 from .._base.staging import on_cpu
-from .._running.interrupt import stop_if_interrupted
-from .._running.limits import available_bytes
+from .._run.interrupt import stop_if_interrupted
+from .._run.limits import available_bytes
 
 # Python is a tenth of a run or more, so the turn could keep no more runs than this busy.
 _MOST_RUNS = 8

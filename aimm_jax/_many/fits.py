@@ -9,9 +9,9 @@ import numpy as np
 
 from .._base.optional import require
 from .._diagnostics.status import FATAL, Status, explain
-from .._results.columns import as_text, column_names, columns, distinct
-from .._results.result import Result
-from .._results.summary import ESTIMATES, MOST_ROWS, Summary, estimates, with_error, with_walls
+from .._result.columns import as_text, column_names, columns, distinct
+from .._result.result import Result
+from .._result.summary import ESTIMATES, MOST_ROWS, Summary, estimates, with_error, with_walls
 
 # A message names no more sets than this.
 _MOST_NAMED = 10

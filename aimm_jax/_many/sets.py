@@ -11,8 +11,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._base.processes import is_key
 from .._base.random import fast_key
 from .._base.staging import Partitioned
-from .._problem.model import Model
-from .._problem.target import AbstractHostDensity
+from .._target.model import Model
+from .._target.target import AbstractHostDensity
 from .fits import has_failed
 
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.numerics import log_chi_square, select, share
 from .._base.random import to_normal, uniforms
-from .._mixture.mixture import Mixture
-from .._problem.target import Tally, Target
+from .._proposal.mixture import Mixture
+from .._target.target import Counters, Target
 from .independence import Points, evaluate, log_ratio
 
 # The step is tuned for this acceptance. At 1 it would be an independent draw of the ellipsoid.
@@ -25,7 +25,7 @@ def crank_nicolson(
     walkers: Points,
     step_size: Float[Array, ""],
     temperature: Float[Array, ""] | float = 1.0,
-) -> tuple[Points, Bool[Array, " n"], Tally]:
+) -> tuple[Points, Bool[Array, " n"], Counters]:
     """z′ = √(1 − s²) z + s·r·ε in whitened coordinates, where r² is the t's variance given z."""
     n, d = walkers.position.shape
     assert mixture.df is not None
@@ -36,10 +36,10 @@ def crank_nicolson(
     variance = (mixture.df + jnp.sum(z**2, axis=1)) / (mixture.df + d)
     scale = step_size * jnp.sqrt(variance * jnp.exp(-log_chi_square(normals[:, d], mixture.df + d)))
     z = jnp.sqrt(1 - step_size**2) * z + scale[:, None] * normals[:, :d]
-    proposed, tally = evaluate(target, mixture.place(slots, z))
+    proposed, counters = evaluate(target, mixture.place(slots, z))
     new = log_ratio(proposed.log_tempered(temperature), mixture.explain(proposed.position)[0])
     accepted = new - jnp.log(accept) > log_ratio(walkers.log_tempered(temperature), log_mixture)
-    return select(accepted, proposed, walkers), accepted, tally
+    return select(accepted, proposed, walkers), accepted, counters
 
 
 def tuned(step_size: Float[Array, ""], accepted: Bool[Array, " n"]) -> Float[Array, ""]:

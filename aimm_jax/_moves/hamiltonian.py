@@ -11,8 +11,8 @@ from .._base.arrays import matmul
 from .._base.numerics import count, finite, select
 from .._base.random import to_normal, uniforms
 from .._base.staging import replace
-from .._mixture.low_rank import LowRank
-from .._problem.target import Tally, Target
+from .._proposal.low_rank import LowRank
+from .._target.target import Counters, Target
 from .independence import Points
 
 # From z to x, with the log Jacobian.
@@ -53,7 +53,7 @@ class Trajectories(eqx.Module):
     after: Place
     gain: Float[Array, " n"]
     accepted: Bool[Array, " n"]
-    tally: Tally
+    counters: Counters
 
     @property
     def num_divergences(self) -> Int[Array, ""]:
@@ -106,7 +106,7 @@ def hamiltonian(
     size, momentum = (step_size * jnp.exp(-_JITTER * shrink**5))[:, None], to_normal(noise)
 
     def leapfrog(i: Array, carry: tuple) -> tuple:
-        z, momentum, first, _, tally = carry
+        z, momentum, first, _, counters = carry
         (x, log_jacobian), pull_back = jax.vjp(chart, z)
         log_target, gradient, aux, spent = target.differentiate(x)
         force = finite(pull_back((gradient, jnp.ones_like(log_jacobian)))[0])
@@ -114,13 +114,13 @@ def hamiltonian(
         momentum += jnp.where((i == 0) | (i == steps), kick / 2, kick)
         end = Place(Points(x, log_target, unknown, aux), gradient, z, log_jacobian)
         first = select(i == 0, end, first)
-        return z + size * momentum, momentum, first, end, tally.counting(spent)
+        return z + size * momentum, momentum, first, end, counters.counting(spent)
 
     # The first pass only finds the gradient at the start, so the density is compiled once.
     unknown = jnp.full_like(walkers.log_target, jnp.nan)
     blank = Place(walkers, z, z, unknown)
-    _, last, before, end, tally = jax.lax.fori_loop(
-        jnp.int32(0), steps + 1, leapfrog, (z, momentum, blank, blank, Tally.empty(d))
+    _, last, before, end, counters = jax.lax.fori_loop(
+        jnp.int32(0), steps + 1, leapfrog, (z, momentum, blank, blank, Counters.empty(d))
     )
     rise = end.points.log_target - before.points.log_target + end.log_jacobian - before.log_jacobian
     gain = finite(rise + jnp.sum(momentum**2 - last**2, axis=1) / 2, -jnp.inf)
@@ -129,4 +129,4 @@ def hamiltonian(
         both = returns(both.points.position, both.latent)
         gain = jnp.where(both[:n] & both[n:], gain, -jnp.inf)
     accepted, before = jnp.log(accept) < gain, replace(before, points=walkers)
-    return Trajectories(before, select(accepted, end, before), gain, accepted, tally)
+    return Trajectories(before, select(accepted, end, before), gain, accepted, counters)

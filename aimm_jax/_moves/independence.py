@@ -17,9 +17,9 @@ from .._base.numerics import select
 from .._base.random import branch, log_uniform, uniform
 from .._base.staging import AbstractBatch, AbstractCarried, replace
 from .._base.trees import float_dtype
-from .._mixture.mixture import Mixture, propose
-from .._problem.defensive import Defensive
-from .._problem.target import Tally, Target
+from .._proposal.mixture import Mixture, propose
+from .._target.defensive import Defensive
+from .._target.target import Counters, Target
 
 
 class Points(AbstractBatch):
@@ -60,13 +60,15 @@ def furnished(tree: PyTree, target: Target) -> PyTree:
 
 def evaluate(
     target: Target, position: Float[Array, "*batch d"], wanted: Bool[Array, "*batch"] | bool = True
-) -> tuple[Points, Tally]:
+) -> tuple[Points, Counters]:
     """Evaluate π and Q0. A point that is not finite is moved, and keeps zero density."""
     batch, flat = position.shape[:-1], position.reshape(-1, target.dimension)
-    log_target, aux, tally = target.evaluate_with_aux(flat, jnp.broadcast_to(wanted, batch).ravel())
+    log_target, aux, counters = target.evaluate_with_aux(
+        flat, jnp.broadcast_to(wanted, batch).ravel()
+    )
     flat = target.spread_out(jnp.where(jnp.isfinite(flat), flat, target.start.centre[None]))
     points = Points(flat, log_target, target.start.log_prob(flat), aux)
-    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), points), tally
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), points), counters
 
 
 class Proposal(AbstractCarried):

@@ -11,7 +11,7 @@ from .._base.arrays import take, xp
 from .._base.numerics import count_below, select
 from .._base.random import to_normal, uniforms
 from .._base.staging import AbstractCarried
-from .._problem.target import Tally, Target
+from .._target.target import Counters, Target
 from .independence import Points, evaluate
 
 # A move tries so many stretches, each by a factor whose log has this sd.
@@ -39,18 +39,20 @@ class Stretches(AbstractCarried):
 
 def stretch(
     key: PRNGKeyArray, target: Target, walkers: Points, ways: Stretches, used: Bool[Array, " ways"]
-) -> tuple[Points, Tally]:
+) -> tuple[Points, Counters]:
     """Metropolis steps, each in one of the `used` ways at random."""
     ends = jnp.cumsum(used.astype(float))
 
-    def step(carry: tuple[Points, Tally], chances: Array) -> tuple[tuple[Points, Tally], None]:
-        (walkers, tally), (pick, noise, accept) = carry, chances
+    def step(
+        carry: tuple[Points, Counters], chances: Array
+    ) -> tuple[tuple[Points, Counters], None]:
+        (walkers, counters), (pick, noise, accept) = carry, chances
         chosen = count_below(ends, pick * ends[-1])
         own = jax.tree.map(lambda x: take(x, chosen), ways)
         position, log_jacobian = own.apply(walkers.position, _LOG_SD * to_normal(noise))
         proposed, spent = evaluate(target, position)
         accepted = jnp.log(accept) < proposed.log_target + log_jacobian - walkers.log_target
-        return (select(accepted, proposed, walkers), tally.counting(spent)), None
+        return (select(accepted, proposed, walkers), counters.counting(spent)), None
 
     (chances,) = uniforms(key, (_TRIES, 3, len(walkers.position)))
-    return jax.lax.scan(step, (walkers, Tally.empty(target.dimension)), chances)[0]
+    return jax.lax.scan(step, (walkers, Counters.empty(target.dimension)), chances)[0]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._base.numerics import select
-from .._problem.target import Target
+from .._target.target import Target
 from .independence import Points
 
 

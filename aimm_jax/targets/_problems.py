@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._problem.starts import AbstractStart, Normal, Uniform
+from .._target.starts import AbstractStart, Normal, Uniform
 from ._velocities import VELOCITIES
 
 _LOG_TWO_PI = math.log(2 * math.pi)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from aimm_jax._problem.starts import AbstractStart
+from aimm_jax._target.starts import AbstractStart
 
 LogDensity = Callable[[Float[Array, " d"]], Float[Array, ""]]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
-from tests.results.made import make_result
+from tests.result.made import make_result
 
 RESULT = make_result(np.zeros((2, 3)))
 

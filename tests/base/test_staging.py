@@ -42,7 +42,7 @@ def test_no_program_of_a_run_is_compiled_twice():
 
 def test_only_a_run_with_new_shapes_looks_ahead(monkeypatch):
     looks = []
-    monkeypatch.setattr(aimm.PopulationAIMM, "rehearse", lambda *_: looks.append(1))
+    monkeypatch.setattr(aimm.PopulationAIMM, "precompile", lambda *_: looks.append(1))
 
     def logdensity(x, y):
         return -jnp.sum((x[0] - y) ** 2) - x[1] ** 2

@@ -7,9 +7,9 @@ from scipy import special, stats
 import aimm_jax as aimm
 from aimm_jax._diagnostics.circular import circular_convergence
 from aimm_jax._diagnostics.convergence import convergence
-from aimm_jax._problem.model import Labels
+from aimm_jax._target.model import Labels
 from tests.checks import ERRORS, KEY
-from tests.results.made import make_result
+from tests.result.made import make_result
 
 
 def hours(seed, kappa, size=(4, 1000, 1)):

@@ -7,9 +7,9 @@ import pytest
 
 import aimm_jax as aimm
 from aimm_jax._many.fits import Failure, Fits
-from aimm_jax._problem.model import Labels
+from aimm_jax._target.model import Labels
 from tests.many.squares import SETS, VOID, assert_right, fit
-from tests.results.made import make_result, normal_result
+from tests.result.made import make_result, normal_result
 
 NOISE = np.random.default_rng(0).normal(size=(4, 100))
 

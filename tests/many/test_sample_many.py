@@ -19,7 +19,7 @@ from aimm_jax._many import batches, crew
 from tests.checks import KEY
 from tests.many import squares
 from tests.many.squares import SETS, SETTINGS, START, VOID, assert_right, fit
-from tests.running.small import assert_identical
+from tests.run.small import assert_identical
 
 # Set 1 has no support, and set 3 cannot be traced.
 MIXED = [SETS[0], VOID, SETS[2], "no data", SETS[4], np.array([3.0, 3.5])]
@@ -125,7 +125,7 @@ def test_a_checkpoint_keeps_the_finished_sets(fits, tmp_path, monkeypatch, capsy
         assert_identical(resumed, unbroken)
 
     monkeypatch.setattr(aimm.PopulationAIMM, "warm_up", None)
-    monkeypatch.setattr(aimm.PopulationAIMM, "rehearse", lambda *_: None)
+    monkeypatch.setattr(aimm.PopulationAIMM, "precompile", lambda *_: None)
     with pytest.warns(aimm.SamplingWarning, match="Set 1 raised .* another model or call"):
         changed = fit([SETS[0], SETS[0], *SETS[2:]], checkpoint=folder, progress=True)
     assert changed.ok.tolist() == [True, False, True, True, True]

@@ -9,13 +9,13 @@ from scipy import special, stats
 
 import aimm_jax as aimm
 from aimm_jax._base.random import branch, fast_key
-from aimm_jax._mixture.mixture import Mixture
 from aimm_jax._moves import crank_nicolson, independence
 from aimm_jax._moves.hamiltonian import hamiltonian
 from aimm_jax._moves.turn import turn
-from aimm_jax._problem.defensive import read_space
-from aimm_jax._problem.intake import read_target
-from aimm_jax._problem.seams import with_seam
+from aimm_jax._proposal.mixture import Mixture
+from aimm_jax._target.cuts import with_cut
+from aimm_jax._target.defensive import read_space
+from aimm_jax._target.intake import read_target
 from tests import skewed
 from tests.checks import ERRORS, KEY, target_of
 
@@ -127,7 +127,7 @@ def test_a_turn_gives_each_image_its_share_and_its_density():
     start, key = aimm.Uniform(np.full(2, -1.0), 1.0), fast_key(KEY)
     space = read_space(start, (-1.0, 1.0), True)
     target = read_target(lambda x: 5 * jnp.cos(np.pi * jnp.sum(x)), start, space, None, key)
-    target = with_seam(target, np.zeros(2), True)
+    target = with_cut(target, np.zeros(2), True)
     before = independence.evaluate(target, np.tile([3.1, 3.2], (20_000, 1)))[0]
     turned = jax.jit(turn)(key, target, before)
     exact = independence.evaluate(target, turned.position)[0]

@@ -1,0 +1,181 @@
+"""The rounds in which walkers make Hamiltonian moves: to the mass, and then to shape the flow."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from .._base.placement import place
+from .._base.staging import Partitioned, on_host, replace, when
+from .._base.trees import float_dtype
+from .._moves.independence import Block, Points
+from .._proposal.curved import Curved
+from .._target.counters import Counters
+from .._target.target import Target
+from . import adopt, draw, pilot, shape, walk
+from .draw import Offer, Visits
+from .grow import MOST_OUTSIDE, has_room
+from .metric import Metric
+from .state import Stage, State
+
+
+def real(value: float) -> Any:
+    return np.asarray(value, float_dtype())
+
+
+def can_walk(state: State) -> Any:
+    """Whether Hamiltonian moves are allowed, and the gradient has not proved to be NaN."""
+    is_blind = np.False_ if state.search is None else on_host(state.search.by_differences)
+    return ~is_blind & (state.trail is not None)
+
+
+def is_shaped(state: State) -> Any:
+    """Whether this run has regressed a flow."""
+    return np.False_ if state.shaping is None else on_host(state.shaping.reach)[0, 0] > -np.inf
+
+
+def with_peaks(state: State, log_mass: Any, log_at_peaks: Array | None = None) -> State:
+    assert state.search is not None
+    mixture, added = adopt.adopt(state.report.mixture, state.search.peaks, log_mass, log_at_peaks)
+    increments = on_host(state.report.num_increments) + on_host(added)
+    return state.with_report(mixture=mixture, num_increments=increments)
+
+
+def read_modes(state: State) -> tuple[Any, ...]:
+    """Whether no mode has most of the mass, and whether several have some."""
+    if state.search is None:
+        return np.False_, np.False_
+    return on_host(adopt.read_peaks(state.search, state.cover.log_evidence))[1:]
+
+
+def will_shape(state: State) -> Any:
+    """Ellipsoids come first where the mass is split among modes that look plain. Peaks along one
+    thin ridge seem to be modes too, but they make a rough cover. A line has nothing to regress."""
+    is_wanted = ~read_modes(state)[0] | on_host(state.is_rough)
+    is_wanted &= state.walkers.position.shape[1] > 1
+    return is_wanted & can_walk(state) & (state.shaping is not None)
+
+
+def join(state: State) -> State:
+    """The peaks join walkers that have found the mass on their own, and shaping begins.
+
+    A run that has shaped its flow already comes back here from the end of the search.
+    """
+    if state.search:
+        state = when(on_host(state.has_walked), lambda s: with_peaks(s, real(np.nan)), state)
+    if state.shaping is None:
+        return state.skip_to(Stage.GROW, np.True_)
+
+    def begin(state: State) -> State:
+        assert state.trail is not None
+        peaks = state.search and state.search.peaks
+        now = shape.choose_walkers(state.walkers, peaks, read_modes(state)[1])
+        most = real(walk.MOST_STEPS)
+        moves = replace(state.moves, most_steps=most, ceiling=most)
+        state = replace(with_metric(state), trail=replace(state.trail, now=now), moves=moves)
+        return _straightened(state, np.True_)
+
+    is_due, is_back = will_shape(state), is_shaped(state)
+    state = when(is_due & ~is_back, begin, state).skip_to(Stage.GROW, ~is_due)
+    return when(is_back, _go_on, state)
+
+
+def with_metric(state: State) -> State:
+    """A run that made no Hamiltonian walk takes the shape of its heaviest component."""
+
+    def of_heaviest(metric: Metric) -> Metric:
+        return pilot.metric_of_heaviest(metric, state.report.mixture)
+
+    is_unfitted = ~(on_host(state.has_walked) & can_walk(state))
+    return replace(state, metric=when(is_unfitted, of_heaviest, state.metric))
+
+
+def warming_block(target: Target, state: State) -> tuple[State, Points, Block, Visits]:
+    """A block of the walkers, in the shapes of the kept draws' blocks if they are as many. While
+    they walk to the mass, they make no independence steps."""
+    assert state.trail is not None
+    is_shaping, curved = on_host(state.stage) == Stage.SHAPE, state.report.curved
+    layout, size = state.chains.log_target.shape, draw.VISITS * shape.PERIOD * walk.NUM_WALKERS
+    layout = layout if math.prod(layout) == walk.NUM_WALKERS else (walk.NUM_WALKERS, 1)
+    walkers = walk.lay_out(state.trail.now, Partitioned(layout))
+    walkers = walkers if target.sharding is None else place(walkers, target.sharding)
+    mixture = replace(state.report.mixture, curved=curved and replace(curved, share=real(1)))
+
+    def offer(carry: tuple[Array, Offer, Counters]) -> tuple[Array, Offer, Counters]:
+        wanted = np.ones(size, bool)
+        return draw.make_offer(carry[0], target, mixture, walkers, wanted, state.moves.push)
+
+    none = Offer.none(walk.NUM_WALKERS, size, target), Counters.empty(target.dimension)
+    key, offered, counters = when(is_shaping, offer, (state.key, *none))
+    moves = replace(state.moves, period=1 + (shape.PERIOD - 1) * is_shaping.astype(np.int32))
+    limit = np.int32(layout[1] * draw.VISITS) * moves.period
+    chart = draw.Chart.of(state.metric.factor, curved is not None)
+    given = mixture, chart, None, walkers, offered, moves, limit, np.True_
+    key, now, block, moves, spent, visits = draw.move(key, target, *given)
+    assert visits is not None
+    return replace(state, key=key, moves=moves).charged(counters).charged(spent), now, block, visits
+
+
+def walk_once(target: Target, state: State) -> State:
+    """A round of the walk, or of shaping the flow."""
+    is_shaping, rounds = on_host(state.stage) == Stage.SHAPE, on_host(state.num_rounds)
+    state, now, block, visits = warming_block(target, _straightened(state, ~is_shaping))
+
+    def to_the_mass(state: State) -> State:
+        assert state.trail is not None
+        given = state.metric, state.moves, rounds + 1
+        trail, metric, moves, has_arrived = walk.learn(state.trail, visits, now, *given)
+        state = replace(state, trail=trail, metric=metric, moves=moves)
+        return when(on_host(has_arrived), _arrive, state).then(Stage.SHAPE, has_arrived)
+
+    def in_the_flow(state: State) -> State:
+        assert state.trail and state.shaping and state.report.curved
+        given = visits, now, block, state.report.curved.flow, state.shaping, state.moves, rounds
+        trail, flow, shaping, moves, has_ended = shape.learn(state.trail, *given)
+        state = replace(state, trail=trail, shaping=shaping, moves=moves, cover=shaping.cover)
+        state = state.with_report(curved=Curved(flow, real(0.5)))
+        return when(on_host(has_ended), _leave_flow, state.then(Stage.GROW, has_ended))
+
+    state = when(~is_shaping, to_the_mass, state)
+    return when(is_shaping, in_the_flow, state) if state.shaping else state
+
+
+def _straightened(state: State, is_due: Any) -> State:
+    assert state.trail is not None
+    curved = state.report.curved
+    return state.with_report(
+        curved=curved and walk.straighten(curved, state.metric, state.trail, is_due)
+    )
+
+
+def _arrive(state: State) -> State:
+    assert state.trail is not None
+    given = state.trail, state.metric, state.report.mixture, state.walkers
+    mixture, walkers, log_mass = walk.gather(*given)
+    cover = replace(state.cover, log_evidence=log_mass)
+    return replace(state, walkers=walkers, cover=cover).with_report(mixture=mixture)
+
+
+def resume_search(state: State) -> State:
+    """If the search is waiting, and its peaks prove to lead to the mass."""
+    if state.search is None:
+        return state
+    leads = on_host(adopt.read_peaks(state.search, state.cover.log_evidence)[0])
+    return state.skip_to(Stage.MORE_PEAKS, on_host(state.is_waiting) & leads)
+
+
+def _leave_flow(state: State) -> State:
+    """The flow gives a far better evidence than the walk did, by which to judge the peaks."""
+    assert state.trail is not None
+    walkers = shape.disperse(state.trail, state.walkers, read_modes(state)[1])
+    return resume_search(_go_on(replace(state, walkers=walkers)))
+
+
+def _go_on(state: State) -> State:
+    """The ellipsoids grow only for what the flow has left: other modes, a wall, or a poor cover."""
+    assert state.shaping is not None
+    cover, outside = on_host((state.shaping.cover, state.shaping.outside))
+    is_wanted = read_modes(state)[1] | (outside > MOST_OUTSIDE)
+    is_wanted |= ~cover.is_credible & has_room(*state.walkers.position.shape)
+    return state.skip_to(Stage.GROW, is_wanted).skip_to(Stage.EDGES, ~is_wanted)

@@ -1,1 +1,0 @@
-"""The samplers: the paper's and the default, behind one protocol."""

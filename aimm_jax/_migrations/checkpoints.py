@@ -1,0 +1,172 @@
+"""Checkpoints of earlier versions, brought up to the present one.
+
+A checkpoint names each array by its path. One that is not returned here is a fresh run's.
+"""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.staging import replace
+from .._default.metric import Metric
+from .._default.pilot import metric_of_heaviest
+from .._default.state import Stage, State
+from .._diagnostics.status import SamplingWarning
+from .._proposal.mixture import Mixture
+from .._target.target import Target
+from .carry import Warped, unwarped
+from .warp import Coupling, Margins, Warp
+
+Arrays = dict[str, Any]
+
+# The parts of a path that version 2 renamed, and those that version 6 did, in this order.
+_RENAMED = {
+    ".assisted": ".needs_local_moves",
+    ".num_lanes": ".num_subchains",
+    ".tally.": ".counters.",
+    ".survey.search.": ".survey.record.",
+    ".survey.": ".search.",
+    ".curved.warp.": ".curved.flow.",
+}
+# The default method's components had this many degrees of freedom, plus the dimension.
+_BASE_DF = 4
+# It made a Hamiltonian move of this many steps before every so many independence steps.
+_LEAPFROG_STEPS = _PERIOD = 8
+# Versions 3 and 4 had one stage fewer.
+_OLD_DRAW = 9
+_MIXTURE = "means", "cholesky_factors", "log_weights", "active", "inverse_factors"
+
+
+def rename(header: dict[str, Any], saved: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """Of any version: the header and the arrays under their present names."""
+    for old, new in _RENAMED.items():
+        saved = {name.replace(old, new): array for name, array in saved.items()}
+    return {"cut": header.get("seam")} | header, saved
+
+
+def upgrade(saved: Arrays, target: Target, fresh: Any) -> tuple[Arrays, int | None]:
+    """Of version 1 or 2: the arrays that still have a use, and the degrees of freedom of an
+    old mixture that the run goes on with."""
+    if not isinstance(fresh, State):
+        # The table of peaks is now smaller in many dimensions, and its search is made again.
+        if (
+            fresh.search
+            and np.shape(saved.get("state.search.peaks.hits", ())) != fresh.search.peaks.hits.shape
+        ):
+            saved = {name: x for name, x in saved.items() if not name.startswith("state.search.")}
+        return saved, None
+    warp = _read_warp(saved, "state.report.warp")
+    if "record.num_draws" in saved:
+        return _drawing(saved, target, warp), _BASE_DF + target.dimension
+    message = (
+        "The checkpoint was written during warm-up by an earlier release, whose method has been "
+        "replaced. Warm-up begins again; it had no kept draws."
+    )
+    warnings.warn(message, SamplingWarning, stacklevel=1)
+    # Some walkers are kept until the chains are seated, to tell if the density is still the same.
+    walkers, shape = _points(saved, "state.walkers", target, warp), fresh.chains.log_target.shape
+    chosen = np.linspace(0, len(walkers["position"]), np.prod(shape), False, dtype=int)
+    kept = {
+        name: x
+        for name, x in saved.items()
+        if name.startswith(("aside.", "state.report.counters."))
+    }
+    return kept | {f"state.chains.{k}": x[chosen.reshape(shape)] for k, x in walkers.items()}, None
+
+
+def renumber(saved: Arrays) -> Arrays:
+    """Of version 3 or 4. A warm-up that had found the mass goes on by shaping a flow. If it had
+    walked there it walks again first, since shaping needs the walkers that fit the metric."""
+    if "state.stage" not in saved:
+        return saved
+    stage, is_local = saved["state.stage"], saved["state.moves.is_local"]
+    has_walked = "state.trail.gradients" in saved and saved["state.has_walked"]
+    is_late = Stage.SHAPE <= stage < _OLD_DRAW
+    walks = stage == Stage.WALK or (is_late and has_walked)
+    moved = {"trail.past.": "trail.past.points.", "trail.gradients": "trail.past.gradients"}
+    moved |= {"moves.factor": "metric.factor"} if is_local else {}
+    moved |= {"metric.step_size": "moves.step_size"} if walks else {}
+    arrays = dict(saved)
+    for old, new in moved.items():
+        own = (name for name in saved if name.startswith(f"state.{old}"))
+        arrays |= {name.replace(old, new, 1): saved[name] for name in own}
+    if stage == _OLD_DRAW:
+        arrays["state.stage"] = Stage.DRAW
+    elif is_late:
+        first = Stage.WALK if walks else Stage.SHAPE
+        arrays |= {"state.stage": first, "state.num_rounds": np.int32(0)}
+    return arrays
+
+
+def _drawing(saved: Arrays, target: Target, warp: Warp | None) -> Arrays:
+    """The chains go on from where they were, with the proposal that they had."""
+    prefixes = "aside.", "record.", "is_hurried", "state.key", "state.report."
+    arrays = {name: x for name, x in saved.items() if name.startswith(prefixes)}
+    mixture = _read_mixture(saved, "state.report.mixture", _BASE_DF + target.dimension)
+    mixture = mixture if warp is None else unwarped(mixture, warp)
+    for path, leaf in jax.tree.leaves_with_path(mixture):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        arrays[f"state.report.mixture.{name}"] = np.asarray(leaf)
+    chains = _points(saved, "state.chains", target, warp)
+    step = saved["state.tuning." + ("leapfrog_step" if target.has_gradient else "local_step")]
+    moves = {
+        "is_local": saved["state.tuning.needs_local_moves"]
+        & (saved["state.report.num_subchains"] == chains["log_target"].shape[1]),
+        "period": np.int32(_PERIOD if target.has_gradient else 1),
+        "step_size": step,
+        "widest": step * _LEAPFROG_STEPS,
+    }
+    factor = metric_of_heaviest(Metric.unit(target.dimension), mixture).factor
+    for path, leaf in jax.tree.leaves_with_path({"state.metric.factor": factor}):
+        arrays[jax.tree_util.keystr(path, simple=True, separator=".")] = np.asarray(leaf)
+    arrays |= {f"state.moves.{name}": x for name, x in moves.items()}
+    arrays |= {f"state.chains.{name}": x for name, x in chains.items()}
+    # A warm-up that a budget cut short begins again, if a larger budget takes it up.
+    return arrays | {"state.stage": Stage.SUPPORT if saved.get("is_hurried") else Stage.DRAW}
+
+
+def _points(saved: Arrays, prefix: str, target: Target, warp: Warp | None) -> Arrays:
+    """The arrays of a batch of points, unwarped."""
+    points = {
+        k.removeprefix(f"{prefix}."): x for k, x in saved.items() if k.startswith(f"{prefix}.")
+    }
+    if warp is None:
+        return points
+    shape = points["position"].shape
+    position, log_jacobian = warp.forward(points["position"].reshape(-1, shape[-1]))
+    return points | {
+        "position": np.asarray(position).reshape(shape),
+        "log_target": points["log_target"] - np.asarray(log_jacobian).reshape(shape[:-1]),
+        "log_start": np.asarray(target.start.log_prob(position)).reshape(shape[:-1]),
+    }
+
+
+def _read_mixture(saved: Arrays, prefix: str, df: int) -> Mixture:
+    arrays: Any = [saved[f"{prefix}.{name}"] for name in _MIXTURE]
+    return Mixture(*arrays, df=df)
+
+
+def _read_warp(saved: Arrays, prefix: str) -> Warp | None:
+    def read(kind: Any, name: str) -> Any:
+        return kind(*(saved[f"{prefix}.{name}.{x.name}"] for x in dataclasses.fields(kind)))
+
+    if f"{prefix}.active" not in saved:
+        return None
+    active: Any = saved[f"{prefix}.active"]
+    warp = Warp(read(Coupling, "coupling"), read(Margins, "margins"), active)
+    return jax.tree.map(jax.numpy.asarray, warp)
+
+
+def like_saved(fresh: Any, saved: Arrays, df: int | None) -> Any:
+    """A fresh state with the structure of one that goes on with an old mixture, if `df` says so."""
+    if df is None:
+        return fresh
+    prefix, subchains = "state.report.mixture.warped", saved["state.chains.log_target"].shape[1]
+    warp = _read_warp(saved, f"{prefix}.warp")
+    warped = warp and Warped(warp, _read_mixture(saved, f"{prefix}.mixture", df))
+    chains = jax.tree.map(lambda x: np.repeat(x[:, :1], subchains, axis=1), fresh.chains)
+    mixture = replace(_read_mixture(saved, "state.report.mixture", df), warped=warped)
+    return replace(fresh, chains=chains).with_report(mixture=mixture)

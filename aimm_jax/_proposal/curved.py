@@ -1,0 +1,180 @@
+"""The curved component: a standard component pushed through a triangular map, the flow.
+
+In a frame that standardises and reorders the coordinates, the flow carries z to
+
+    u = a(v) + exp(b(v)) ⊙ L (c(v) + exp(e(v)) ⊙ m(z)),
+
+where m skews each margin and lengthens its tails, L is lower triangular, and v are the first few
+coordinates of u, the *parents*. A parent depends on earlier parents alone, so the inverse and the
+Jacobian are exact whatever the coefficients. The outer pair a, b makes funnels and bananas; the
+inner pair c, e scales innovations, as in a random walk. A trained *tilt* adds later coordinates to
+each parent, so that the curvature need not lie along an axis.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base.arrays import invert, matmul, xp
+from .._base.staging import replace
+from .._base.trees import float_dtype
+
+# Room for several scale parameters with their means.
+MOST_PARENTS = 8
+# Each parent gives itself, its square, and hinges that bend at these sds, this sharply.
+_BENDS, _SHARPNESS = (0.0, -1.0, 1.0), 2.5
+CURVES = 2 + len(_BENDS)
+# The slopes on every parent may change with each of the first so many.
+STEPS = 3
+# No log scale is larger than this, so that a finite point has a finite image in float32.
+_MOST_LOG_SCALE = 25.0
+# The mean of √(z² + 2) for a standard normal, so that a skew leaves the mean where it was.
+MEAN_ROOT = 1.7
+# A point must come back through the flow to within this many sds.
+_MOST_SLIP = 0.5
+# Keeps expm1(s) / s from 0 / 0.
+_TINY = 1e-10
+
+
+def features(v: Float[Array, "n parents"]) -> Float[Array, "n features"]:
+    """The `curves`, and then every parent times a step in each of the first few."""
+    products = _step(v[:, :STEPS, None]) * v[:, None]
+    return xp.concatenate([curves(v), products.reshape(len(v), -1)], axis=1)
+
+
+def _step(v: Array) -> Array:
+    return 2 * xp.tanh(v / 2)
+
+
+def _scale(log_scale: Array) -> Array:
+    return xp.exp(xp.clip(log_scale, -_MOST_LOG_SCALE, _MOST_LOG_SCALE))
+
+
+def has_returned(found: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Array, " n"]:
+    return xp.all(xp.abs(found - z) < _MOST_SLIP, axis=1)
+
+
+def curves(v: Any, xp: Any = xp) -> Float[Array, "n curves"]:
+    """A constant, and then each curve of every parent."""
+    hinges = (
+        xp.logaddexp(0, _SHARPNESS * (v - b if b >= 0 else b - v)) / _SHARPNESS for b in _BENDS
+    )
+    return xp.concatenate([xp.ones_like(v[:, :1]), v, (v**2 - 1) / 2, *hinges], axis=1)
+
+
+class TriangularMap(eqx.Module):
+    """The map itself, for u = (x − `centre`) / `unit` in this `order`.
+
+    `weights` give a, b, c and e from the parents' features, and `factor` is L. `tails` are the
+    reciprocals of each margin's left and right tail index.
+    """
+
+    centre: Float[Array, " d"]
+    unit: Float[Array, " d"]
+    order: Int[Array, " d"]
+    factor: Float[Array, "d d"]
+    weights: Float[Array, "features 4 d"]
+    tilt: Float[Array, "parents d"]
+    skew: Float[Array, "1 d"]
+    tails: Float[Array, "2 1 d"]
+
+    @classmethod
+    def identity(cls, dimension: int) -> "TriangularMap":
+        d, parents, dtype = dimension, min(MOST_PARENTS, dimension), float_dtype()
+        number = 1 + (CURVES + min(STEPS, d)) * parents
+        shapes = (d,), (number, 4, d), (parents, d), (1, d), (2, 1, d)
+        zeros: Any = [np.zeros(shape, dtype) for shape in shapes]
+        frame: Any = np.ones(d, dtype), np.arange(d, dtype=np.int32), np.eye(d, dtype=dtype)
+        return cls(zeros[0], *frame, *zeros[1:])
+
+    @classmethod
+    def straight(cls, centre: Float[Array, " d"], factor: Float[Array, "d d"]) -> "TriangularMap":
+        """x = `centre` + `factor` z, for a lower triangular factor."""
+        return replace(cls.identity(len(centre)), centre=centre, factor=factor)
+
+    def forward(self, z: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+        """x, and log |∂x / ∂z|."""
+        number = len(self.tilt)
+        tails = xp.where(z < 0, *self.tails)
+        growth = tails * z**2 + _TINY
+        ratio = xp.expm1(growth) / growth
+        long = z * xp.sqrt(ratio)
+        y = long + self.skew * (xp.sqrt(long**2 + 2) - MEAN_ROOT)
+        shift, outer, inner_shift, inner = self._given(self._parents(y[:, :number]))
+        u = shift + xp.exp(outer) * matmul(inner_shift + xp.exp(inner) * y, self.factor.T)
+        tilted = u[:, :number] - matmul(u[:, number:], self.tilt[:, number:].T)
+        upright = matmul(tilted, invert(xp.eye(number) + self.tilt[:, :number].T))
+        u = xp.concatenate([upright, u[:, number:]], axis=1)
+        x = self.centre[None] + self.unit[None] * u[:, xp.argsort(self.order)]
+        return x, self._log_jacobian(outer + inner, long, growth, ratio)
+
+    def _parents(self, y: Float[Array, "n parents"]) -> Float[Array, "n parents"]:
+        """One after another, each adding its features' part to the terms of the later ones."""
+        n, number = y.shape
+        steps, own = min(STEPS, number), self.weights[..., :number]
+        by_parent = xp.swapaxes(own[1:].reshape(-1, number, 4 * number), 0, 1)
+
+        def place(carry: tuple[Array, Array, Array], rows: tuple[Array, ...]) -> tuple[Any, Array]:
+            (terms, mixed, levels), (i, margin, weights, column) = carry, rows
+            a, b, c, e = terms.reshape(n, 4, number)[:, :, i].T
+            mixed += (c + _scale(e) * margin)[:, None] * column[None]
+            v = (a + _scale(b) * mixed[:, i])[:, None]
+            levels = xp.where(xp.arange(steps, dtype=i.dtype)[None] == i, _step(v), levels)
+            terms += matmul(xp.concatenate([curves(v)[:, 1:], levels * v], axis=1), weights)
+            return (terms, mixed, levels), v[:, 0]
+
+        first = (
+            xp.tile(own[0].reshape(1, -1), (n, 1)),
+            xp.zeros_like(y),
+            xp.zeros_like(y[:, :steps]),
+        )
+        rows = xp.arange(number, dtype=np.int32), y.T, by_parent, self.factor[:number, :number].T
+        return jax.lax.scan(place, first, rows)[1].T
+
+    def inverse(self, x: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+        """z, and log |∂x / ∂z| there."""
+        u, skew = self.framed(x), self.skew
+        shift, outer, inner_shift, inner = self._given(u[:, : len(self.tilt)])
+        unmixed = matmul((u - shift) * xp.exp(-outer), invert(self.factor).T)
+        y = (unmixed - inner_shift) * xp.exp(-inner) + MEAN_ROOT * skew
+        long = (y - skew * xp.sqrt(y**2 + 2 * (1 - skew**2))) / (1 - skew**2)
+        grown = xp.where(long < 0, *self.tails) * long**2 + _TINY
+        growth = xp.log1p(grown)
+        ratio = grown / growth
+        return long / xp.sqrt(ratio), self._log_jacobian(outer + inner, long, growth, ratio)
+
+    def log_scales(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """b, in the order of x."""
+        outer = self._given(self.framed(x)[:, : len(self.tilt)])[1]
+        return outer[:, xp.argsort(self.order)]
+
+    def framed(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """u, with the parents tilted."""
+        u, number = ((x - self.centre[None]) / self.unit[None])[:, self.order], len(self.tilt)
+        return xp.concatenate([u[:, :number] + matmul(u, self.tilt.T), u[:, number:]], axis=1)
+
+    def returns(self, x: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Array, " n"]:
+        """Whether x, which was made from z, comes back to it. Far out, rounding may bar that."""
+        return has_returned(self.inverse(x)[0], z)
+
+    def _given(self, parents: Float[Array, "n parents"]) -> tuple[Array, ...]:
+        """a, b, c and e."""
+        weights = self.weights.reshape(len(self.weights), -1)
+        a, b, c, e = xp.split(matmul(features(parents), weights), 4, axis=1)
+        b, e = (xp.clip(x, -_MOST_LOG_SCALE, _MOST_LOG_SCALE) for x in (b, e))
+        return a, b, c, e
+
+    def _log_jacobian(self, log_scales: Array, long: Array, growth: Array, ratio: Array) -> Array:
+        slopes = (1 + self.skew * long / xp.sqrt(long**2 + 2)) / xp.sqrt(ratio)
+        constant = xp.sum(xp.log(self.unit * xp.diagonal(self.factor)))
+        return xp.sum(log_scales + growth + xp.log(slopes), axis=1) + constant
+
+
+class Curved(eqx.Module):
+    """The component: its flow, and its `share` of the mixture."""
+
+    flow: TriangularMap
+    share: Float[Array, ""]

@@ -1,0 +1,146 @@
+"""The one result."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+from jaxtyping import ArrayLike, PyTree
+
+from .._base.storage import Location
+from .._target.model import Model
+from . import file
+from .arviz import to_arviz
+from .columns import is_concrete
+from .derive import select, transform
+from .draws import best, samples
+from .fields import AbstractResult
+from .getdist import to_getdist
+from .modes import Mode, find_modes
+from .plot import Names, plot
+from .reweight import reweight
+from .summary import MOST_ROWS, summarise
+
+
+class Result(AbstractResult):
+    """What `sample` returns: a pytree, so it passes through `jit` and `vmap`.
+
+    `draws` has the position's structure, with leading axes chain and draw. `ess` (bulk),
+    `ess_tail`, `rhat`, `mcse_mean` and `mcse_sd` have the position's structure and shapes.
+    `aux` holds the density's derived values, with leading axes chain and draw, or is None.
+    `search` says how hard the method looked for modes, or is None if it made no search.
+    `peaks` has the flat points that it reached, and the log mass of each, for `reweight`.
+    `log_prior` and `log_likelihood` are each draw's, with no Jacobian, or None without a model.
+    """
+
+    def summary(
+        self, max_rows: int | None = MOST_ROWS, *, var_names: Sequence[str] | None = None
+    ) -> str:
+        """Estimates, diagnostics, the evidence and the verdict, as text.
+
+        A table of over `max_rows` rows loses its middle. A result from `vmap` has a row a run.
+        `var_names` picks the variables that the tables show; the verdict is on them all.
+        """
+        return (
+            summarise(self, max_rows, var_names).text()
+            if is_concrete(self)
+            else eqx.tree_pformat(self)
+        )
+
+    def modes(self) -> list[Mode]:
+        """The basins of the density among which the draws divide, heaviest first. Outside `jit`.
+
+        Each has a `weight` with its `weight_error`, a `log_evidence`, a `peak` and a `mask`.
+        """
+        return find_modes(self)
+
+    def samples(self, num: int | None = None) -> PyTree:
+        """The draws along one leading axis: all of them, or at most `num`, spread evenly."""
+        return samples(self, num)
+
+    @property
+    def best(self) -> PyTree:
+        """The draw of highest density in the user's coordinates, with no Jacobian."""
+        return best(self)
+
+    def reweight(self, log_ratio: Callable[[PyTree], ArrayLike] | ArrayLike) -> "Result":
+        """A result for the density times `exp(log_ratio(draw))`, by resampling. Outside `jit`.
+
+        It has its own evidence, diagnostics and verdict. It is not `ok` if the weights are too
+        uneven, or may revive a mode that has no draws. `log_ratio` is a JAX function of one draw,
+        or an array with a value for each. NaN counts as -inf, and is added to `num_nan`.
+        """
+        return reweight(self, log_ratio)
+
+    def select(self, which: Mode | ArrayLike) -> "Result":
+        """A result for one of `modes()`, or for the draws under a boolean mask. Outside `jit`.
+
+        It has the evidence of that part, and its own diagnostics and verdict. The draws are laid
+        end to end and cut into equal chains, which leaves out fewer than one for each chain.
+        """
+        return select(self, which)
+
+    def transform(self, function: Callable[[PyTree], PyTree]) -> "Result":
+        """A result of each `function(draw)`, with fresh diagnostics and modes. Outside `jit`.
+
+        The evidence, `logdensity`, `aux` and `mixture` stay those of the density that was sampled.
+        """
+        return transform(self, function)
+
+    def to_arviz(
+        self,
+        *,
+        model: Model | None = None,
+        var_names: Sequence[str] | None = None,
+        posterior_predictive: bool = False,
+    ) -> Any:
+        """The draws, `aux` and sample statistics for ArviZ, with the evidence among the `attrs`.
+
+        Args:
+            model: What `from_numpyro` or `from_pymc` returned. It adds the groups `observed_data`
+                and `log_likelihood`, which `arviz.loo` needs.
+            var_names: The variables of the `posterior` group; all by default.
+            posterior_predictive: Whether to draw new data from the `model` at each draw.
+        """
+        return to_arviz(self, model, var_names, posterior_predictive)
+
+    def to_getdist(self) -> Any:
+        """The draws and `aux` as getdist's `MCSamples`, with their bounds and log densities."""
+        return to_getdist(self)
+
+    def plot(
+        self,
+        kind: Literal["corner", "trace", "warmup"] = "corner",
+        *,
+        names: Names = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a corner plot, the traces or the course of warm-up, and return the figure.
+
+        Args:
+            kind: The corner plot has the mixture's ellipses over the draws, coloured by mode.
+            names: The parameters to show, named as in the summary, or a dict from those to labels,
+                or a label for every parameter. By default, the first eight.
+            ax: Matplotlib axes to draw on: n × n for a corner plot of n parameters, or one for
+                two parameters; n for the traces; four for warm-up.
+        """
+        return plot(self, kind, names, ax)
+
+    def save(self, path: Location) -> None:
+        """Write the whole result to one file, atomically. It is an `.npz` archive, no pickle."""
+        file.save(self, path)
+
+    @classmethod
+    def load(cls, path: Location, *, like: PyTree = None) -> "Result":
+        """Read what `save` wrote. With float64 off, float64 arrays stay whole, in NumPy.
+
+        Loading imports nothing, so a named tuple or a custom pytree class comes back as a stand-in
+        with the same fields. To have the class itself, give `like`: any position of the saved
+        structure, any `aux`, or the pair `(position, aux)`.
+        """
+        return file.load(cls, path, like)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str | None:
+        return summarise(self).html() if is_concrete(self) else None

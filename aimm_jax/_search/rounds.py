@@ -1,0 +1,250 @@
+"""One wave of the search, and when the search may stop."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._base.arrays import xp
+from .._base.numerics import count
+from .._base.programs import bookkeeping, portable, seldom_run
+from .._base.random import onward, to_normal
+from .._base.staging import AbstractCarried, Partitioned, on_host, replace
+from .._base.trees import float_dtype, is_traced
+from .._method import Search
+from .._moves.batches import evaluate_batch
+from .._moves.independence import Points
+from .._proposal.mixture import Mixture
+from .._target.counters import Counters
+from .._target.defensive import draw_start
+from .._target.target import Target
+from .arrive import Arrivals, arrive, enter
+from .constants import (
+    BASE_DF,
+    CREDIBLE_EFFICIENCY,
+    EVALUATIONS_A_MODE,
+    FEW_DIMENSIONS,
+    FEWEST_HITS,
+    HITS_A_MODE,
+    INSIDE_DIMENSION,
+    INSIDE_EVALUATIONS,
+    LATE_INSIDE_SHARE,
+    LEADING_SHARE,
+    LEAST_EVALUATIONS,
+    LEAST_HITS,
+    MOST_EVALUATIONS,
+    NUM_NEIGHBOURS,
+    NUM_SCOUTS,
+    NUM_TRIES,
+    NUM_VALLEY_POINTS,
+    NUM_WEIGHING_DRAWS,
+    PATIENT_EVALUATIONS,
+    QUIET,
+    RUGGED,
+    RUGGED_EVALUATIONS,
+    RUGGED_HITS,
+    UNEVEN,
+    WORTH_WEIGHING,
+    num_scouts,
+)
+from .launch import Departures, Tries, chances, depart, launch
+from .measure import weigh
+from .table import Peaks
+
+
+class SearchState(AbstractCarried):
+    """The search so far.
+
+    `hit_rate` is the share of the starts that led to any mode that matters.
+    `last_find` is the number of evaluations at which a mode that matters last turned up.
+    """
+
+    key: PRNGKeyArray
+    peaks: Peaks
+    record: Search
+    hit_rate: Float[Array, ""]
+    last_find: Int[Array, ""]
+    by_differences: Bool[Array, ""]
+
+    @classmethod
+    def empty(cls, key: PRNGKeyArray, dimension: int) -> "SearchState":
+        zero: Any = np.zeros((), np.int32)
+        rest: Any = (
+            np.ones((), float_dtype()),
+            zero,
+            np.zeros((), bool),
+        )
+        record = Search(zero, zero, zero, zero)
+        peaks = Peaks.empty(dimension, BASE_DF + dimension)
+        return cls(key, peaks, record, *rest)
+
+
+class Progress(AbstractCarried):
+    """Whether the search `is_over`, and whether it may wait until walkers have found the mass."""
+
+    is_over: Bool[Array, ""]
+    may_wait: Bool[Array, ""]
+
+
+def search_round(
+    search: SearchState, target: Target, spares: Float[Array, "n d"], effort: float
+) -> tuple[SearchState, Counters, Progress]:
+    """Launch scouts, let them climb, and enter and weigh the new peaks that they reach.
+
+    Also returns the cost, and how far the search has come.
+    """
+    rules, way = _rules(target, effort), _way(target, search)
+    # The start alone: Q0's tail would send the density where nobody expects it.
+    key, draws = draw_start(search.key, target.start.start, target.space, _num_draws(target))
+    key, luck, noise = _chances(key, search.peaks.shapes, rules)
+    tries = _launch(luck, search, draws, target.start.spread, rules)
+    tried, counters = evaluate_batch(target, tries.position)
+    departures, search = _depart(replace(search, key=key), tries, tried, spares)
+    return _record(search, target, arrive(target, departures, way), way, noise, counters, rules)
+
+
+def _num_draws(target: Target) -> Partitioned:
+    """Enough in any dimension, and as many as there are walkers, so that one program draws both."""
+    return Partitioned(NUM_TRIES * NUM_SCOUTS[target.host is not None])
+
+
+def _way(target: Target, search: SearchState) -> Partitioned:
+    """Whether slopes come from differences. Where that is known, only one way is compiled."""
+    by_differences = on_host(search.by_differences) if target.has_gradient else True
+    return Partitioned(by_differences if is_traced(by_differences) else bool(by_differences))
+
+
+class _Rules(AbstractCarried):
+    """The `least` evaluations, of which so many look `inside` the peaks."""
+
+    effort: Float[Array, ""]
+    inside: Float[Array, ""]
+    least: Float[Array, ""]
+    is_black_box: bool = eqx.field(static=True)
+
+
+def _rules(target: Target, effort: float) -> _Rules:
+    is_black_box, d = target.host is not None, target.dimension
+    inside = INSIDE_EVALUATIONS[is_black_box] * min(d**2, INSIDE_DIMENSION**3 / d)
+    amounts = np.array([1, inside, inside + LEAST_EVALUATIONS[is_black_box]]) * effort
+    fields: Any = *amounts.astype(float_dtype()), is_black_box
+    return _Rules(*fields)
+
+
+@bookkeeping
+def _chances(key: PRNGKeyArray, shapes: Mixture, rules: _Rules) -> tuple[Array, list[Array], tuple]:
+    """A wave's random numbers: those of its launch, and those with which its peaks are weighed."""
+    (key, draw_key), kind, d = onward(key), rules.is_black_box, shapes.dimension
+    draws = NUM_WEIGHING_DRAWS[kind], d + 1
+    ways = min(NUM_NEIGHBOURS[kind], shapes.capacity), NUM_VALLEY_POINTS
+    *luck, noise, ways = chances(draw_key, num_scouts(d, kind), d, draws, ways)
+    return key, luck, (shapes.standard(to_normal(noise)), ways)
+
+
+@portable
+def _launch(
+    luck: list[Array], search: SearchState, draws: Array, spread: Array, rules: _Rules
+) -> Tries:
+    early = search.record.num_evaluations.astype(float) < rules.least
+    share = xp.where(early, rules.inside / rules.least, LATE_INSIDE_SHARE)
+    return launch(luck, search.peaks, draws[: luck[3].size // len(spread)], spread, share)
+
+
+@portable
+def _depart(
+    search: SearchState, tries: Tries, tried: Points, spares: Array
+) -> tuple[Departures, SearchState]:
+    departures, peaks = depart(search.peaks, tries, tried, spares)
+    record = replace(search.record, num_starts=search.record.num_starts + len(tries.position))
+    return departures, replace(search, peaks=peaks, record=record)
+
+
+@seldom_run
+def _record(
+    search: SearchState,
+    target: Target,
+    ends: Arrivals,
+    way: Partitioned,
+    noise: tuple[Array, Array],
+    counters: Counters,
+    rules: _Rules,
+) -> tuple[SearchState, Counters, Progress]:
+    """Enter the new peaks, weigh those that might matter, heaviest first, and take stock."""
+    entered, climbs = enter(search.peaks, target, ends, search.record.num_starts, way.value)
+
+    def waiting(peaks: Peaks) -> Array:
+        least = peaks.log_total() + math.log(WORTH_WEIGHING)
+        return jnp.where(~peaks.is_weighed & (peaks.log_masses > least), peaks.log_masses, -np.inf)
+
+    def weigh_next(carry: tuple[Peaks, Counters, Array]) -> tuple[Peaks, Counters, Array]:
+        peaks, counters, masses = carry
+        peaks, spent = weigh(target, peaks, jnp.argmax(masses).astype(np.int32), *noise)
+        return peaks, counters.counting(spent), waiting(peaks)
+
+    peaks, counters, _ = jax.lax.while_loop(
+        lambda carry: jnp.max(carry[2]) > -np.inf,
+        weigh_next,
+        (entered, counters.counting(climbs), waiting(entered)),
+    )
+    spent, modes = search.record.num_evaluations + counters.num_evaluations, peaks.matter()
+    # A peak is a find unless its basin was known to hold half as much.
+    known = peaks.together & entered.is_weighed[None]
+    known &= peaks.log_masses[None] > peaks.log_masses[:, None] - math.log(2)
+    found = jnp.any(modes & ~jnp.any(known, axis=1))
+    record = Search(search.record.num_starts, count(modes), peaks.rarest_hits(), spent)
+    hits = jnp.sum(jnp.where(modes, peaks.basin_hits, 0))
+    search = SearchState(
+        search.key,
+        peaks,
+        record,
+        hits.astype(float) / record.num_starts.astype(float),
+        jnp.where(found, spent, search.last_find),
+        search.by_differences | ends.is_blind,
+    )
+    return search, counters, jax.tree.map(lambda x: x & ~ends.is_blind, _progress(search, rules))
+
+
+def _progress(search: SearchState, rules: _Rules) -> Progress:
+    record, peaks, effort, kind = search.record, search.peaks, rules.effort, rules.is_black_box
+    counts = record.num_evaluations, record.rarest_hits, record.num_peaks, record.num_starts
+    spent, hits, modes, starts = (x.astype(float) for x in counts)
+    patient = spent < effort * PATIENT_EVALUATIONS[kind]
+    rugged = (search.hit_rate < RUGGED) & (spent < effort * RUGGED_EVALUATIONS[kind])
+    wanted = jnp.where(patient, HITS_A_MODE * modes, 0)
+    wanted = jnp.maximum(wanted, jnp.where(rugged, RUGGED_HITS, LEAST_HITS[kind]))
+    uneven = hits * modes < UNEVEN * search.hit_rate * starts
+    earned = jnp.where(uneven, max(peaks.shapes.dimension / FEW_DIMENSIONS, 1.0), 1.0) * (modes - 1)
+    brief = patient & (spent < effort * EVALUATIONS_A_MODE[kind] * earned)
+    sure = _is_quiet(search) & ~brief & (hits >= effort * wanted)
+    is_doubtful = jnp.sum(peaks.shares() * peaks.efficiency) < CREDIBLE_EFFICIENCY
+    has_begun, is_spent = (
+        spent >= rules.least,
+        spent >= jnp.minimum(effort * MOST_EVALUATIONS[kind], 2.0**30),
+    )
+    return Progress((has_begun & (sure | (modes == 0))) | is_spent, has_begun & is_doubtful)
+
+
+def evaluations_left(search: SearchState, target: Target, effort: float) -> float:
+    """At the least, and if no other mode turns up. Not for a traced search."""
+    goal = max(float(_rules(target, effort).least), QUIET * int(search.last_find))
+    return max(goal - int(search.record.num_evaluations), 0)
+
+
+def _is_quiet(search: SearchState) -> Bool[Array, ""]:
+    return search.record.num_evaluations.astype(float) >= QUIET * search.last_find.astype(float)
+
+
+def lead_to_mass(search: SearchState, log_evidence: Float[Array, ""]) -> Bool[Array, ""]:
+    return search.peaks.log_total() > log_evidence + math.log(LEADING_SHARE)
+
+
+def is_unfinished(search: SearchState, log_evidence: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether modes were still turning up, or seldom hit, or have filled the table, if the peaks
+    are what led to the mass."""
+    settled = _is_quiet(search) & (search.peaks.rarest_hits(log_evidence) >= FEWEST_HITS)
+    is_full = xp.all(search.peaks.matter(log_evidence))
+    return lead_to_mass(search, log_evidence) & (~settled | is_full)

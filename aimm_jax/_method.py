@@ -105,8 +105,7 @@ class Report(AbstractCarried):
     @property
     def whole_mixture(self) -> Mixture:
         """With the curved component, unless that is known to have no share."""
-        share = 0 if self.curved is None else on_host(self.curved.share)
-        return replace(self.mixture, curved=self.curved if is_traced(share) or share else None)
+        return replace(self.mixture, curved=self.curved and self.curved.pruned())
 
     @property
     def is_piloting(self) -> Any:

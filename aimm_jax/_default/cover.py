@@ -151,7 +151,7 @@ def _propose(
     (picks, sources, levels), noise = uniforms(draw_key, (3, n), (n, d + 1))
     normals, is_start = to_normal(noise), sources < _START_SHARE
     standard, plain = mixture.standard(normals), normals[:, :d]
-    drawn, is_bent = mixture.carry(picks, standard)
+    drawn, flows = mixture.carry(picks, standard)
     if mixture.warped is not None:
         drawn = mixture.warped.sample(branch(draw_key)[0], n)
     drawn = select(is_start, start.centre[None] + start.spread[None] * plain, drawn)
@@ -160,9 +160,9 @@ def _propose(
     points = xp.concatenate([held.reshape(-1, d), drawn])
     parts, lifts = mixture.log_flat(points)[None], xp.zeros(len(points))
     if mixture.curved is not None:
-        z, log_curved = mixture.unbend(points)
+        z, log_curved = mixture.latent(points, xp.pad(xp.maximum(flows, 0), (len(points) - n, 0)))
         parts, lifts = xp.concatenate([parts, log_curved[None]]), finite(lift(push, z))
-        wanted &= is_start | ~is_bent | has_returned(z[-n:], standard)
+        wanted &= is_start | (flows < 0) | has_returned(z[-n:], standard)
     both = Densities(log_proposal(start, points, mixture.join(parts)), parts[-1] - parts[0], lifts)
     halves = (jax.tree.map(lambda x, s=s: x[s], both) for s in (slice(-n, None), slice(-n)))
     return key, Proposals(select(wanted, drawn, drawn * np.nan), xp.log(levels), *halves)

@@ -339,7 +339,7 @@ def local_move(target: Target, mixture: Mixture, chart: Chart) -> Any:
         lifts = jax.vmap(lift, (None, 1), 1)(now.push, ends.latent)
 
         after = made.after
-        if flow is not None and chart.is_flow.value is True:
+        if mixture.curved and mixture.curved.others is None and chart.is_flow.value is True:
             # The move has found the flow's density on the way, which spares an inverse.
             own = mixture.log_curved(after.latent, after.log_jacobian - lifts[:, 1])
             log_mixture = mixture.join(jnp.stack([mixture.log_flat(after.points.position), own]))

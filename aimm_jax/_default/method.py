@@ -18,7 +18,7 @@ from .._diagnostics.convergence import LEAST_CHAIN_LENGTH, num_superchains
 from .._diagnostics.status import Status, flag
 from .._method import AbstractMethod, Earlier, Plan, Report, require_integer
 from .._moves.independence import Block, Points
-from .._proposal.curved import Curved, TriangularMap
+from .._proposal.curved import Curved
 from .._proposal.low_rank import is_large
 from .._proposal.mixture import Mixture
 from .._search.constants import num_peaks, num_scouts
@@ -137,9 +137,8 @@ class PopulationAIMM(AbstractMethod[State]):
         empty = Mixture.empty(self._slots(d), d, degrees_of_freedom(d))
         (key, search_key), mixture = _split(key), first_mixture(target.start, empty)
         search = SearchState.empty(search_key, d)
-        no_share: Any = np.zeros((), float_dtype())
         may_bend, may_walk = self.warp and not is_large(d), self.local_moves and target.has_gradient
-        curved = Curved(TriangularMap.identity(d), no_share) if may_bend else None
+        curved = Curved.blank(d) if may_bend else None
         blanks: Any = Stage.SUPPORT, np.int32(0), np.False_, np.full(d, np.nan, float_dtype())
         first, zero, no, nowhere = blanks
         state = State(
@@ -172,9 +171,11 @@ class PopulationAIMM(AbstractMethod[State]):
     def reuse(self, state: State, earlier: Earlier) -> State:
         mixture, curved = heaviest(earlier.mixture, state.report.mixture), state.report.curved
         state = replace(state, earlier_acceptance=earlier.acceptance, is_rough=earlier.is_rough)
-        state = state.with_report(
-            mixture=mixture, curved=curved and (earlier.mixture.curved or curved)
-        )
+        if curved and (fitted := earlier.mixture.curved):
+            curved = (
+                fitted if fitted.others else replace(curved, flow=fitted.flow, share=fitted.share)
+            )
+        state = state.with_report(mixture=mixture, curved=curved)
         return state.skip_to(Stage.REUSE, np.bool_(not self.search_effort))
 
     def makes_local_moves(self, state: State) -> Any:
@@ -342,7 +343,9 @@ class PopulationAIMM(AbstractMethod[State]):
             return None
         curved = state.report.curved
         walking.warming_block(target, state.then(Stage.SHAPE if curved else Stage.WALK))
-        state = state.with_report(curved=curved and replace(curved, share=walking.real(0.5)))
+        state = state.with_report(
+            curved=curved and replace(curved.alone(), share=walking.real(0.5))
+        )
         moves = replace(state.moves, is_local=np.True_, is_bent=np.bool_(curved is not None))
         self.advance(target, replace(state, moves=moves), plan, none)
         return None

@@ -9,11 +9,12 @@ from jaxtyping import Array
 from .._base.placement import place
 from .._base.staging import Partitioned, on_host, replace, when
 from .._base.trees import float_dtype
+from .._diagnostics.status import Status, flag
 from .._moves.independence import Block, Points
-from .._proposal.curved import Curved
+from .._proposal.curved import TriangularMap
 from .._target.counters import Counters
 from .._target.target import Target
-from . import adopt, draw, pilot, shape, walk
+from . import adopt, draw, modes, pilot, shape, walk
 from .draw import Offer, Visits
 from .grow import MOST_OUTSIDE, has_room
 from .metric import Metric
@@ -33,6 +34,16 @@ def can_walk(state: State) -> Any:
 def is_shaped(state: State) -> Any:
     """Whether this run has regressed a flow."""
     return np.False_ if state.shaping is None else on_host(state.shaping.reach)[0, 0] > -np.inf
+
+
+def has_others(state: State) -> Any:
+    """Whether other modes have flows already."""
+    return np.False_ if state.report.curved is None else state.report.curved.num_flows > 1
+
+
+def with_flow(state: State, flow: TriangularMap) -> State:
+    """The pilot will fit its share."""
+    return state.with_report(curved=replace(state.report.curved, flow=flow, share=real(0.5)))
 
 
 def with_peaks(state: State, log_mass: Any, log_at_peaks: Array | None = None) -> State:
@@ -100,11 +111,18 @@ def warming_block(target: Target, state: State) -> tuple[State, Points, Block, V
     layout = layout if math.prod(layout) == walk.NUM_WALKERS else (walk.NUM_WALKERS, 1)
     walkers = walk.lay_out(state.trail.now, Partitioned(layout))
     walkers = walkers if target.sharding is None else place(walkers, target.sharding)
-    mixture = replace(state.report.mixture, curved=curved and replace(curved, share=real(1)))
+    mixture = replace(
+        state.report.mixture, curved=curved and replace(curved.alone(), share=real(1))
+    )
 
     def offer(carry: tuple[Array, Offer, Counters]) -> tuple[Array, Offer, Counters]:
-        wanted = np.ones(size, bool)
-        return draw.make_offer(carry[0], target, mixture, walkers, wanted, state.moves.push)
+        given = target, mixture, walkers, np.ones(size, bool), state.moves.push
+        key, made, counters = draw.make_offer(carry[0], *given)
+        return (
+            key,
+            when(read_modes(state)[1], lambda x: modes.confine(x, target.start), made),
+            counters,
+        )
 
     none = Offer.none(walk.NUM_WALKERS, size, target), Counters.empty(target.dimension)
     key, offered, counters = when(is_shaping, offer, (state.key, *none))
@@ -134,7 +152,7 @@ def walk_once(target: Target, state: State) -> State:
         given = visits, now, block, state.report.curved.flow, state.shaping, state.moves, rounds
         trail, flow, shaping, moves, has_ended = shape.learn(state.trail, *given)
         state = replace(state, trail=trail, shaping=shaping, moves=moves, cover=shaping.cover)
-        state = state.with_report(curved=Curved(flow, real(0.5)))
+        state = with_flow(state, flow)
         return when(on_host(has_ended), _leave_flow, state.then(Stage.GROW, has_ended))
 
     state = when(~is_shaping, to_the_mass, state)
@@ -169,7 +187,8 @@ def _leave_flow(state: State) -> State:
     """The flow gives a far better evidence than the walk did, by which to judge the peaks."""
     assert state.trail is not None
     walkers = shape.disperse(state.trail, state.walkers, read_modes(state)[1])
-    return resume_search(_go_on(replace(state, walkers=walkers)))
+    state = resume_search(replace(state, walkers=walkers))
+    return when(on_host(state.stage) != Stage.MORE_PEAKS, _go_on, state)
 
 
 def _go_on(state: State) -> State:
@@ -178,4 +197,27 @@ def _go_on(state: State) -> State:
     cover, outside = on_host((state.shaping.cover, state.shaping.outside))
     is_wanted = read_modes(state)[1] | (outside > MOST_OUTSIDE)
     is_wanted |= ~cover.is_credible & has_room(*state.walkers.position.shape)
-    return state.skip_to(Stage.GROW, is_wanted).skip_to(Stage.EDGES, ~is_wanted)
+    state = state.skip_to(Stage.GROW, is_wanted).skip_to(Stage.EDGES, ~is_wanted)
+    return (
+        when(read_modes(state)[1] | has_others(state), _next_mode, state) if state.search else state
+    )
+
+
+def _next_mode(state: State) -> State:
+    """Shape a flow for one more mode, if that needs one."""
+    assert state.search and state.shaping and state.trail and state.report.curved
+    peaks, report = state.search.peaks, state.report
+    given = state.trail, state.shaping.cover, peaks
+    curved, slot, is_due, is_left = modes.review(report.curved, report.mixture, *given)
+
+    def begin(state: State) -> State:
+        assert state.trail is not None
+        now, curved = modes.set_out(state.report.curved, state.trail.now, peaks, slot)
+        d, most = now.position.shape[1], real(walk.MOST_STEPS)
+        moves = replace(draw.Moves.none(d), most_steps=most, ceiling=most)
+        state = replace(state, trail=replace(state.trail, now=now), moves=moves)
+        state = replace(state, shaping=shape.Shaping.blank(d)).with_report(curved=curved)
+        return state.skip_to(Stage.SHAPE, np.True_)
+
+    status = on_host(report.status) | flag(Status.TAILS_UNREACHED, on_host(is_left))
+    return when(on_host(is_due), begin, state.with_report(curved=curved, status=status))

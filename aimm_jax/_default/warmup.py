@@ -30,6 +30,7 @@ from .shape import fit_to_walkers
 from .state import Stage, State, close_round
 from .walking import (
     can_walk,
+    has_others,
     is_shaped,
     join,
     read_modes,
@@ -37,6 +38,7 @@ from .walking import (
     resume_search,
     walk_once,
     will_shape,
+    with_flow,
     with_peaks,
 )
 
@@ -59,7 +61,7 @@ def run_round(method: Settings, target: Target, state: State) -> State:
         is_first = (on_host(state.stage) == Stage.ADOPT) & (state.earlier_acceptance is None)
         state = when(is_first, lambda s: with_peaks(s, real(-np.inf)), state)
     now, rounds = on_host((state.stage, state.num_rounds))
-    state = when((now == Stage.SHAPE) & (rounds == 0), join, state)
+    state = when((now == Stage.SHAPE) & (rounds == 0) & ~has_others(state), join, state)
     now, growth = on_host((state.stage, state.growth))
     is_searching = (now == Stage.PEAKS) | (now == Stage.MORE_PEAKS)
     is_walking = ((now == Stage.WALK) & can_walk(state)) | (now == Stage.SHAPE)
@@ -213,7 +215,7 @@ def _reuse(state: State) -> tuple[State, Any]:
         stays = stays & is_whole & ~(on_host(state.is_waiting) & leads)
 
     def forget(state: State) -> State:
-        curved = state.report.curved and replace(state.report.curved, share=real(0))
+        curved = state.report.curved and Curved.blank(state.report.curved.flow.centre.size)
         return replace(state, earlier_acceptance=real(np.nan)).with_report(curved=curved)
 
     return when(~stays, forget, state), stays
@@ -260,7 +262,7 @@ def _edges(method: Settings, target: Target, reached: Points, state: State) -> S
     # Training is a help to one mode alone, and to none that is covered as it is.
     is_done = is_covered(state) | on_host(state.cover).is_good | (state.report.curved is None)
     if state.shaping:
-        is_done |= ~is_shaped(state) | read_modes(state)[0]
+        is_done |= ~is_shaped(state) | read_modes(state)[0] | has_others(state)
         is_done |= on_host(state.shaping.cover.acceptance) > train.good_enough(target.dimension)
     if state.earlier_acceptance is not None:
         is_done = is_done | (on_host(state.earlier_acceptance) >= 0)
@@ -271,12 +273,12 @@ def _train(method: Settings, target: Target, state: State) -> State:
     """A run that cannot shape its flow has it fitted to the walkers, which is all that can be done
     without a gradient."""
     assert state.report.curved is not None
-    rounds, flow, half = on_host(state.num_rounds), state.report.curved.flow, real(0.5)
+    rounds, flow = on_host(state.num_rounds), state.report.curved.flow
     if state.shaping is None:
         flow = when(rounds == 0, lambda _: fit_to_walkers(state.walkers.position), flow)
     if state.training is None:
-        return state.with_report(curved=Curved(flow, half)).then(Stage.DRAW)
+        return with_flow(state, flow).then(Stage.DRAW)
     training = when(rounds == 0, lambda x: replace(x, initial=flow), state.training)
     key, counters, training, flow, has_ended = train.train(state.key, target, training, rounds)
     state = replace(state, key=key, training=training).charged(counters)
-    return state.with_report(curved=Curved(flow, half)).then(Stage.DRAW, has_ended)
+    return with_flow(state, flow).then(Stage.DRAW, has_ended)

@@ -11,19 +11,25 @@ inner pair c, e scales innovations, as in a random walk. A trained *tilt* adds l
 each parent, so that the curvature need not lie along an axis.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import invert, matmul, xp
-from .._base.staging import replace
-from .._base.trees import float_dtype
+from .._base.arrays import invert, logsumexp, loop, matmul, softmax, take, xp
+from .._base.numerics import count
+from .._base.staging import on_host, replace
+from .._base.trees import float_dtype, is_traced
+
+T = TypeVar("T")
 
 # Room for several scale parameters with their means.
 MOST_PARENTS = 8
+# Room for a flow in each labelling of three parts.
+MOST_FLOWS = 6
 # Each parent gives itself, its square, and hinges that bend at these sds, this sharply.
 _BENDS, _SHARPNESS = (0.0, -1.0, 1.0), 2.5
 CURVES = 2 + len(_BENDS)
@@ -174,7 +180,61 @@ class TriangularMap(eqx.Module):
 
 
 class Curved(eqx.Module):
-    """The component: its flow, and its `share` of the mixture."""
+    """The component: its flow, and its `share` of the mixture.
+
+    Where several modes are curved, each has a flow. The `others` are then stacked, and all divide
+    the share by their `log_weights`, of which the first is that of `flow`. Spare slots come last,
+    with a log weight of −inf.
+    """
 
     flow: TriangularMap
     share: Float[Array, ""]
+    others: TriangularMap | None = None
+    log_weights: Float[Array, " flows"] | None = None
+
+    @classmethod
+    def blank(cls, dimension: int) -> "Curved":
+        flow, dtype = TriangularMap.identity(dimension), float_dtype()
+        others = jax.tree.map(lambda x: np.repeat(x[None], MOST_FLOWS - 1, axis=0), flow)
+        log_weights: Any = np.where(np.arange(MOST_FLOWS) == 0, 0, -np.inf).astype(dtype)
+        return cls(flow, np.zeros((), dtype), others, log_weights)  # type: ignore
+
+    @property
+    def num_flows(self) -> Any:
+        return 1 if self.log_weights is None else (on_host(self.log_weights) > -np.inf).sum()
+
+    def alone(self) -> "Curved":
+        return Curved(self.flow, self.share)
+
+    def pruned(self) -> "Curved | None":
+        """Without what is known to be idle, so that it is not compiled."""
+        if is_traced((self.share, self.log_weights)):
+            return self
+        return None if self.share == 0 else self.alone() if self.num_flows == 1 else self
+
+    def stacked(self) -> TriangularMap:
+        return jax.tree.map(lambda a, b: xp.concatenate([a[None], b]), self.flow, self.others)
+
+    def reordered(self, order: Int[Array, " flows"], log_weights: Array) -> "Curved":
+        """With these `log_weights`, and then its flows in this order."""
+        flows = jax.tree.map(lambda x: take(x, order), self.stacked())
+        first, rest = (jax.tree.map(lambda x, s=s: x[s], flows) for s in (0, slice(1, None)))
+        return Curved(first, self.share, rest, take(log_weights, order))
+
+    def choose(self, picks: Float[Array, " n"]) -> Int[Array, " n"]:
+        """Flows drawn by weight, from uniforms."""
+        if self.log_weights is None:
+            return xp.zeros(len(picks), np.int32)
+        below = xp.cumsum(softmax(self.log_weights))[None, :-1] < picks[:, None]
+        return xp.sum(below & (self.log_weights[None, 1:] > -np.inf), axis=1, dtype=np.int32)
+
+    def fold(self, step: Callable[[T, TriangularMap, Any, Any], T], carry: T) -> T:
+        """Run `step` over each flow in use, with its index and the log of its normalised weight."""
+        if self.log_weights is None:
+            return step(carry, self.flow, 0, 0.0)
+        flows, logs = self.stacked(), self.log_weights - logsumexp(self.log_weights)
+
+        def one(i: Array, carry: T) -> T:
+            return step(carry, jax.tree.map(lambda x: take(x, i), flows), i, take(logs, i))
+
+        return loop(count(logs > -np.inf), one, carry)

@@ -14,7 +14,7 @@ from .._base.numerics import finite, log_chi_square, select
 from .._base.random import to_normal, uniforms
 from .._base.staging import on_cpu, replace, when
 from .._base.trees import float_dtype
-from .curved import Curved, has_returned
+from .curved import Curved, TriangularMap, has_returned
 
 T = TypeVar("T")
 
@@ -160,7 +160,7 @@ class Mixture(eqx.Module):
     def log_parts(self, points: Float[Array, "n d"]) -> Float[Array, "parts n"]:
         """The log density of the ellipsoids together, and of any curved component."""
         flat = self.log_flat(points)
-        return flat[None] if self.curved is None else xp.stack([flat, self.unbend(points)[1]])
+        return flat[None] if self.curved is None else xp.stack([flat, self.latent(points)[1]])
 
     def log_flat(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
         return self.explain(points)[0] if self.warped is None else self.warped.log_prob(points)
@@ -170,16 +170,23 @@ class Mixture(eqx.Module):
         falloff = self.log_falloff(xp.sum(z**2, axis=1))
         return finite(self._log_constant() + falloff - log_jacobian, -np.inf)
 
-    def unbend(self, points: Float[Array, "n d"]) -> tuple[Array, Float[Array, " n"]]:
-        """The points' latent z, and the curved component's log density, if it has a share."""
+    def latent(
+        self, points: Float[Array, "n d"], flows: Int[Array, " n"] | int = 0
+    ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+        """The points' z in these of the `flows`, and the curved component's log density, if it has
+        a share."""
         curved = self.curved
         assert curved is not None
 
-        def by_inverse(_: Any) -> tuple[Array, Array]:
-            z, log_jacobian = curved.flow.inverse(points)
-            return z, self.log_curved(z, log_jacobian)
+        def add(sums: tuple[Array, Array], flow: TriangularMap, i: Any, log_weight: Any) -> tuple:
+            z, log_jacobian = flow.inverse(points)
+            own = self.log_curved(z, log_jacobian)
+            if curved.others is None:
+                return z, own
+            return select(flows == i, z, sums[0]), xp.logaddexp(sums[1], log_weight + own)
 
-        return when(curved.share > 0, by_inverse, (0 * points, xp.full_like(points[:, 0], -np.inf)))
+        nothing = 0 * points, xp.full_like(points[:, 0], -np.inf)
+        return when(curved.share > 0, lambda sums: curved.fold(add, sums), nothing)
 
     def join(self, log_parts: Float[Array, "parts *batch"]) -> Float[Array, "*batch"]:
         """The log density, from `log_parts`."""
@@ -276,26 +283,28 @@ class Mixture(eqx.Module):
             return self.warped.sample(key, num)
         picks, noise = uniforms(key, (num,), (num, self.dimension + (self.df is not None)))
         standard = self.standard(to_normal(noise))
-        points, is_bent = self.carry(picks, standard)
+        points, flows = self.carry(picks, standard)
         if self.curved is None:
             return points
-        is_spoiled = is_bent & ~has_returned(self.unbend(points)[0], standard)
+        is_spoiled = (flows >= 0) & ~has_returned(self.latent(points, flows)[0], standard)
         picks = picks / self.curved.share
         spare = points * np.nan if voids else self.place(self.choose(picks), standard)
         return select(is_spoiled, spare, points)
 
-    def carry(self, picks: Float[Array, " n"], standard: Array) -> tuple[Array, Bool[Array, " n"]]:
-        """Standard draws, each through the component that its uniform picks, and whether that is
-        the curved one."""
+    def carry(self, picks: Float[Array, " n"], standard: Array) -> tuple[Array, Int[Array, " n"]]:
+        """Standard draws, each through the component that its uniform picks; and that one's index
+        among the flows, or −1 for an ellipsoid."""
         if (curved := self.curved) is None:
-            return self.place(self.choose(picks), standard), picks < 0
-        is_bent, share = picks < curved.share, curved.share
+            return self.place(self.choose(picks), standard), xp.full(len(picks), -1, np.int32)
+        share = curved.share
+        flows = xp.where(picks < share, curved.choose(picks / share), -1)
 
-        def bend(points: Array) -> Array:
-            return select(is_bent, curved.flow.forward(standard)[0], points)
+        def through(points: Array, flow: TriangularMap, i: Any, _: Any) -> Array:
+            return select(flows == i, flow.forward(standard)[0], points)
 
-        slots = self.choose(xp.where(is_bent, 0, (picks - share) / (1 - share)))
-        return when(share > 0, bend, self.place(slots, standard)), is_bent
+        slots = self.choose(xp.where(flows >= 0, 0, (picks - share) / (1 - share)))
+        points = self.place(slots, standard)
+        return when(share > 0, lambda points: curved.fold(through, points), points), flows
 
     def standard(self, normals: Array) -> Float[Array, "n d"]:
         """Draws of a standard component, from d normals each and one more for a Student t."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ._base.arrays import assign, xp
 from ._base.staging import AbstractCarried, on_host, replace
-from ._base.trees import float_dtype, is_traced
+from ._base.trees import float_dtype, is_traced, namespace
 from ._diagnostics.status import FATAL, Status, flag
 from ._moves.independence import Block
 from ._proposal.curved import Curved
@@ -64,6 +64,15 @@ class Search(eqx.Module):
     num_peaks: Int[Array, ""]
     rarest_hits: Int[Array, ""]
     num_evaluations: Int[Array, ""]
+    num_effective_starts: Float[Array, ""] | None = None
+
+    @property
+    def smallest_basin(self) -> Any:
+        """A mode that stands above those found on this share of the start's mass is missed by under
+        5% of such searches: the rule of three. NaN in a file from before this was counted."""
+        if self.num_effective_starts is None:
+            return math.nan
+        return 3 / namespace(self).maximum(self.num_effective_starts, 3)
 
 
 class Report(AbstractCarried):
@@ -194,6 +203,10 @@ class AbstractMethod(eqx.Module, Generic[S]):
     def audit(self, target: Target, state: S) -> S:
         """Called whenever the draws asked for are complete. It may add to the status."""
         return state
+
+    def faint_share(self, state: S) -> Float[Array, ""] | float:
+        """The share of the mass in peaks that were found and are too faint to be proposed."""
+        return 0.0
 
     def peaks(self, state: S) -> Any:
         """The table of peaks, if the method has searched for them."""

@@ -23,11 +23,12 @@ from .._proposal.low_rank import is_large
 from .._proposal.mixture import Mixture
 from .._search.constants import num_peaks, num_scouts
 from .._search.rounds import SearchState, evaluations_left
+from .._search.sweep import affordable_points
 from .._search.table import Peaks
 from .._target.poles import excuse_overflow
 from .._target.target import Counters, Target
 from . import pilot, walk, walking, warmup
-from .adopt import first_mixture, heaviest, judge_modes
+from .adopt import faint_share, first_mixture, heaviest, judge_modes
 from .cover import Cover, degrees_of_freedom
 from .draw import Chart, Moves, by_independence, make_offer, move
 from .edges import Edges
@@ -188,8 +189,14 @@ class PopulationAIMM(AbstractMethod[State]):
     def num_divergences(self, state: State) -> Int[Array, ""]:
         return state.moves.num_divergences
 
+    def _settings(self, target: Target, plan: Plan) -> warmup.Settings:
+        swept = affordable_points(
+            target, plan.num_chains * plan.num_transitions, self.search_effort
+        )
+        return warmup.Settings(self.search_effort, self.local_moves, swept)
+
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
-        state = warmup.run_round(self, target, state)
+        state = warmup.run_round(self._settings(target, plan), target, state)
         rounds, stage, status = on_host((state.report.num_rounds, state.stage, state.report.status))
         is_late = (rounds >= (plan.num_warmup or _MOST_ROUNDS)) & (stage != Stage.DRAW)
         is_lost = on_host(state.is_lost) & (is_late | (stage != Stage.SUPPORT))
@@ -309,6 +316,11 @@ class PopulationAIMM(AbstractMethod[State]):
         status = judge_modes(state.search, state.report.whole_mixture, state.cover.log_evidence)
         return state.with_report(status=on_host(state.report.status) & ~_AUDITED | on_host(status))
 
+    def faint_share(self, state: State) -> Any:
+        if state.search is None:
+            return 0.0
+        return faint_share(state.search, state.report.whole_mixture, state.cover.log_evidence)
+
     def peaks(self, state: State) -> Peaks | None:
         return state.search and state.search.peaks
 
@@ -336,10 +348,10 @@ class PopulationAIMM(AbstractMethod[State]):
         outlook, none = self.outlook(state), cast(Any, np.int32(0))
         if outlook is None:
             for stage in (Stage.SUPPORT, Stage.PEAKS, Stage.ADOPT)[max(int(state.stage) - 1, 0) :]:
-                warmup.run_round(self, target, state.then(stage))
+                warmup.run_round(self._settings(target, plan), target, state.then(stage))
             return self.advance(target, state, plan, none)[1]
         if outlook == "grow":
-            warmup.run_round(self, target, state.then(Stage.GROW))
+            warmup.run_round(self._settings(target, plan), target, state.then(Stage.GROW))
             return None
         curved = state.report.curved
         walking.warming_block(target, state.then(Stage.SHAPE if curved else Stage.WALK))

@@ -7,7 +7,7 @@ Python's `if`, so a stage that is skipped is not compiled; inside, it is a loop 
 """
 
 import functools
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -46,12 +46,12 @@ from .walking import (
 _KEPT_ACCEPTANCE = 0.9
 
 
-class Settings(Protocol):
-    """What the line reads of `PopulationAIMM`."""
+class Settings(NamedTuple):
+    """What warm-up reads of `PopulationAIMM`, and the points of its sweep for spikes."""
 
     search_effort: float
-    warp: bool
     local_moves: bool
+    num_swept: int
 
 
 def run_round(method: Settings, target: Target, state: State) -> State:
@@ -159,7 +159,9 @@ def _check_gradient(target: Target, state: State) -> State:
 def _peaks(method: Settings, target: Target, state: State) -> State:
     assert state.search is not None
     target, spares = replace(target, start=target.start.at_origin()), state.walkers.position
-    search, counters, progress = search_round(state.search, target, spares, method.search_effort)
+    search, counters, progress = search_round(
+        state.search, target, spares, method.search_effort, method.num_swept
+    )
     state = replace(state, search=search).with_report(search=search.record)
     stage, is_over, may_wait = on_host((state.stage, progress.is_over, progress.may_wait))
     is_waiting = (stage == Stage.PEAKS) & may_wait & ~is_over

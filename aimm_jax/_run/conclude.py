@@ -195,6 +195,7 @@ class _Totals(eqx.Module):
     is_hamiltonian: Any
     num_divergences: Any
     num_modes: Any
+    faint_share: Any
     periods: Any
     most_subchains: int = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
@@ -213,7 +214,7 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     log_evidence, error = estimate(evidence, proposed, held)
     counts = np.isin(np.arange(columns.shape[2]), totals.sampled)
     missing, at_limits, column = judge_limits(collected.columns.reshape(-1, len(counts)), counts)
-    error = xp.sqrt(error**2 + totals.rounding**2 + missing**2)
+    error = xp.sqrt(error**2 + totals.rounding**2 + missing**2 + totals.faint_share**2)
     culprit = xp.where(at_limits != 0, totals.dimension + column, totals.culprit)
     status = (
         totals.status
@@ -322,6 +323,7 @@ def conclude(
         on_host(has_local_moves) & target.has_gradient,
         divergences,
         np.int32(0) if report.search is None else report.search.num_peaks,
+        method.faint_share(state),
         periods(collected.draws, target.space, output.angles),
         method.most_subchains(state),
         target.dimension,

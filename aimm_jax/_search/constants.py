@@ -19,6 +19,9 @@ FRESH_SHARE, EXCHANGE_SHARE = 0.35, 0.15
 SAME_HEIGHT = 0.01
 # Beside a lone peak, there is little to be had by hopping from it.
 LONE_FRESH_SHARE = 0.7
+# Among several peaks, half of those that draw coordinates again draw them this much wider, within
+# so many sds. The likelihood may raise an alias in a tail of the prior.
+WIDENING, MOST_SDS = 2.0, 4.0
 # A look inside a peak draws at these fractions of its own width. The mixture's ordinary proposals
 # never come so near in over a few dimensions, and so would miss a spike.
 INSIDE_SCALES = 0.08, 0.6
@@ -99,6 +102,9 @@ EVALUATIONS_A_MODE = 2**13, 2**10
 # ...and more in proportion beyond this dimension, where basins differ ever more in size. They
 # do differ if the rarest has under this share of the mean hits; images of one mode do not.
 FEW_DIMENSIONS, UNEVEN = 4, 0.5
+# So many faint peaks earn as much as one mode, unless they are a black box's. Where there are
+# many, one that matters may lie in the start's tail.
+PEAKS_A_MODE = 8
 # The landscape is rugged if under this share of the starts lead to any mode that matters. The best
 # mode so far may then well be a false one, so the search costs this much in any case...
 RUGGED, RUGGED_EVALUATIONS = 0.01, (400_000, 50_000)

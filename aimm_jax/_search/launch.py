@@ -22,8 +22,11 @@ from .constants import (
     FRESH_SHARE,
     INSIDE_SCALES,
     LONE_FRESH_SHARE,
+    MOST_SDS,
     NUM_TRIES,
+    PEAKS_A_MODE,
     SAME_HEIGHT,
+    WIDENING,
 )
 from .quasi_newton import first_axes
 from .slopes import Axes
@@ -69,10 +72,11 @@ def launch(
     luck: list[Array],
     peaks: Peaks,
     draws: Float[Array, "n*tries d"],
+    centre: Float[Array, " d"],
     spread: Float[Array, " d"],
     inside_share: Float[Array, ""],
 ) -> Tries:
-    """From `chances`, and `draws` of the start, whose sds are `spread`."""
+    """From `chances`, and `draws` of the start, which has this `centre` and `spread`."""
     n, d, shapes = len(draws) // NUM_TRIES, len(spread), peaks.shapes
     (inward, kind, parent, taste), *luck = luck
     fresh_share = xp.where(xp.sum(peaks.is_mode) > 1, FRESH_SHARE, LONE_FRESH_SHARE)
@@ -82,6 +86,10 @@ def launch(
     parents = _choose(peaks, parent)
     axes = take(first_axes(shapes.cholesky_factors), parents)
     draws, kinds = draws.reshape(n, NUM_TRIES, d), (fresh, inside, exchanging)
+    wide = WIDENING * (draws - centre[None, None])
+    is_wide = ~fresh & (xp.arange(n) % 2 == 0) & (shapes.num_active > PEAKS_A_MODE)
+    is_wide = is_wide[:, None, None] & (xp.abs(wide) < MOST_SDS * spread[None, None])
+    draws = xp.where(is_wide, centre[None, None] + wide, draws)
     tries = _tries(draws, luck, shapes, parents, *kinds)
     guesses, is_guessed = _guesses(peaks, parents)
     rest = (0, 0), (0, NUM_TRIES - guesses.shape[1])
@@ -97,8 +105,9 @@ def launch(
 
 def depart(
     peaks: Peaks, tries: Tries, tried: Points, spares: Float[Array, "m d"]
-) -> tuple[Departures, Peaks]:
-    """Each scout's best try, and the table with the tries' hits added.
+) -> tuple[Departures, Peaks, Float[Array, ""]]:
+    """Each scout's best try, the table with the tries' hits added, and the effective number of
+    fresh tries: where k of a scout's are unexplained, each has a chance of 1 / k to be climbed.
 
     A fresh scout whose tries all miss the support starts from one of the `spares`.
     """
@@ -128,12 +137,14 @@ def depart(
     best = NUM_TRIES * xp.arange(n) + xp.argmax(merit, axis=1)
     position = take(tried.position, best)
     origins = xp.where(take(guessed.ravel(), best), GUESSED, origins)
+    rivals = xp.maximum(xp.sum((merit > -np.inf).astype(float), axis=1), 1)
+    effective = xp.sum(xp.where(fresh, NUM_TRIES / rivals, 0))
     stranded = fresh & ~xp.any(alive.reshape(n, NUM_TRIES), axis=1)
     wanted = stranded | (xp.max(merit, axis=1) > -np.inf)
     position = select(
         stranded, spares[np.linspace(0, len(spares), n, False, dtype=np.int32)], position
     )
-    return Departures(position, tries.axes, wanted, origins), replace(peaks, hits=hits)
+    return Departures(position, tries.axes, wanted, origins), replace(peaks, hits=hits), effective
 
 
 def _choose(peaks: Peaks, picks: Float[Array, " n"]) -> Int[Array, " n"]:

@@ -13,7 +13,7 @@ from .._base.arrays import xp
 from .._base.numerics import count
 from .._base.programs import bookkeeping, portable, seldom_run
 from .._base.random import onward, to_normal
-from .._base.staging import AbstractCarried, Partitioned, on_host, replace
+from .._base.staging import AbstractCarried, Partitioned, on_host, replace, when
 from .._base.trees import float_dtype, is_traced
 from .._method import Search
 from .._moves.batches import evaluate_batch
@@ -43,6 +43,7 @@ from .constants import (
     NUM_VALLEY_POINTS,
     NUM_WEIGHING_DRAWS,
     PATIENT_EVALUATIONS,
+    PEAKS_A_MODE,
     QUIET,
     RUGGED,
     RUGGED_EVALUATIONS,
@@ -53,6 +54,7 @@ from .constants import (
 )
 from .launch import Departures, Tries, chances, depart, launch
 from .measure import weigh
+from .sweep import promote, sweep
 from .table import Peaks
 
 
@@ -78,7 +80,7 @@ class SearchState(AbstractCarried):
             zero,
             np.zeros((), bool),
         )
-        record = Search(zero, zero, zero, zero)
+        record = Search(zero, zero, zero, zero, np.zeros((), float_dtype()))  # type: ignore
         peaks = Peaks.empty(dimension, BASE_DF + dimension)
         return cls(key, peaks, record, *rest)
 
@@ -91,20 +93,39 @@ class Progress(AbstractCarried):
 
 
 def search_round(
-    search: SearchState, target: Target, spares: Float[Array, "n d"], effort: float
+    search: SearchState,
+    target: Target,
+    spares: Float[Array, "n d"],
+    effort: float,
+    num_swept: int = 0,
 ) -> tuple[SearchState, Counters, Progress]:
     """Launch scouts, let them climb, and enter and weigh the new peaks that they reach.
 
+    The second round, which knows the broad peaks, also sweeps `num_swept` points for spikes.
     Also returns the cost, and how far the search has come.
     """
     rules, way = _rules(target, effort), _way(target, search)
     # The start alone: Q0's tail would send the density where nobody expects it.
     key, draws = draw_start(search.key, target.start.start, target.space, _num_draws(target))
     key, luck, noise = _chances(key, search.peaks.shapes, rules)
-    tries = _launch(luck, search, draws, target.start.spread, rules)
+    tries = _launch(luck, search, draws, (target.start.centre, target.start.spread), rules)
     tried, counters = evaluate_batch(target, tries.position)
+    size, aside = len(tries.position), Counters.empty(target.dimension)
+
+    def with_sweep(carry: tuple[Points, Counters]) -> tuple[Points, Counters]:
+        passes = np.int32(num_swept // size)
+        *swept, spent = sweep(target, search.peaks.shapes, draws, luck[3], passes)
+        return promote(search.peaks, carry[0], *swept), spent
+
+    if num_swept:
+        is_due = (on_host(search.record.num_starts) == size) & (
+            on_host(search.record.num_peaks) > 0
+        )
+        tried, aside = when(is_due, with_sweep, (tried, aside))
     departures, search = _depart(replace(search, key=key), tries, tried, spares)
-    return _record(search, target, arrive(target, departures, way), way, noise, counters, rules)
+    ends = arrive(target, departures, way)
+    search, counters, progress = _record(search, target, ends, way, noise, counters, rules)
+    return search, counters + aside if num_swept else counters, progress
 
 
 def _num_draws(target: Target) -> Partitioned:
@@ -147,19 +168,23 @@ def _chances(key: PRNGKeyArray, shapes: Mixture, rules: _Rules) -> tuple[Array, 
 
 @portable
 def _launch(
-    luck: list[Array], search: SearchState, draws: Array, spread: Array, rules: _Rules
+    luck: list[Array], search: SearchState, draws: Array, frame: tuple[Array, Array], rules: _Rules
 ) -> Tries:
     early = search.record.num_evaluations.astype(float) < rules.least
     share = xp.where(early, rules.inside / rules.least, LATE_INSIDE_SHARE)
-    return launch(luck, search.peaks, draws[: luck[3].size // len(spread)], spread, share)
+    return launch(luck, search.peaks, draws[: luck[3].size // draws.shape[1]], *frame, share)
 
 
 @portable
 def _depart(
     search: SearchState, tries: Tries, tried: Points, spares: Array
 ) -> tuple[Departures, SearchState]:
-    departures, peaks = depart(search.peaks, tries, tried, spares)
-    record = replace(search.record, num_starts=search.record.num_starts + len(tries.position))
+    departures, peaks, effective = depart(search.peaks, tries, tried, spares)
+    record = replace(
+        search.record,
+        num_starts=search.record.num_starts + len(tries.position),
+        num_effective_starts=search.record.num_effective_starts + effective,
+    )
     return departures, replace(search, peaks=peaks, record=record)
 
 
@@ -195,7 +220,12 @@ def _record(
     known = peaks.together & entered.is_weighed[None]
     known &= peaks.log_masses[None] > peaks.log_masses[:, None] - math.log(2)
     found = jnp.any(modes & ~jnp.any(known, axis=1))
-    record = Search(search.record.num_starts, count(modes), peaks.rarest_hits(), spent)
+    record = replace(
+        search.record,
+        num_peaks=count(modes),
+        rarest_hits=peaks.rarest_hits(),
+        num_evaluations=spent,
+    )
     hits = jnp.sum(jnp.where(modes, peaks.basin_hits, 0))
     search = SearchState(
         search.key,
@@ -218,6 +248,8 @@ def _progress(search: SearchState, rules: _Rules) -> Progress:
     wanted = jnp.maximum(wanted, jnp.where(rugged, RUGGED_HITS, LEAST_HITS[kind]))
     uneven = hits * modes < UNEVEN * search.hit_rate * starts
     earned = jnp.where(uneven, max(peaks.shapes.dimension / FEW_DIMENSIONS, 1.0), 1.0) * (modes - 1)
+    if not kind:
+        earned = jnp.maximum(earned, peaks.shapes.num_active.astype(float) / PEAKS_A_MODE - 1)
     brief = patient & (spent < effort * EVALUATIONS_A_MODE[kind] * earned)
     sure = _is_quiet(search) & ~brief & (hits >= effort * wanted)
     is_doubtful = jnp.sum(peaks.shares() * peaks.efficiency) < CREDIBLE_EFFICIENCY

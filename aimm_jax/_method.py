@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ._base.arrays import assign, xp
 from ._base.staging import AbstractCarried, on_host, replace
 from ._base.trees import float_dtype, is_traced, namespace
+from ._diagnostics.convergence import LEAST_CHAIN_LENGTH
 from ._diagnostics.status import FATAL, Status, flag
 from ._moves.independence import Block
 from ._proposal.curved import Curved
@@ -233,6 +234,11 @@ class AbstractMethod(eqx.Module, Generic[S]):
 
     def most_subchains(self, state: S) -> int:
         return 1
+
+
+def num_groups(subchains: int, draws: int) -> int:
+    """Those into which R-hat divides a chain's subchains: a power of two, each long enough."""
+    return min(subchains, 1 << max((draws // LEAST_CHAIN_LENGTH).bit_length() - 1, 0))
 
 
 def require_integer(name: str, value: Any, least: int) -> None:

@@ -49,14 +49,14 @@ VISITS = 8
 class Moves(AbstractCarried):
     """The local moves: one before every `period` independence steps, if the run `is_local`.
 
-    The run `is_bent` if a flow makes most of its proposals. A Hamiltonian move has up to
+    The run `uses_flow` if that makes most of its proposals. A Hamiltonian move has up to
     `most_steps` leapfrog steps, which tuning keeps under a `ceiling`.
     The target is multiplied by the `lift` of a `push`, which is
     zero after warm-up. `jumps` sums the mean squared jump of each coordinate over `num_moves`.
     """
 
     is_local: Bool[Array, ""]
-    is_bent: Bool[Array, ""]
+    uses_flow: Bool[Array, ""]
     period: Int[Array, ""]
     num_divergences: Int[Array, ""]
     step_size: Float[Array, ""]
@@ -183,7 +183,7 @@ def move(
     """
     shared = key, target, mixture, chart, edges, moves, limit, is_tuning
     made = in_parts(_move, num_parts(target, len(chains.position)), shared, (chains, offer))
-    keys, batches, lengths, tuned, tallies = zip(*made, strict=True)
+    keys, batches, lengths, tuned, counters = zip(*made, strict=True)
     chains, block, visits = joined(batches)
     moves = tuned[0] if len(made) == 1 else _pool_tuning(moves, *tuned)
     return (
@@ -191,7 +191,7 @@ def move(
         chains,
         replace(block, length=lengths[0]),
         moves,
-        functools.reduce(Counters.__add__, tallies),
+        functools.reduce(Counters.__add__, counters),
         visits,
     )
 
@@ -353,7 +353,7 @@ def local_move(target: Target, mixture: Mixture, chart: Chart) -> Any:
         steps = made.tuned_for_all(now.step_size), made.tuned(now.step_size)
         better = replace(
             now,
-            step_size=jnp.where(now.is_bent, *steps),
+            step_size=jnp.where(now.uses_flow, *steps),
             most_steps=jnp.clip(most, 1, now.ceiling),
             num_divergences=now.num_divergences + made.num_divergences,
         )

@@ -12,11 +12,12 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._base.programs import bookkeeping, portable
 from .._base.random import split
-from .._base.staging import Partitioned, either, is_eager, on_cpu, on_host, replace, when
+from .._base.staging import Partitioned, either, is_eager, on_host, replace, when
 from .._base.trees import float_dtype, is_traced
-from .._diagnostics.convergence import LEAST_CHAIN_LENGTH, num_superchains
+from .._diagnostics.convergence import num_superchains
 from .._diagnostics.status import Status, flag
-from .._method import AbstractMethod, Earlier, Plan, Report, require_integer
+from .._method import AbstractMethod, Earlier, Plan, Report, num_groups, require_integer
+from .._moves.batches import breadth
 from .._moves.independence import Block, Points
 from .._proposal.curved import Curved
 from .._proposal.low_rank import is_large
@@ -34,7 +35,7 @@ from .draw import Chart, Moves, by_independence, make_offer, move
 from .edges import Edges
 from .grow import Growth
 from .metric import Metric
-from .shape import Shaping
+from .shape import TURNS, Shaping
 from .state import Stage, State
 from .train import Training
 
@@ -47,9 +48,8 @@ _FEW_WALKERS = 512
 _MIXTURE_ELEMENTS, _LEAST_SLOTS = 2**22, 4
 # Rounds of warm-up, unless `num_warmup` says otherwise.
 _MOST_ROUNDS = 1000
-# The most proposals in a block, and subchains over all chains, on a CPU and on an accelerator.
-_BLOCK_POINTS = {True: 2**13, False: 2**17}
-_SUBCHAINS = {True: 2**6, False: 2**12}
+# The most proposals in a block on a CPU.
+_BLOCK_POINTS = 2**13
 # A block holds no more array elements than this, so that a slow target can still be interrupted.
 _BLOCK_ELEMENTS = 2**28
 # For the progress bar: the usual rounds of the long stages, and the cost of one with trajectories.
@@ -103,10 +103,12 @@ class PopulationAIMM(AbstractMethod[State]):
     def most_subchains(self, state: State) -> int:
         return state.chains.log_target.shape[1]
 
-    def _subchains(self, plan: Plan) -> int:
-        draws = plan.num_transitions // plan.thin
-        most = min(_SUBCHAINS[on_cpu()] // plan.num_chains, draws // LEAST_CHAIN_LENGTH)
-        return 2 ** int(math.log2(max(most, 1)))
+    def _subchains(self, target: Target, plan: Plan) -> int:
+        """As many in all as there are walkers. On a CPU each is long enough for R-hat; elsewhere
+        they are judged in groups that begin at one point."""
+        draws, walkers = plan.num_transitions // plan.thin, walk.NUM_WALKERS * breadth(target)
+        most = 1 << max((walkers // plan.num_chains).bit_length() - 1, 0)
+        return min(most, num_groups(most, draws) * breadth(target))
 
     def num_floats(self, dimension: int, plan: Plan) -> int:
         states = 8 * self._walkers(dimension) + plan.num_chains
@@ -122,11 +124,11 @@ class PopulationAIMM(AbstractMethod[State]):
         """
         points = self._walkers(target.dimension, target.host is not None)
         if target.host is None:
-            points = max(points, _WALKERS)
-            wanted = plan.num_chains * plan.num_transitions // (16 if on_cpu() else 1)
-            points = min(
-                max(points, wanted), _BLOCK_POINTS[on_cpu()], _BLOCK_ELEMENTS // target.width
-            )
+            points = max(points, _WALKERS, plan.num_chains * plan.num_transitions // 16)
+            points = min(points, _BLOCK_POINTS)
+            if (times := breadth(target)) > 1:
+                points = TURNS * walk.NUM_WALKERS * times
+            points = min(points, _BLOCK_ELEMENTS * times // target.width)
         points = min(points, plan.most_block_points or points)
         return max(points // (plan.num_chains * subchains), 1) * subchains
 
@@ -138,8 +140,8 @@ class PopulationAIMM(AbstractMethod[State]):
         empty = Mixture.empty(self._slots(d), d, degrees_of_freedom(d))
         (key, search_key), mixture = _split(key), first_mixture(target.start, empty)
         search = SearchState.empty(search_key, d)
-        may_bend, may_walk = self.warp and not is_large(d), self.local_moves and target.has_gradient
-        curved = Curved.blank(d) if may_bend else None
+        may_curve, may_walk = self.warp and not is_large(d), self.local_moves and target.has_gradient
+        curved = Curved.blank(d) if may_curve else None
         blanks: Any = Stage.SUPPORT, np.int32(0), np.False_, np.full(d, np.nan, float_dtype())
         first, zero, no, nowhere = blanks
         state = State(
@@ -155,13 +157,13 @@ class PopulationAIMM(AbstractMethod[State]):
             walkers=Points.blank((n,), d),
             cover=Cover.unknown(),
             search=search if self.search_effort else None,
-            trail=walk.Trail.blank(d) if may_walk else None,
+            trail=walk.Trail.blank(d, walk.NUM_WALKERS * breadth(target)) if may_walk else None,
             metric=Metric.unit(d),
-            shaping=Shaping.blank(d) if may_walk and may_bend else None,
+            shaping=Shaping.blank(d) if may_walk and may_curve else None,
             growth=Growth.first(n, 1),
             edges=Edges.blank(d, n),
-            training=Training.blank(d) if may_bend and target.has_gradient else None,
-            chains=Points.blank((plan.num_chains, self._subchains(plan)), d),
+            training=Training.blank(d) if may_curve and target.has_gradient else None,
+            chains=Points.blank((plan.num_chains, self._subchains(target, plan)), d),
             moves=Moves.none(d),
             report=Report.empty(mixture),
         )
@@ -218,16 +220,15 @@ class PopulationAIMM(AbstractMethod[State]):
         ):
             # A budget has ended warm-up, and the peaks are the best that is known.
             state = walking.with_peaks(state, np.asarray(-np.inf, float_dtype()))
-        starts = num_superchains(plan.num_chains, plan.num_transitions // plan.thin)
-        shares_starts = starts < plan.num_chains
-        seats = Partitioned(starts if shares_starts else plan.num_chains * subchains)
+        draws = plan.num_transitions // plan.thin
+        seats = Partitioned(num_superchains(plan.num_chains, draws) * num_groups(subchains, draws))
         state = replace(state, chains=pilot.seat(state.chains, state.walkers, seats))
         is_local = (stage == Stage.DRAW) & ~warmup.is_covered(state) & bool(self.local_moves)
         moves = Moves.none(target.dimension)
         if self.local_moves:
-            state, is_bent = walking.with_metric(state), _share(state) > 0
-            is_bent &= ~walking.read_modes(state)[0] | ~walking.is_shaped(state)
-            moves = when(is_local, lambda m: pilot.first_moves(m, state.metric, is_bent), moves)
+            state, uses_flow = walking.with_metric(state), _share(state) > 0
+            uses_flow &= ~walking.read_modes(state)[0] | ~walking.is_shaped(state)
+            moves = when(is_local, lambda m: pilot.first_moves(m, state.metric, uses_flow), moves)
         plain, local = self._pilot_blocks(target, plan, subchains)
         either_way = is_local.astype(np.int32)
         return replace(state, moves=moves).with_report(
@@ -272,7 +273,7 @@ class PopulationAIMM(AbstractMethod[State]):
         ) -> tuple[Array, Points, Block, Moves, Counters]:
             key, chains, moves = carry
             edges = state.edges if is_traced(is_heavy) or is_heavy.any() else None
-            chart = Chart.of(state.metric.factor, on_host(moves.is_bent) & target.has_gradient)
+            chart = Chart.of(state.metric.factor, on_host(moves.uses_flow) & target.has_gradient)
             given = mixture, chart, edges, chains, offer, moves, limit, is_pilot
             return move(key, target, *given)[:5]
 
@@ -358,7 +359,7 @@ class PopulationAIMM(AbstractMethod[State]):
         state = state.with_report(
             curved=curved and replace(curved.alone(), share=walking.real(0.5))
         )
-        moves = replace(state.moves, is_local=np.True_, is_bent=np.bool_(curved is not None))
+        moves = replace(state.moves, is_local=np.True_, uses_flow=np.bool_(curved is not None))
         self.advance(target, replace(state, moves=moves), plan, none)
         return None
 

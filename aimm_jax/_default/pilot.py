@@ -27,7 +27,7 @@ _LEAST_SHARE = 0.02
 # Steps of EM on that share after each block.
 _SHARE_STEPS = 8
 # The widest sd that a trajectory must cross in the curved component's space, if it fits not at all.
-_WIDEST_BENT = 3.0
+_WIDEST_LATENT = 3.0
 # Independence steps for each Hamiltonian move: this many times the acceptance. They
 # then cost about as much as it does. A Crank–Nicolson step is cheap, and comes before every one
 # unless the cover is good.
@@ -71,10 +71,10 @@ def metric_of_heaviest(metric: Metric, mixture: Mixture) -> Metric:
 
 
 @portable
-def first_moves(moves: Moves, metric: Metric, is_bent: Bool[Array, ""] | np.bool_) -> Moves:
-    widest = xp.where(is_bent, _WIDEST_BENT / 2, metric.widest)
+def first_moves(moves: Moves, metric: Metric, uses_flow: Bool[Array, ""] | np.bool_) -> Moves:
+    widest = xp.where(uses_flow, _WIDEST_LATENT / 2, metric.widest)
     return replace(
-        moves, is_local=np.True_, is_bent=is_bent, period=np.int32(_PERIOD), widest=widest
+        moves, is_local=np.True_, uses_flow=uses_flow, period=np.int32(_PERIOD), widest=widest
     )
 
 
@@ -114,17 +114,17 @@ def review(
         was_late, replace(new, log_heaviest=xp.maximum(heaviest, cover.log_heaviest)), new
     )
 
-    is_bent = curved_share > 0.5
+    uses_flow = curved_share > 0.5
     misfit = (1 - new.acceptance) ** 2
-    widest = 1 + (xp.where(is_bent, _WIDEST_BENT, metric.widest) - 1) * misfit
+    widest = 1 + (xp.where(uses_flow, _WIDEST_LATENT, metric.widest) - 1) * misfit
     period, thin = _pace(moves, block, subchains, cover, has_gradient.value)
     is_local = ~(is_last & cover.is_good) | xp.any(is_heavy)
     moves = replace(
         moves,
         is_local=is_local,
-        is_bent=is_bent,
+        uses_flow=uses_flow,
         # A step that was tuned in a useless flow's space would take long to grow back.
-        step_size=xp.where(moves.is_bent != is_bent, FIRST_STEP, moves.step_size),
+        step_size=xp.where(moves.uses_flow != uses_flow, FIRST_STEP, moves.step_size),
         period=xp.where(is_last, period, moves.period),
         widest=xp.where(is_late, moves.widest, widest),
     )
@@ -147,10 +147,10 @@ def _pace(
 ) -> tuple[Array, Array]:
     """The independence steps for each local move, and for each kept draw."""
     # A rough cover by the curved component means a tail that only local moves can leave.
-    in_neck = cover.is_rough & moves.is_bent
+    in_neck = cover.is_rough & moves.uses_flow
     acceptance, most = cover.acceptance, xp.where(cover.is_good | has_gradient, MOST_PERIOD, 1)
     period = _power_of_two(_STEPS_AN_ACCEPTANCE * acceptance, most)
-    period = xp.where(in_neck | ~moves.is_bent, xp.minimum(period, _ROUGH_PERIOD), period)
+    period = xp.where(in_neck | ~moves.uses_flow, xp.minimum(period, _ROUGH_PERIOD), period)
     variances = xp.var(block.position, axis=(0, 1))
     local = 1 - xp.min(xp.clip(finite(moves.jumps / moves.num_moves / variances / 2), 0, 0.9))
     # In the tails, which matter most, independent proposals do about half as well as on average.

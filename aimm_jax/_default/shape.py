@@ -23,10 +23,11 @@ from .._proposal.regression import MOST_FITTED, Regression, Sample, regress
 from .._search.table import Peaks
 from .cover import Cover
 from .draw import VISITS, Moves, Visits
-from .walk import NUM_WALKERS, Trail
+from .walk import Trail
 
-# Independence steps for each Hamiltonian move.
+# Independence steps for each Hamiltonian move, and in a block of each walker.
 PERIOD = 4
+TURNS = PERIOD * VISITS
 # The target is multiplied by about exp(this · z² / 2) for each parent, over their number to this
 # power. With 0.65, one run in four of a random walk met a neck that warm-up had not.
 _PUSH, _SHARING = 0.85, 0.1
@@ -39,8 +40,8 @@ _RIVAL, _LEAST_INFLUENCE = 0.5, 0.03
 # Slopes on a parent may change with the earlier ones, as those on the mean of centred effects do
 # with their scale. So a child comes first if its ties are this strong, and the misfit this large.
 _LEAST_TIES, _LEAST_MISFIT = 6.0, 0.5
-# In each round so many walkers are sent where log W is this far above its median.
-_NUM_SENT, _LEAST_EXCESS = 8, 3.0
+# In each round one of so many groups of walkers is sent where log W is this far above its median.
+_GROUPS, _LEAST_EXCESS = 8, 3.0
 # A fit makes so many passes, and so many more with a new parent.
 _PASSES = 3, 2
 # No more are tried once so many have failed.
@@ -85,15 +86,17 @@ class Shaping(AbstractCarried):
 
 
 @portable
-def choose_walkers(walkers: Points, peaks: Peaks | None, has_modes: Bool[Array, ""]) -> Points:
+def choose_walkers(
+    trail: Trail, walkers: Points, peaks: Peaks | None, has_modes: Bool[Array, ""]
+) -> Trail:
     """If the target `has_modes` beside the heaviest, the flow leaves them to the ellipsoids."""
     is_eligible = walkers.log_target > -np.inf
     if peaks is not None:
         basins = take(peaks.basins, peaks.match(walkers.position, walkers.log_target).slot)
         is_inside = is_eligible & (basins == take(peaks.basins, xp.argmax(peaks.shares())))
         is_eligible = xp.where(has_modes & xp.any(is_inside), is_inside, is_eligible)
-    chosen = resample(xp.where(is_eligible, 0.0, -np.inf), NUM_WALKERS)
-    return jax.tree.map(lambda x: take(x, chosen), walkers)
+    chosen = resample(xp.where(is_eligible, 0.0, -np.inf), trail.num_walkers)
+    return replace(trail, now=jax.tree.map(lambda x: take(x, chosen), walkers))
 
 
 @portable
@@ -103,10 +106,11 @@ def disperse(trail: Trail, walkers: Points, has_modes: Bool[Array, ""]) -> Point
     return select(has_modes & (np.arange(number) % 2 == 1), walkers, trail.draw(number))
 
 
-def _gain(old: TriangularMap, new: TriangularMap, past: Visits) -> Float[Array, ""]:
+def _gain(old: TriangularMap, new: TriangularMap, trail: Trail) -> Float[Array, ""]:
     """In the mean log density of the latest states. The push is half undone, since tails matter."""
     x, lifts = (
-        x[:, -VISITS:].reshape(-1, *x.shape[2:]) for x in (past.points.position, past.lifts)
+        x[:, -trail.num_moves :].reshape(-1, *x.shape[2:])
+        for x in (trail.past.points.position, trail.past.lifts)
     )
 
     def log_density(flow: TriangularMap) -> Float[Array, " n"]:
@@ -128,10 +132,10 @@ def _regroup(now: Points, block: Block, rounds: Int[Array, ""]) -> Points:
     met = Points(block.position, block.log_target, nan, block.aux), block.held_log_weights
     met, log_weights = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), met)
     excess = log_weights - xp.median(log_weights) - _LEAST_EXCESS
-    chosen = resample(xp.log(xp.clip(excess, 0, 5)), _NUM_SENT)
-    turn = np.arange(NUM_WALKERS, dtype=np.int32)
-    is_sent = (turn // _NUM_SENT == rounds % (NUM_WALKERS // _NUM_SENT)) & (xp.max(excess) > 0)
-    return select(is_sent, jax.tree.map(lambda x: take(x, chosen[turn % _NUM_SENT]), met), now)
+    turn, size = np.arange(len(now.position), dtype=np.int32), len(now.position) // _GROUPS
+    chosen = resample(xp.log(xp.clip(excess, 0, 5)), size)
+    is_sent = (turn // size == rounds % _GROUPS) & (xp.max(excess) > 0)
+    return select(is_sent, jax.tree.map(lambda x: take(x, chosen[turn % size]), met), now)
 
 
 def _merits(
@@ -139,14 +143,14 @@ def _merits(
 ) -> Float[Array, " d"]:
     """`earlier` is what the last fit left unexplained, if it had the same parents.
 
-    A bend spoils the scores of parent and child alike, so influence decides among near rivals.
+    A curve spoils the scores of parent and child alike, so influence decides among near rivals.
     """
     left = fitted.unexplained
     others = xp.where(left == xp.max(left), 0, left)
     least = _LEAST_UNEXPLAINED + xp.minimum(_TIMES_MEDIAN * xp.median(others), 0.5)
     agreed = xp.maximum(xp.minimum(left, earlier) - least, left - least - _CLEAR)
     is_tied = (fitted.ties > _LEAST_TIES) & (number > 0) & (fitted.misfit > _LEAST_MISFIT)
-    is_rival = (agreed > 0) & (left > _RIVAL * xp.max(left))
+    is_rival = (agreed > 0) & (left > _RIVAL * xp.minimum(xp.max(left), 1))
 
     def by_influence(_: Array) -> Array:
         return xp.where(is_rival, 1 + xp.tanh(influences(xp.asarray(x, float)) / 10), agreed)
@@ -180,6 +184,9 @@ def learn(
 ) -> tuple[Trail, TriangularMap, Shaping, Moves, Bool[Array, ""]]:
     """After so many earlier rounds, and one that made these `visits` and this `block`. The last
     says whether the stage has ended."""
+    made = trail.num_moves * PERIOD * now.log_target.shape[1]
+    visits = jax.tree.map(lambda x: x[:, : 2 * trail.num_moves], visits)
+    block = jax.tree.map(lambda x: x[:, :made], replace(block, length=None))
     trail = trail.extended(visits, now)
     trail = select(rounds == 0, trail.extended(visits, now), trail)
     past, d = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trail.past), len(flow.order)
@@ -198,7 +205,7 @@ def learn(
     passes, hint = _PASSES[0] + _PASSES[1] * trying, xp.where(number == 0, shaping.hint, 0)
     fitted = regress_and_turn(sample, order, number + trying, flow, passes, hint)
 
-    gain = _gain(flow, fitted.flow, trail.past)
+    gain = _gain(flow, fitted.flow, trail)
     is_taken = gain > xp.where(is_trying, 0, -_MOST_LOSS)
     is_taken &= xp.all(xp.isfinite(fitted.unexplained))
     is_added = is_trying & is_taken

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.arrays import xp
 from .._base.programs import portable
-from .._base.staging import AbstractCarried, on_host, replace
+from .._base.staging import AbstractCarried, on_cpu, on_host, replace
 from .._method import Course, Report
 from .._moves.independence import Points
 from .._search.rounds import SearchState
@@ -20,6 +20,9 @@ from .metric import Metric
 from .shape import Shaping
 from .train import Training
 from .walk import Trail
+
+
+_add_on_device = portable(Counters.__add__)
 
 
 class Stage:
@@ -68,7 +71,9 @@ class State(AbstractCarried):
         return replace(self, report=replace(self.report, **fields))
 
     def charged(self, counters: Counters) -> "State":
-        return self.with_report(counters=self.report.counters + counters)
+        """To read the counts, the host would have to wait for an accelerator."""
+        add = Counters.__add__ if on_cpu() else _add_on_device
+        return self.with_report(counters=add(self.report.counters, counters))
 
     def then(self, stage: Any, has_ended: Any = np.True_) -> "State":
         """After a round: on to `stage` if this one has ended."""

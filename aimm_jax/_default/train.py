@@ -90,7 +90,7 @@ def train(
         z = widths * normal(key, (batch, d))
 
         def place(trained: Coefficients) -> tuple[Array, TriangularMap]:
-            return (flow := trained.bend(initial)).forward(z)[0], flow
+            return (flow := trained.applied_to(initial)).forward(z)[0], flow
 
         x, pull_back, flow = jax.vjp(place, trained, has_aux=True)
         log_target, gradient, _, counters = target.differentiate(x)
@@ -120,7 +120,7 @@ def train(
     (trained, state, counters), log_weights = jax.lax.scan(
         step, (training.coefficients, state, Counters.empty(d)), keys
     )
-    flow = trained.bend(initial)
+    flow = trained.applied_to(initial)
     flow = replace(flow, tails=flow.tails.at[..., :_LEADING_PARENTS].add(_SPARE_TAIL))
     is_good = Cover.of(log_weights[-_JUDGED_STEPS:].ravel()).is_good
     has_ended = (rounds + 1 >= end) & (is_good | (end == ends[-1]))

@@ -63,9 +63,9 @@ def fitted_step(
     walker = jax.tree.map(lambda x: x[held[:, -1] + 1], points)
 
     heaviest = mixture.cholesky_factors[jnp.argmax(mixture.weights)]
-    is_bent = np.False_ if mixture.curved is None else mixture.curved.share > 0.5
-    moves = first_moves(moves, Metric(heaviest, jnp.ones(())), is_bent)
-    walker = local_move(target, mixture, Chart.of(heaviest, is_bent))(move_key, walker, moves)[0]
+    uses_flow = np.False_ if mixture.curved is None else mixture.curved.share > 0.5
+    moves = first_moves(moves, Metric(heaviest, jnp.ones(())), uses_flow)
+    walker = local_move(target, mixture, Chart.of(heaviest, uses_flow))(move_key, walker, moves)[0]
     position, log_jacobian = space.to_position(walker.position[0])
     log_weight = jax.nn.logsumexp(log_weights[1:], b=1 / _TRIES)
     info = FittedInfo(share(accepted), jnp.any(walker.position != here), log_weight)

@@ -20,8 +20,10 @@ from .draw import VISITS, Moves, Visits
 from .metric import Metric, dense, diagonal, fit, variances
 from .temper import energy
 
-# The fits need few points, so there are few walkers. The trail holds so many states of each.
-NUM_WALKERS, _TRAIL_STATES = 64, 32
+# The fits need few points, so a CPU has few walkers. The trail holds the states of so many rounds.
+NUM_WALKERS, _TRAIL_ROUNDS = 64, 4
+# With so many times the walkers, a round needs only so many moves.
+_BROAD, _FEW_MOVES = 4, 4
 # The walk lasts between so many rounds, and ends once the two halves of the trail differ by less
 # than this many sds, in log π and in every coordinate.
 _LEAST_ROUNDS, _MOST_ROUNDS, _MOST_DRIFT = 6, 32, 0.3
@@ -42,12 +44,28 @@ class Trail(AbstractBatch):
     now: Points
 
     @classmethod
-    def blank(cls, dimension: int) -> "Trail":
-        past = Points.blank((NUM_WALKERS, _TRAIL_STATES), dimension)
-        visits = Visits(past, past.position, past.log_start)
-        return cls(visits, Points.blank((NUM_WALKERS,), dimension))
+    def blank(cls, dimension: int, walkers: int) -> "Trail":
+        past = Points.blank((1, 1), dimension)
+        return cls(Visits(past, past.position, past.log_start), Points.blank((1,), dimension)).resized(walkers)
+
+    def resized(self, walkers: int) -> "Trail":
+        """Of a blank trail."""
+        states = _TRAIL_ROUNDS * (VISITS if walkers < _BROAD * NUM_WALKERS else _FEW_MOVES)
+        past = jax.tree.map(lambda x: np.resize(x, (walkers, states, *x.shape[2:])), self.past)
+        return Trail(past, jax.tree.map(lambda x: np.resize(x, (walkers, *x.shape[1:])), self.now))
+
+    @property
+    def num_walkers(self) -> int:
+        return len(self.now.position)
+
+    @property
+    def num_moves(self) -> int:
+        """Of each walker, in a round."""
+        return self.past.lifts.shape[1] // _TRAIL_ROUNDS
 
     def extended(self, visits: Visits, now: Points) -> "Trail":
+        """With both ends of each move of a round, or with its later ends."""
+
         def append(old: Array, new: Array) -> Array:
             return xp.concatenate([old[:, new.shape[1] :], new], axis=1)
 
@@ -70,13 +88,15 @@ class Trail(AbstractBatch):
 
 
 @portable
-def set_out(start: Defensive, walkers: Points, moves: Moves) -> tuple[Points, Metric, Moves]:
+def set_out(
+    start: Defensive, walkers: Points, trail: Trail, moves: Moves
+) -> tuple[Trail, Metric, Moves]:
     """From the start's draws of the greatest π / Q0."""
-    chosen = top_k(energy(walkers), NUM_WALKERS)[1]
+    chosen = top_k(energy(walkers), NUM_WALKERS)[1][np.arange(trail.num_walkers) % NUM_WALKERS]
     one = xp.ones(())
     moves = replace(moves, step_size=_FIRST_STEP * one, most_steps=_MORE_STEPS * one)
     return (
-        jax.tree.map(lambda x: take(x, chosen), walkers),
+        replace(trail, now=jax.tree.map(lambda x: take(x, chosen), walkers)),
         Metric(diagonal(start.spread / 4), one),
         replace(moves, ceiling=moves.most_steps),
     )
@@ -88,19 +108,20 @@ def lay_out(walkers: Points, shape: Partitioned) -> Points:
     return jax.tree.map(lambda x: x.reshape(*shape.value, *x.shape[1:]), walkers)
 
 
-def _log_masses(past: Visits, metric: Metric) -> Float[Array, " walkers"]:
+def _log_masses(trail: Trail, metric: Metric) -> Float[Array, " walkers"]:
     """Each walker's mean log π in the last round, plus the entropy of a diagonal Fisher fit there.
 
     Height alone would favour the neck of a funnel, which holds no mass.
     """
+    past, moves = trail.past, trail.num_moves
     steps, changes = (
-        xp.sum(xp.diff(x[:, -VISITS:], axis=1) ** 2, axis=1)
+        xp.sum(xp.diff(x[:, -moves:], axis=1) ** 2, axis=1)
         for x in (past.points.position, past.gradients)
     )
     # A flat coordinate counts as ten times the metric's width.
     least = (100 * variances(metric.factor)[None]) ** -2
     entropy = -xp.sum(xp.log(changes / steps + least), axis=1) / 4
-    return finite(xp.mean(past.points.log_target[:, -VISITS:], axis=1) + entropy, -xp.inf)
+    return finite(xp.mean(past.points.log_target[:, -moves:], axis=1) + entropy, -xp.inf)
 
 
 @portable
@@ -110,8 +131,8 @@ def learn(
     """After so many rounds, of which the last made these `visits`. Also whether the walkers have
     arrived."""
     # With no jump between them, one move begins where the last ended.
-    trail = trail.extended(jax.tree.map(lambda x: x[:, 1::2], visits), now)
-    (n, states, d), masses = trail.past.gradients.shape, _log_masses(trail.past, metric)
+    trail = trail.extended(jax.tree.map(lambda x: x[:, 1 : 2 * trail.num_moves : 2], visits), now)
+    (n, states, d), masses = trail.past.gradients.shape, _log_masses(trail, metric)
     ranked = xp.argsort(-masses, stable=True)
     is_lost = masses < masses[ranked[n // 4]] - _DEPTH - math.sqrt(d)
     sources = xp.where(is_lost, ranked[np.arange(n) // 4], xp.arange(n))
@@ -119,7 +140,7 @@ def learn(
 
     # The later half of the walk so far counts. Each walker is centred on its own mean, so that the
     # metric is that of one mode.
-    number = xp.minimum(VISITS * rounds // 2, states)
+    number = xp.minimum(trail.num_moves * rounds // 2, states)
     recent = (xp.arange(states, dtype=np.int32) >= states - number)[None, :, None]
 
     def centred(x: Array) -> Array:

@@ -81,10 +81,10 @@ def join(state: State) -> State:
     def begin(state: State) -> State:
         assert state.trail is not None
         peaks = state.search and state.search.peaks
-        now = shape.choose_walkers(state.walkers, peaks, read_modes(state)[1])
+        trail = shape.choose_walkers(state.trail, state.walkers, peaks, read_modes(state)[1])
         most = real(walk.MOST_STEPS)
         moves = replace(state.moves, most_steps=most, ceiling=most)
-        state = replace(with_metric(state), trail=replace(state.trail, now=now), moves=moves)
+        state = replace(with_metric(state), trail=trail, moves=moves)
         return _straightened(state, np.True_)
 
     is_due, is_back = will_shape(state), is_shaped(state)
@@ -107,8 +107,8 @@ def warming_block(target: Target, state: State) -> tuple[State, Points, Block, V
     they walk to the mass, they make no independence steps."""
     assert state.trail is not None
     is_shaping, curved = on_host(state.stage) == Stage.SHAPE, state.report.curved
-    layout, size = state.chains.log_target.shape, draw.VISITS * shape.PERIOD * walk.NUM_WALKERS
-    layout = layout if math.prod(layout) == walk.NUM_WALKERS else (walk.NUM_WALKERS, 1)
+    number, layout = state.trail.num_walkers, state.chains.log_target.shape
+    layout, size = layout if math.prod(layout) == number else (number, 1), shape.TURNS * number
     walkers = walk.lay_out(state.trail.now, Partitioned(layout))
     walkers = walkers if target.sharding is None else place(walkers, target.sharding)
     mixture = replace(
@@ -124,10 +124,10 @@ def warming_block(target: Target, state: State) -> tuple[State, Points, Block, V
             counters,
         )
 
-    none = Offer.none(walk.NUM_WALKERS, size, target), Counters.empty(target.dimension)
+    none = Offer.none(number, size, target), Counters.empty(target.dimension)
     key, offered, counters = when(is_shaping, offer, (state.key, *none))
     moves = replace(state.moves, period=1 + (shape.PERIOD - 1) * is_shaping.astype(np.int32))
-    limit = np.int32(layout[1] * draw.VISITS) * moves.period
+    limit = np.int32(layout[1] * state.trail.num_moves) * moves.period
     chart = draw.Chart.of(state.metric.factor, curved is not None)
     given = mixture, chart, None, walkers, offered, moves, limit, np.True_
     key, now, block, moves, spent, visits = draw.move(key, target, *given)

@@ -190,8 +190,8 @@ def _adopt(
 
     def set_out(state: State) -> State:
         assert state.trail is not None
-        now, metric, moves = walk.set_out(target.start, state.walkers, state.moves)
-        return replace(state, trail=replace(state.trail, now=now), metric=metric, moves=moves)
+        trail, metric, moves = walk.set_out(target.start, state.walkers, state.trail, state.moves)
+        return replace(state, trail=trail, metric=metric, moves=moves)
 
     is_rough = on_host(state.is_rough) | must_walk | cover.is_rough
     state = replace(state, has_walked=must_walk, is_rough=is_rough, is_lost=is_premature)

@@ -4,6 +4,7 @@ A checkpoint names each array by its path. One that is not returned here is a fr
 """
 
 import dataclasses
+import re
 import warnings
 from typing import Any
 
@@ -30,6 +31,7 @@ _RENAMED = {
     ".survey.search.": ".survey.record.",
     ".survey.": ".search.",
     ".curved.warp.": ".curved.flow.",
+    ".is_bent": ".uses_flow",
 }
 # The default method's components had this many degrees of freedom, plus the dimension.
 _BASE_DF = 4
@@ -42,9 +44,14 @@ _MIXTURE = "means", "cholesky_factors", "log_weights", "active", "inverse_factor
 
 def rename(header: dict[str, Any], saved: Arrays) -> tuple[dict[str, Any], Arrays]:
     """Of any version: the header and the arrays under their present names."""
-    for old, new in _RENAMED.items():
-        saved = {name.replace(old, new): array for name, array in saved.items()}
-    return {"cut": header.get("seam")} | header, saved
+
+    def renamed(name: str) -> str:
+        ours, *theirs = re.split(r"(\.aux\b|^derived\.)", name, maxsplit=1)
+        for old, new in _RENAMED.items():
+            ours = ours.replace(old, new)
+        return "".join([ours, *theirs])
+
+    return {"cut": header.get("seam")} | header, {renamed(name): x for name, x in saved.items()}
 
 
 def upgrade(saved: Arrays, target: Target, fresh: Any) -> tuple[Arrays, int | None]:
@@ -78,26 +85,21 @@ def upgrade(saved: Arrays, target: Target, fresh: Any) -> tuple[Arrays, int | No
 
 
 def renumber(saved: Arrays) -> Arrays:
-    """Of version 3 or 4. A warm-up that had found the mass goes on by shaping a flow. If it had
-    walked there it walks again first, since shaping needs the walkers that fit the metric."""
+    """Of version 3 or 4. A warm-up that had found the mass goes on by shaping a flow."""
     if "state.stage" not in saved:
         return saved
     stage, is_local = saved["state.stage"], saved["state.moves.is_local"]
-    has_walked = "state.trail.gradients" in saved and saved["state.has_walked"]
-    is_late = Stage.SHAPE <= stage < _OLD_DRAW
-    walks = stage == Stage.WALK or (is_late and has_walked)
     moved = {"trail.past.": "trail.past.points.", "trail.gradients": "trail.past.gradients"}
     moved |= {"moves.factor": "metric.factor"} if is_local else {}
-    moved |= {"metric.step_size": "moves.step_size"} if walks else {}
+    moved |= {"metric.step_size": "moves.step_size"} if stage == Stage.WALK else {}
     arrays = dict(saved)
     for old, new in moved.items():
         own = (name for name in saved if name.startswith(f"state.{old}"))
         arrays |= {name.replace(old, new, 1): saved[name] for name in own}
     if stage == _OLD_DRAW:
         arrays["state.stage"] = Stage.DRAW
-    elif is_late:
-        first = Stage.WALK if walks else Stage.SHAPE
-        arrays |= {"state.stage": first, "state.num_rounds": np.int32(0)}
+    elif stage >= Stage.SHAPE:
+        arrays |= {"state.stage": Stage.SHAPE, "state.num_rounds": np.int32(0)}
     return arrays
 
 
@@ -161,12 +163,19 @@ def _read_warp(saved: Arrays, prefix: str) -> Warp | None:
 
 
 def like_saved(fresh: Any, saved: Arrays, df: int | None) -> Any:
-    """A fresh state with the structure of one that goes on with an old mixture, if `df` says so."""
+    """A fresh state with the saved one's widths, which were those of its release and its device;
+    and with an old mixture, if `df` says that the run goes on with one."""
+    if not isinstance(fresh, State) or "state.chains.log_target" not in saved:
+        return fresh
+    subchains, walkers = saved["state.chains.log_target"].shape[1], saved.get("state.trail.now.position")
+    chains = jax.tree.map(lambda x: np.repeat(x[:, :1], subchains, axis=1), fresh.chains)
+    fresh = replace(fresh, chains=chains)
+    if fresh.trail and walkers is not None:
+        fresh = replace(fresh, trail=fresh.trail.resized(len(walkers)))
     if df is None:
         return fresh
-    prefix, subchains = "state.report.mixture.warped", saved["state.chains.log_target"].shape[1]
+    prefix = "state.report.mixture.warped"
     warp = _read_warp(saved, f"{prefix}.warp")
     warped = warp and Warped(warp, _read_mixture(saved, f"{prefix}.mixture", df))
-    chains = jax.tree.map(lambda x: np.repeat(x[:, :1], subchains, axis=1), fresh.chains)
     mixture = replace(_read_mixture(saved, "state.report.mixture", df), warped=warped)
-    return replace(fresh, chains=chains).with_report(mixture=mixture)
+    return fresh.with_report(mixture=mixture)

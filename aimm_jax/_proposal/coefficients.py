@@ -38,7 +38,7 @@ class Coefficients(eqx.Module):
         zeros: Any = [np.zeros(shape, float_dtype()) for shape in shapes]
         return cls(*zeros)
 
-    def bend(self, initial: TriangularMap) -> TriangularMap:
+    def applied_to(self, initial: TriangularMap) -> TriangularMap:
         """The flow that these make of the one that training began from."""
         parents, d = initial.tilt.shape
         # A ridge may bend by hundreds of its own widths, so the outer shifts grow exponentially.

@@ -31,8 +31,8 @@ MOST_PARENTS = 8
 # Room for a flow in each labelling of three parts.
 MOST_FLOWS = 6
 # Each parent gives itself, its square, and hinges that bend at these sds, this sharply.
-_BENDS, _SHARPNESS = (0.0, -1.0, 1.0), 2.5
-CURVES = 2 + len(_BENDS)
+_KNOTS, _SHARPNESS = (0.0, -1.0, 1.0), 2.5
+CURVES = 2 + len(_KNOTS)
 # The slopes on every parent may change with each of the first so many.
 STEPS = 3
 # No log scale is larger than this, so that a finite point has a finite image in float32.
@@ -66,7 +66,7 @@ def has_returned(found: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Arr
 def curves(v: Any, xp: Any = xp) -> Float[Array, "n curves"]:
     """A constant, and then each curve of every parent."""
     hinges = (
-        xp.logaddexp(0, _SHARPNESS * (v - b if b >= 0 else b - v)) / _SHARPNESS for b in _BENDS
+        xp.logaddexp(0, _SHARPNESS * (v - b if b >= 0 else b - v)) / _SHARPNESS for b in _KNOTS
     )
     return xp.concatenate([xp.ones_like(v[:, :1]), v, (v**2 - 1) / 2, *hinges], axis=1)
 

@@ -77,7 +77,7 @@ def regress_and_turn(
 def unexplained_direction(fitted: Regression, x: Float[Array, "n d"]) -> Float[Array, " d"]:
     """The w for which w·x has the least explained score, under a straight flow.
 
-    A bend spoils the scores in its whole plane. If a second direction comes near the first, w is
+    A curve spoils the scores in its whole plane. If a second direction comes near the first, w is
     the one between them whose square predicts the rest of that plane best.
     """
     errors, flow = fitted.errors, fitted.flow

@@ -173,8 +173,8 @@ class Mixture(eqx.Module):
     def latent(
         self, points: Float[Array, "n d"], flows: Int[Array, " n"] | int = 0
     ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
-        """The points' z in these of the `flows`, and the curved component's log density, if it has
-        a share."""
+        """The points' z in these of the `flows`, and the curved component's log density, which
+        means nothing unless it has a share."""
         curved = self.curved
         assert curved is not None
 
@@ -186,7 +186,7 @@ class Mixture(eqx.Module):
             return select(flows == i, z, sums[0]), xp.logaddexp(sums[1], log_weight + own)
 
         nothing = 0 * points, xp.full_like(points[:, 0], -np.inf)
-        return when(curved.share > 0, lambda sums: curved.fold(add, sums), nothing)
+        return when(_may_be_drawn(curved), lambda sums: curved.fold(add, sums), nothing)
 
     def join(self, log_parts: Float[Array, "parts *batch"]) -> Float[Array, "*batch"]:
         """The log density, from `log_parts`."""
@@ -304,7 +304,7 @@ class Mixture(eqx.Module):
 
         slots = self.choose(xp.where(flows >= 0, 0, (picks - share) / (1 - share)))
         points = self.place(slots, standard)
-        return when(share > 0, lambda points: curved.fold(through, points), points), flows
+        return when(_may_be_drawn(curved), lambda points: curved.fold(through, points), points), flows
 
     def standard(self, normals: Array) -> Float[Array, "n d"]:
         """Draws of a standard component, from d normals each and one more for a Student t."""
@@ -312,6 +312,11 @@ class Mixture(eqx.Module):
             return normals
         scales = xp.exp(-log_chi_square(normals[:, -1], self.df) / 2)
         return normals[:, :-1] * barrier(scales)[:, None]
+
+
+def _may_be_drawn(curved: Curved) -> Any:
+    """A branch would cost an accelerator more than an idle flow does."""
+    return curved.share > 0 if on_cpu() else True
 
 
 def propose(mixture: Mixture, key: PRNGKeyArray, num: int) -> Float[Array, "num d"]:

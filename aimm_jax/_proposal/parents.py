@@ -28,7 +28,7 @@ def influences(points: Rows) -> Float[Array, " d"]:
     precision = solve(matmul(u.T, u) / n + _RIDGE * xp.eye(d), xp.eye(d))
     residuals = _standardised(matmul(u, precision))
     links = matmul(u.T, _standardised(xp.abs(residuals))) / n
-    # A parent's square predicts a bent coordinate almost wholly, and the reverse is never so.
+    # A parent's square predicts a curved coordinate almost wholly, and the reverse is never so.
     squares = u**2 - 1
     left = squares - matmul(u, matmul(precision, matmul(u.T, squares) / n))
     gains = (matmul(squares.T, residuals) / n) ** 2 / (xp.var(left, axis=0)[:, None] + 1e-3)

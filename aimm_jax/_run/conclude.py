@@ -22,7 +22,7 @@ from .._diagnostics.evidence import Evidence
 from .._diagnostics.limits import judge_limits
 from .._diagnostics.pareto import pareto_k
 from .._diagnostics.status import FATAL, Status, flag
-from .._method import AbstractMethod, Report
+from .._method import AbstractMethod, Report, num_groups
 from .._result.columns import periods
 from .._result.result import Result
 from .._search.table import Peaks, no_peaks
@@ -325,7 +325,7 @@ def conclude(
         np.int32(0) if report.search is None else report.search.num_peaks,
         method.faint_share(state),
         periods(collected.draws, target.space, output.angles),
-        method.most_subchains(state),
+        num_groups(method.most_subchains(state), output.num_draws),
         target.dimension,
         labels.has_evidence,
         _sampled_columns(target, collected.draws),

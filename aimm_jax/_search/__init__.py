@@ -1,1 +1,1 @@
-"""The search for modes: waves of *scouts*, each a quasi-Newton climb to a peak of the density."""
+"""The search for modes: rounds of *scouts*, each a quasi-Newton climb to a peak of the density."""

@@ -5,11 +5,13 @@ A pair is for a density that JAX evaluates, and for a black box, whose calls are
 
 # --- Launching ---
 
-# Scouts in a wave. All of them are evaluated until most have stopped, so small waves waste less.
+# Scouts in a round. All of them are evaluated until most have stopped, so small rounds waste less.
 NUM_SCOUTS = 128, 16
 # Beyond this dimension most models are hierarchical, and a climb down a neck is long and finds no
-# mass. Waves then have this many scouts, who climb by L-BFGS, in fewer steps and cheaper ones.
+# mass. Rounds then have this many scouts, who climb by L-BFGS, in fewer steps and cheaper ones.
 MANY_DIMENSIONS, FEW_SCOUTS = 32, 32
+# An accelerator has up to so many, and so needs fewer rounds.
+MOST_SCOUTS = 512
 # Each scout sets out from the best of this many points. A point costs a fiftieth of a climb.
 NUM_TRIES = 16
 # The shares of scouts that start afresh, and that exchange coordinates of a peak, once there are
@@ -41,11 +43,11 @@ ARRIVED = 1e-4
 LEAST_CURVATURE = 0.05
 # A whole step that finds less curvature than expected eases all of it, by up to this factor.
 MOST_EASING = 0.25
-# A wave ends when all but this share of its scouts have stopped, if the highest is among them...
+# A round ends when all but this share of its scouts have stopped, if the highest is among them...
 STRAGGLERS = 0.125
 # ...and at the latest after this many steps, plus this many for each dimension, up to so many.
 MOST_STEPS, STEPS_A_DIMENSION, STEPPED_DIMENSIONS = 100, 6, 100
-# Finite differences replace the gradient if it is NaN at this share of a wave's evaluations.
+# Finite differences replace the gradient if it is NaN at this share of a round's evaluations.
 MOST_NAN_GRADIENTS = 0.05
 
 # --- Peaks ---
@@ -54,7 +56,7 @@ MOST_NAN_GRADIENTS = 0.05
 BASE_DF = 4
 # The table holds the heaviest peaks: between so many, as its factors fit into so many elements.
 LEAST_PEAKS, MOST_PEAKS, TABLE_ELEMENTS = 4, 128, 2**21
-# A wave adds this many peaks at any depth, since a partial fit is the way to a whole one...
+# A round adds this many peaks at any depth, since a partial fit is the way to a whole one...
 LEAST_NEW_PEAKS = 4, 2
 # ...and up to this many that lie within this depth of the heaviest, plus this for each dimension.
 MOST_NEW_PEAKS, DEPTH, DEPTH_A_DIMENSION = 32, 25.0, 3.0
@@ -120,9 +122,10 @@ MOST_EVALUATIONS, FEWEST_HITS = (2_000_000, 200_000), 3
 LEADING_SHARE = 0.2
 
 
-def num_scouts(dimension: int, is_black_box: bool) -> int:
+def num_scouts(dimension: int, is_black_box: bool, breadth: int = 1) -> int:
     usual = NUM_SCOUTS[is_black_box]
-    return usual if dimension <= MANY_DIMENSIONS else min(usual, FEW_SCOUTS)
+    usual = usual if dimension <= MANY_DIMENSIONS else min(usual, FEW_SCOUTS)
+    return min(breadth * usual, MOST_SCOUTS)
 
 
 def num_peaks(dimension: int) -> int:

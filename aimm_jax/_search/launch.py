@@ -1,4 +1,4 @@
-"""Where a wave of scouts sets out from.
+"""Where a round of scouts sets out from.
 
 A scout starts afresh, or *hops* from a known peak: it draws some coordinates again, exchanges some,
 or looks inside. It tries several such points, and climbs from the best that the known peaks do not

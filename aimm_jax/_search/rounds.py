@@ -1,4 +1,4 @@
-"""One wave of the search, and when the search may stop."""
+"""One round of the search, and when the search may stop."""
 
 import math
 from typing import Any
@@ -16,7 +16,7 @@ from .._base.random import onward, to_normal
 from .._base.staging import AbstractCarried, Partitioned, on_host, replace, when
 from .._base.trees import float_dtype, is_traced
 from .._method import Search
-from .._moves.batches import evaluate_batch
+from .._moves.batches import breadth, evaluate_batch
 from .._moves.independence import Points
 from .._proposal.mixture import Mixture
 from .._target.counters import Counters
@@ -38,7 +38,6 @@ from .constants import (
     LEAST_HITS,
     MOST_EVALUATIONS,
     NUM_NEIGHBOURS,
-    NUM_SCOUTS,
     NUM_TRIES,
     NUM_VALLEY_POINTS,
     NUM_WEIGHING_DRAWS,
@@ -130,7 +129,7 @@ def search_round(
 
 def _num_draws(target: Target) -> Partitioned:
     """Enough in any dimension, and as many as there are walkers, so that one program draws both."""
-    return Partitioned(NUM_TRIES * NUM_SCOUTS[target.host is not None])
+    return Partitioned(NUM_TRIES * num_scouts(1, target.host is not None, breadth(target)))
 
 
 def _way(target: Target, search: SearchState) -> Partitioned:
@@ -146,6 +145,7 @@ class _Rules(AbstractCarried):
     inside: Float[Array, ""]
     least: Float[Array, ""]
     is_black_box: bool = eqx.field(static=True)
+    num_scouts: int = eqx.field(static=True)
 
 
 def _rules(target: Target, effort: float) -> _Rules:
@@ -153,16 +153,16 @@ def _rules(target: Target, effort: float) -> _Rules:
     inside = INSIDE_EVALUATIONS[is_black_box] * min(d**2, INSIDE_DIMENSION**3 / d)
     amounts = np.array([1, inside, inside + LEAST_EVALUATIONS[is_black_box]]) * effort
     fields: Any = *amounts.astype(float_dtype()), is_black_box
-    return _Rules(*fields)
+    return _Rules(*fields, num_scouts=num_scouts(d, is_black_box, breadth(target)))
 
 
 @bookkeeping
 def _chances(key: PRNGKeyArray, shapes: Mixture, rules: _Rules) -> tuple[Array, list[Array], tuple]:
-    """A wave's random numbers: those of its launch, and those with which its peaks are weighed."""
+    """A round's random numbers: those of its launch, and those with which its peaks are weighed."""
     (key, draw_key), kind, d = onward(key), rules.is_black_box, shapes.dimension
     draws = NUM_WEIGHING_DRAWS[kind], d + 1
     ways = min(NUM_NEIGHBOURS[kind], shapes.capacity), NUM_VALLEY_POINTS
-    *luck, noise, ways = chances(draw_key, num_scouts(d, kind), d, draws, ways)
+    *luck, noise, ways = chances(draw_key, rules.num_scouts, d, draws, ways)
     return key, luck, (shapes.standard(to_normal(noise)), ways)
 
 

@@ -25,7 +25,7 @@ def random_flow(d, seed):
         factor=np.eye(d) + np.tril(rng.normal(0, 0.2, (d, d))),
     )
     trained = jax.tree.map(lambda x: rng.normal(0, 0.3, x.shape), Coefficients.zeros(d))
-    return jax.jit(Coefficients.bend)(replace(trained, weights=trained.weights / 10), initial)
+    return jax.jit(Coefficients.applied_to)(replace(trained, weights=trained.weights / 10), initial)
 
 
 @pytest.mark.parametrize("d", [1, 3, 10])

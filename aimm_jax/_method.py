@@ -22,6 +22,8 @@ from ._target.target import Counters, Target
 
 # Rounds of warm-up that are recorded; later rounds share the last entry.
 COURSE_LENGTH = 1024
+# Three expected hits give one in 95% of searches. The fourth allows for a basin's faint rim.
+_SURE_HITS = 4
 
 
 class Plan(AbstractCarried):
@@ -70,10 +72,10 @@ class Search(eqx.Module):
     @property
     def smallest_basin(self) -> Any:
         """A mode that stands above those found on this share of the start's mass is missed by under
-        5% of such searches: the rule of three. NaN in a file from before this was counted."""
+        5% of such searches. NaN in a file from before this was counted."""
         if self.num_effective_starts is None:
             return math.nan
-        return 3 / namespace(self).maximum(self.num_effective_starts, 3)
+        return _SURE_HITS / namespace(self).maximum(self.num_effective_starts, _SURE_HITS)
 
 
 class Report(AbstractCarried):

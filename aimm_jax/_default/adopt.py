@@ -13,7 +13,7 @@ from .._base.staging import replace
 from .._diagnostics.status import Status, flag
 from .._moves.independence import Points, log_ratio
 from .._proposal.mixture import Mixture
-from .._search.constants import LOST_SHARE, LOST_WEIGHT
+from .._search.constants import LEAST_HITS, LOST_SHARE, LOST_WEIGHT
 from .._search.rounds import SearchState, is_unfinished, lead_to_mass
 from .._search.table import Peaks
 from .._target.defensive import Defensive
@@ -104,9 +104,21 @@ def weigh_cover(proposed: Points, log_proposal: Array) -> tuple[Cover, Points]:
 def judge_modes(search: SearchState, mixture: Mixture, log_evidence: Array) -> Int[Array, ""]:
     """Whether the final mixture has lost a mode, and whether the search had run its course."""
     lost = search.peaks.lost_share(mixture.log_prob(search.peaks.shapes.means), log_evidence)
-    return flag(Status.MODE_LOST, lost > LOST_SHARE) | flag(
-        Status.SEARCH_UNFINISHED, is_unfinished(search, log_evidence)
-    )
+    is_early = is_unfinished(search, log_evidence)
+    if mixture.curved is not None:
+        is_early &= ~_lie_on_ridges(search.peaks, mixture, log_evidence)
+    return flag(Status.MODE_LOST, lost > LOST_SHARE) | flag(Status.SEARCH_UNFINISHED, is_early)
+
+
+def _lie_on_ridges(peaks: Peaks, mixture: Mixture, log_evidence: Array) -> Bool[Array, ""]:
+    """Climbs stall all along a thin ridge, so new peaks never cease to turn up there. That is no
+    sign of a missing mode if the flows cover them all, and have been hit often."""
+    assert mixture.curved is not None
+    log_weights = peaks.heights - mixture.latent(peaks.shapes.means)[1] - log_evidence
+    is_covered = (log_weights < math.log(_THIN_WEIGHT)) & (mixture.curved.share > 0)
+    modes, flows = peaks.matter(log_evidence), xp.asarray(mixture.curved.num_flows, np.int32)
+    hits = xp.sum(xp.where(modes, peaks.basin_hits, 0), dtype=np.int32)
+    return xp.all(is_covered | ~modes) & (count(modes) > flows) & (hits >= LEAST_HITS[0] * flows)
 
 
 @portable

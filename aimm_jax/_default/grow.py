@@ -8,22 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import take
-from .._base.numerics import finite, resample, select, share
+from .._base.arrays import barrier, matmul, take, xp
+from .._base.numerics import bisect, finite, resample, select, share
 from .._base.programs import compiled, numerical
 from .._base.random import log_uniform, onward
 from .._base.staging import AbstractCarried, replace
 from .._base.trees import float_dtype
 from .._moves.crank_nicolson import crank_nicolson, tuned
 from .._moves.independence import Points, log_ratio
-from .._proposal.mixture import Mixture
+from .._proposal.mixture import Mixture, squared_norms
 from .._proposal.refit import Cloud, refit
 from .._target.defensive import Defensive
 from .._target.target import Counters, Target
 from .adopt import FLATTENING, log_masses
 from .cover import Cover, log_proposal, pool
-from .increment import increment
-from .temper import energy, next_rise
 
 # The cover is measured over windows of this many rounds at t = 1, and there are at most so many.
 _WINDOW, _MOST_WINDOWS = 4, 8
@@ -201,3 +199,93 @@ def _take_stock(
     cover = select(is_whole, window, before)
     fields = {"num_rounds": rounds, "acceptance": new.acceptance, "window": window, "cover": cover}
     return replace(growth, **fields), has_ended
+
+
+# The default method's increment: a new component where the mixture covers the target thinly.
+
+# A new component's share of the mixture: enough for tens of proposals in its first round.
+NEW_WEIGHT = 0.03
+
+
+def num_neighbours(dimension: int) -> int:
+    """Enough states for a covariance, and few enough that it is local."""
+    return max(20 * dimension, 150)
+
+
+def _shape_and_scale(
+    covariance: Float[Array, "d d"],
+) -> tuple[Float[Array, "d d"], Float[Array, ""]]:
+    """The Cholesky factor scaled to a determinant of one, and the log of its divisor."""
+    factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+    log_scale = jnp.mean(jnp.log(jnp.diagonal(factor)))
+    return factor * jnp.exp(-log_scale), log_scale
+
+
+def increment(
+    mixture: Mixture,
+    cloud: Cloud,
+    point: Float[Array, " d"],
+    log_density: Float[Array, ""],
+) -> Mixture:
+    """Put a component at `point`, in the first free slot, with its neighbours' spread about it.
+
+    Distance is measured by the component that covers the point best. A mode far narrower than
+    the gaps between points has no true neighbours, so the component shrinks until its weighted
+    peak reaches `log_density`, which is about the normalised target at the point. The more it
+    shrinks, the less it keeps of their shape, which for a row of distant modes is a needle.
+    """
+    d = mixture.dimension
+    offsets = matmul(mixture.inverse_factors, (point[None] - mixture.means)[..., None])
+    log_covers = mixture.log_peaks() + mixture.log_falloff(squared_norms(offsets)[:, 0])
+    best = jnp.argmax(log_covers)
+    whitened = matmul(take(mixture.inverse_factors, best), cloud.position.T - point[:, None])
+    distances = squared_norms(whitened[None])[0]
+    usable = (distances > 0) & (cloud.weights > 0.1 / len(cloud.weights))
+    distances = jnp.where(usable, distances, jnp.inf)
+
+    def are_few(log_radius: Array) -> Array:
+        return jnp.sum(distances < jnp.exp(log_radius)) <= num_neighbours(d)
+
+    near = distances < jnp.exp(bisect(are_few, jnp.array(-16.0), jnp.array(16.0), 12))
+    whitened, size = jnp.where(near[None], whitened, 0), jnp.sum(near.astype(float))
+    scatter = matmul(whitened, whitened.T)
+    # Sphere-like pseudo-states of the neighbours' own spread give the covariance full rank.
+    ridge = jnp.where(size > 1, jnp.trace(scatter) / (d * size), 1)
+    local, log_scale = _shape_and_scale((scatter + d * ridge * jnp.eye(d)) / (size + d))
+
+    log_peak = mixture.log_peaks()[best] + jnp.log(NEW_WEIGHT / mixture.weights[best])
+    log_shrink = jnp.minimum((log_peak - log_density) / d - log_scale, 0)
+    kept = jnp.exp(2 * log_shrink)
+    local, _ = _shape_and_scale(kept * matmul(local, local.T) + (1 - kept) * jnp.eye(d))
+    factor = jnp.exp(log_scale + log_shrink) * matmul(take(mixture.cholesky_factors, best), local)
+    log_total = mixture.log_weights[best] - jnp.log(mixture.weights[best])
+    log_weight = log_total + jnp.log(NEW_WEIGHT)
+    free = ~jnp.all(mixture.active)
+    return mixture.insert(jnp.argmin(mixture.active), point, factor, log_weight, free)
+
+
+# Walkers without a gradient go from Q0 to π along Q0^(1−t) π^t, while the mixture grows.
+
+# Each rise in t keeps this share of the walkers' effective size.
+_KEPT_ESS = 0.6
+
+
+def energy(points: Points) -> Float[Array, " n"]:
+    """log π − log Q0, by which a rise in t weighs a point."""
+    return xp.where(points.log_target > -xp.inf, points.log_target - points.log_start, -xp.inf)
+
+
+def next_rise(energies: Float[Array, " n"], room: Float[Array, ""]) -> Float[Array, ""]:
+    """The largest Δt ≤ `room` at which the weights exp(Δt·energy) keep enough effective size.
+
+    Rises of 1e-10 occur, so the search is on log Δt.
+    """
+    below = energies - xp.max(energies)
+
+    def is_gentle(log_rise: Array) -> Array:
+        weights = barrier(xp.exp(xp.exp(log_rise) * below))
+        return xp.sum(weights) ** 2 >= _KEPT_ESS * len(below) * xp.sum(weights**2)
+
+    least = xp.array(math.log(xp.finfo(below.dtype).tiny) + 1)
+    log_room = xp.maximum(xp.log(room), least)
+    return xp.minimum(xp.exp(bisect(is_gentle, least, log_room + 1, 16)), room)

@@ -140,7 +140,10 @@ class PopulationAIMM(AbstractMethod[State]):
         empty = Mixture.empty(self._slots(d), d, degrees_of_freedom(d))
         (key, search_key), mixture = _split(key), first_mixture(target.start, empty)
         search = SearchState.empty(search_key, d)
-        may_curve, may_walk = self.warp and not is_large(d), self.local_moves and target.has_gradient
+        may_curve, may_walk = (
+            self.warp and not is_large(d),
+            self.local_moves and target.has_gradient,
+        )
         curved = Curved.blank(d) if may_curve else None
         blanks: Any = Stage.SUPPORT, np.int32(0), np.False_, np.full(d, np.nan, float_dtype())
         first, zero, no, nowhere = blanks

@@ -17,8 +17,7 @@ from .._base.staging import AbstractCarried, replace, when
 from .._base.trees import float_dtype
 from .._moves.independence import Block, Points
 from .._proposal.curved import TriangularMap
-from .._proposal.direction import regress_and_turn, unexplained_direction
-from .._proposal.parents import influences
+from .._proposal.parents import influences, regress_and_turn, unexplained_direction
 from .._proposal.regression import MOST_FITTED, Regression, Sample, regress
 from .._search.table import Peaks
 from .cover import Cover

@@ -21,7 +21,6 @@ from .shape import Shaping
 from .train import Training
 from .walk import Trail
 
-
 _add_on_device = portable(Counters.__add__)
 
 

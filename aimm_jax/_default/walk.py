@@ -17,8 +17,8 @@ from .._proposal.low_rank import is_large
 from .._proposal.mixture import Mixture
 from .._target.defensive import Defensive
 from .draw import VISITS, Moves, Visits
+from .grow import energy
 from .metric import Metric, dense, diagonal, fit, variances
-from .temper import energy
 
 # The fits need few points, so a CPU has few walkers. The trail holds the states of so many rounds.
 NUM_WALKERS, _TRAIL_ROUNDS = 64, 4
@@ -46,7 +46,9 @@ class Trail(AbstractBatch):
     @classmethod
     def blank(cls, dimension: int, walkers: int) -> "Trail":
         past = Points.blank((1, 1), dimension)
-        return cls(Visits(past, past.position, past.log_start), Points.blank((1,), dimension)).resized(walkers)
+        return cls(
+            Visits(past, past.position, past.log_start), Points.blank((1,), dimension)
+        ).resized(walkers)
 
     def resized(self, walkers: int) -> "Trail":
         """Of a blank trail."""

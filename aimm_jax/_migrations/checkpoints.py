@@ -18,8 +18,7 @@ from .._default.state import Stage, State
 from .._diagnostics.status import SamplingWarning
 from .._proposal.mixture import Mixture
 from .._target.target import Target
-from .carry import Warped, unwarped
-from .warp import Coupling, Margins, Warp
+from .warp import Coupling, Margins, Warp, Warped, unwarped
 
 Arrays = dict[str, Any]
 
@@ -167,7 +166,10 @@ def like_saved(fresh: Any, saved: Arrays, df: int | None) -> Any:
     and with an old mixture, if `df` says that the run goes on with one."""
     if not isinstance(fresh, State) or "state.chains.log_target" not in saved:
         return fresh
-    subchains, walkers = saved["state.chains.log_target"].shape[1], saved.get("state.trail.now.position")
+    subchains, walkers = (
+        saved["state.chains.log_target"].shape[1],
+        saved.get("state.trail.now.position"),
+    )
     chains = jax.tree.map(lambda x: np.repeat(x[:, :1], subchains, axis=1), fresh.chains)
     fresh = replace(fresh, chains=chains)
     if fresh.trail and walkers is not None:

@@ -201,7 +201,7 @@ class Curved(eqx.Module):
 
     @property
     def num_flows(self) -> Any:
-        return 1 if self.log_weights is None else (on_host(self.log_weights) > -np.inf).sum()
+        return 1 if self.log_weights is None else (on_host(self.log_weights) > -np.inf).sum(-1)
 
     def alone(self) -> "Curved":
         return Curved(self.flow, self.share)

@@ -304,7 +304,9 @@ class Mixture(eqx.Module):
 
         slots = self.choose(xp.where(flows >= 0, 0, (picks - share) / (1 - share)))
         points = self.place(slots, standard)
-        return when(_may_be_drawn(curved), lambda points: curved.fold(through, points), points), flows
+        return when(
+            _may_be_drawn(curved), lambda points: curved.fold(through, points), points
+        ), flows
 
     def standard(self, normals: Array) -> Float[Array, "n d"]:
         """Draws of a standard component, from d normals each and one more for a Student t."""

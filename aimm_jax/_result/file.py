@@ -25,8 +25,7 @@ from .._base.staging import replace
 from .._base.storage import Format, Location, as_path
 from .._base.trees import is_traced
 from .._method import Course, Search
-from .._migrations.carry import Warped
-from .._migrations.warp import Coupling, Margins, Warp
+from .._migrations.warp import Coupling, Margins, Warp, Warped
 from .._proposal.curved import Curved, TriangularMap
 from .._proposal.mixture import Mixture
 from .._search.table import no_peaks

@@ -17,6 +17,7 @@ from .._base.staging import AbstractCarried, replace
 from .._moves.independence import Points
 from .._proposal.low_rank import is_large
 from .._proposal.mixture import Mixture
+from .climb import Axes, first_axes
 from .constants import (
     EXCHANGE_SHARE,
     FRESH_SHARE,
@@ -28,8 +29,6 @@ from .constants import (
     SAME_HEIGHT,
     WIDENING,
 )
-from .quasi_newton import first_axes
-from .slopes import Axes
 from .table import GUESSED, Peaks
 
 # The origin of a scout that starts afresh. No basin has this label.

@@ -22,7 +22,6 @@ from .._proposal.mixture import Mixture
 from .._target.counters import Counters
 from .._target.defensive import draw_start
 from .._target.target import Target
-from .arrive import Arrivals, arrive, enter
 from .constants import (
     BASE_DF,
     CREDIBLE_EFFICIENCY,
@@ -52,7 +51,7 @@ from .constants import (
     num_scouts,
 )
 from .launch import Departures, Tries, chances, depart, launch
-from .measure import weigh
+from .measure import Arrivals, arrive, enter, weigh
 from .sweep import promote, sweep
 from .table import Peaks
 
@@ -112,7 +111,7 @@ def search_round(
     size, aside = len(tries.position), Counters.empty(target.dimension)
 
     def with_sweep(carry: tuple[Points, Counters]) -> tuple[Points, Counters]:
-        passes = np.int32(num_swept // size)
+        passes: Any = np.int32(num_swept // size)
         *swept, spent = sweep(target, search.peaks.shapes, draws, luck[3], passes)
         return promote(search.peaks, carry[0], *swept), spent
 
@@ -179,6 +178,7 @@ def _launch(
 def _depart(
     search: SearchState, tries: Tries, tried: Points, spares: Array
 ) -> tuple[Departures, SearchState]:
+    assert search.record.num_effective_starts is not None
     departures, peaks, effective = depart(search.peaks, tries, tried, spares)
     record = replace(
         search.record,

@@ -80,7 +80,7 @@ def sweep(
     n, d = draws.shape
     fresh, dtype = int(_FRESH_SHARE * n), float_dtype()
     rows, columns = (x.astype(np.int32) for x in np.ogrid[:n, :d])
-    scales = np.resize(np.geomspace(*_SCALES, 16, dtype=dtype), (n - fresh, 1))
+    scales = jnp.asarray(np.resize(np.geomspace(*_SCALES, 16, dtype=dtype), (n - fresh, 1)))
     slots = shapes.choose((jnp.arange(float(n - fresh)) + 0.5) / (n - fresh))
     normals = normals.reshape(n, d)
 

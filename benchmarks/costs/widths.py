@@ -101,7 +101,9 @@ def counting() -> Iterator[Counts]:
         stack.enter_context(_device("counted accelerator"))
         for watcher, places in watched.items():
             for owner, name in places:
-                stack.enter_context(mock.patch.object(owner, name, around(watcher, getattr(owner, name))))
+                stack.enter_context(
+                    mock.patch.object(owner, name, around(watcher, getattr(owner, name)))
+                )
         yield counts
 
 

@@ -16,7 +16,7 @@ from aimm_jax.targets import Problem
 from .. import problems
 from ..costs import calls
 from ..peers.samplers import Answer
-from ..problems import multimodal, planets, posteriordb, real
+from ..problems import elusive, multimodal, planets, posteriordb, real
 
 # A name that begins so is run as a black box, for this many effective draws.
 BLACK_BOX, BLACK_BOX_ESS = "box:", 1000
@@ -27,6 +27,7 @@ _BOXED = "k2_24", "bimodal4", *calls.SMALL, *calls.LARGER, "tones1", "scatter4x2
 GROUPS = {
     "modes": "trimodal bimodal4 bimodal10 eggbox shells2 galaxies log_gamma30",
     "families": " ".join(multimodal.FAMILIES),
+    "elusive": " ".join(elusive.FAMILIES),
     "planets": " ".join(f"planet{number}" for number in range(1, 7)),
     "curved": "banana2 ridge banana10 funnel10 rosenbrock10 banana40 rotated_banana10",
     "hierarchical": "groups50 groups90 counts40 neck29",
@@ -35,9 +36,9 @@ GROUPS = {
     "real": "seeds brownian rats radon volatility irt",
     "hard": "pilots motorcycle_gp sparse_credit epidemic",
     "short": "seeds brownian rats radon volatility pilots trimodal bimodal10 eggbox shells2 "
-    "galaxies log_gamma30 tones1 tones2 pulse spike10 scatter8x10 planet1 banana2 ridge "
-    "funnel10 rosenbrock10 rotated_banana10 groups50 neck29 eight_schools kidscore sblrc garch11 "
-    "box:k2_24 box:bimodal4 box:earn_height box:mesquite",
+    "galaxies log_gamma30 tones1 tones2 pulse spike10 needle curves2 scatter8x10 planet1 "
+    "banana2 ridge funnel10 rosenbrock10 rotated_banana10 groups50 neck29 eight_schools kidscore sblrc "
+    "garch11 box:k2_24 box:bimodal4 box:earn_height box:mesquite",
 }
 GROUPS["all"] = " ".join(names for group, names in GROUPS.items() if group != "short")
 
@@ -67,8 +68,8 @@ def load(name: str, seed: int, data: Path | None) -> Problem | real.RealModel:
             raise ValueError(f"The problem {name} needs `--data`, a folder that holds `{part}`.")
         return data / part
 
-    if name in multimodal.FAMILIES:
-        return multimodal.FAMILIES[name](seed)
+    if family := (multimodal.FAMILIES | elusive.FAMILIES).get(name):
+        return family(seed)
     if name in GROUPS["planets"].split():
         return planets.eprv3(folder("velocities"), int(name[-1]), 1)
     if name == "two_planets":

@@ -40,12 +40,18 @@ def test_the_inverse_undoes_it_and_the_jacobian_is_the_derivatives(d):
         np.testing.assert_allclose(exact, log_jacobian, atol=1e-6)
 
 
+@pytest.mark.parametrize("has_others", [False, True])
 @pytest.mark.parametrize("has_jacobian", [True, False])
-def test_a_mixture_with_a_curved_component_has_the_density_of_its_draws(has_jacobian):
+def test_a_mixture_with_a_curved_component_has_the_density_of_its_draws(has_jacobian, has_others):
     """The mean of p / Q over draws of Q is one, for any density p that Q covers."""
     flow = random_flow(3, 0)
     plain = Mixture.empty(2, 3, df=16).insert(0, flow.centre, jnp.diag(flow.unit), 0.0)
-    mixture = replace(plain, curved=Curved(flow, jnp.array(0.7)))
+    curved = Curved(flow, jnp.array(0.7))
+    if has_others:
+        others = [replace(random_flow(3, seed), centre=flow.centre) for seed in (1, 2)]
+        others = jax.tree.map(lambda *x: np.stack(x), *others)
+        curved = replace(curved, others=others, log_weights=np.array([2.0, 1.0, -np.inf]))
+    mixture = replace(plain, curved=curved)
     draws = np.asarray(jax.jit(Mixture.sample, static_argnums=2)(mixture, KEY, 50_000))
     log_proposal = np.asarray(mixture.log_prob(draws))
     if not has_jacobian:

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aimm_jax._default.increment import NEW_WEIGHT, increment
+from aimm_jax._default.grow import NEW_WEIGHT, increment
 from aimm_jax._proposal.mixture import Mixture
 from aimm_jax._proposal.refit import Cloud, refit
 from tests.checks import ERRORS, KEY

@@ -7,8 +7,7 @@ from scipy import stats
 
 from aimm_jax._base.programs import portable
 from aimm_jax._proposal.curved import TriangularMap
-from aimm_jax._proposal.direction import regress_and_turn, unexplained_direction
-from aimm_jax._proposal.parents import influences
+from aimm_jax._proposal.parents import influences, regress_and_turn, unexplained_direction
 from aimm_jax._proposal.regression import Sample, regress
 
 SIZE, DIMENSION = 2048, 6

@@ -9,11 +9,9 @@ import pytest
 
 import aimm_jax as aimm
 from aimm_jax._base.jaxprs import equations
-from aimm_jax._search.climb import Scouts, climb
+from aimm_jax._search.climb import Scouts, climb, first_axes, slopes
 from aimm_jax._search.constants import MANY_DIMENSIONS
 from aimm_jax._search.measure import shape
-from aimm_jax._search.quasi_newton import first_axes
-from aimm_jax._search.slopes import slopes
 from tests.checks import KEY, target_of
 
 N = 8

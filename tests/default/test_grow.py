@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
-from aimm_jax._default.temper import next_rise
+from aimm_jax._default.grow import next_rise
 from tests.checks import KEY, assert_evidence, assert_moments
 
 

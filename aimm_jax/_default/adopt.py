@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import logsumexp, take, top_k, xp

@@ -208,15 +208,15 @@ def _next_mode(state: State) -> State:
     assert state.search and state.shaping and state.trail and state.report.curved
     peaks, report = state.search.peaks, state.report
     given = state.trail, state.shaping.cover, peaks
-    curved, slot, is_due, is_left = modes.review(report.curved, report.mixture, *given)
+    curved, slot, is_due, is_left = modes.review(state.report.curved, report.mixture, *given)
 
     def begin(state: State) -> State:
         assert state.trail is not None
-        now, curved = modes.set_out(state.report.curved, state.trail.now, peaks, slot)
+        now, straight = modes.set_out(curved, state.trail.now, peaks, slot)
         d, most = now.position.shape[1], real(walk.MOST_STEPS)
         moves = replace(draw.Moves.none(d), most_steps=most, ceiling=most)
         state = replace(state, trail=replace(state.trail, now=now), moves=moves)
-        state = replace(state, shaping=shape.Shaping.blank(d)).with_report(curved=curved)
+        state = replace(state, shaping=shape.Shaping.blank(d)).with_report(curved=straight)
         return state.skip_to(Stage.SHAPE, np.True_)
 
     status = on_host(report.status) | flag(Status.TAILS_UNREACHED, on_host(is_left))

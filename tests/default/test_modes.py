@@ -55,6 +55,7 @@ def test_two_curves_under_jit():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_change_points_are_right():
     problem = elusive.change_points(0)
     result = cases.run(problem, 0)

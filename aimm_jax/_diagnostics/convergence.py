@@ -18,27 +18,33 @@ import jax.scipy.special
 import numpy as np
 import scipy.fft
 import scipy.special
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.numerics import count_below, sort
+from .._base.staging import replace
 from .._base.trees import is_traced, namespace
+from .._target.space import Space
 
 Values = Array | np.ndarray
 
 # Each half of a split chain needs two draws to have a variance.
-MIN_DRAWS = 4
+_LEAST_DRAWS = 4
 # The tail ESS is the lesser of the effective sizes of these two quantiles.
-TAIL_PROBABILITIES = (0.05, 0.95)
+_TAIL_PROBABILITIES = (0.05, 0.95)
 # Up to this many lags, dot products cost less than one Fourier transform.
-DIRECT_LAGS = 64
+_DIRECT_LAGS = 64
 # Chains that mix well are uncorrelated after about this many, so lags come in such batches.
-LAG_BATCH = 16
+_LAG_BATCH = 16
 # NumPy sorts without Python's lock, so up to this many coordinates are diagnosed at once.
-MOST_THREADS = 4
+_MOST_THREADS = 4
 # R-hat between chains of this many draws is under 1.01 if each draw is worth a sixth of one.
 LEAST_CHAIN_LENGTH = 300
 # Shorter chains are judged in groups, of which there are at least this many.
 _LEAST_SUPERCHAINS = 4
+
+Draws = Float[Values, "chain draw n"]
+# A period of zero marks a coordinate that is not periodic.
+Periods = Float[Values, " n"]
 
 
 def num_superchains(chains: int, draws: int) -> int:
@@ -58,10 +64,13 @@ class Convergence(eqx.Module):
     mcse_mean: Float[Values, " n"]
     mcse_sd: Float[Values, " n"]
 
+    def as_fields(self, draws: PyTree) -> dict[str, PyTree]:
+        """Under their names in a result, each with the structure of one of the `draws`."""
+        split = Space.of_batch(draws, 2).unflatten
+        return {name.removesuffix("_bulk"): split(x) for name, x in vars(self).items()}
 
-def convergence(
-    draws: Float[Values, "chain draw n"], subchains: int = 1, are_real: Any = True
-) -> Convergence:
+
+def convergence(draws: Draws, subchains: int = 1, are_real: Values | bool = True) -> Convergence:
     """Rank-normalised split R-hat, bulk and tail ESS, and the errors of the mean and the sd.
 
     If each chain is so many `subchains` laid end to end, and those `are_real`, R-hat is also taken
@@ -71,14 +80,14 @@ def convergence(
     return Convergence(*_each_coordinate(diagnose, 5, draws))
 
 
-def in_superchains(draws: Float[Values, "chain draw n"]) -> Float[Values, "group draw n"]:
+def in_superchains(draws: Draws) -> Float[Values, "group draw n"]:
     """Short chains laid end to end in their groups, over which R-hat is the nested one."""
     chains, length, n = draws.shape
     groups = num_superchains(chains, length)
     return draws.reshape(-1, n)[: chains * length // groups * groups].reshape(groups, -1, n)
 
 
-def bulk_ess(draws: Float[Values, "chain draw n"]) -> Float[Values, " n"]:
+def bulk_ess(draws: Draws) -> Float[Values, " n"]:
     """The `ess_bulk` of `convergence`, at a fraction of its cost."""
     return _each_coordinate(_bulk_ess, 1, draws)[0]
 
@@ -91,7 +100,7 @@ def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> A
         raise ValueError(f"`draws` must have the axes (chain, draw, n); got shape {draws.shape}.")
     if draws.dtype not in (np.float32, np.float64):
         draws = draws.astype(float)
-    if draws.shape[1] < MIN_DRAWS or draws.size == 0:
+    if draws.shape[1] < _LEAST_DRAWS or draws.size == 0:
         return xp.full((size, draws.shape[2]), np.nan, draws.dtype)
 
     def guarded(x: Any) -> Any:
@@ -106,14 +115,14 @@ def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> A
         with np.errstate(all="ignore"):
             return guarded(np.ascontiguousarray(x))
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
         return np.array(list(pool.map(quietly, coordinates)), draws.dtype).T
 
 
 def _bulk_ess(x: Float[Values, "chain draw"]) -> Float[Values, " 1"]:
     halves = _split(x)
     flat: Any = halves.ravel()
-    scores = _traced_scores(flat)[1] if is_traced(x) else _normal_scores(*_sort(flat))
+    scores = _traced_scores(flat)[1] if is_traced(x) else _normal_scores(flat, np.argsort(flat))
     return _effective_sizes([scores.reshape(halves.shape)])
 
 
@@ -127,13 +136,19 @@ def _ranked(values: Any) -> tuple[Float[Values, " n"], Float[Values, " n"], Floa
     if is_traced(values):
         ordered, scores = _traced_scores(values)
         return ordered, scores, _traced_scores(jnp.abs(values - _median(ordered)))[1]
-    ordered, order = _sort(values)
-    distances, merged = _sort(np.abs(_outwards(ordered) - _median(ordered)), in_runs=True)
-    folded = _normal_scores(distances, _outwards(order)[merged])
-    return ordered, _normal_scores(ordered, order), folded
+    order, middle = np.argsort(values), values.size // 2
+    # Outward from the median the distances are two sorted runs, which a stable sort just merges.
+    ordered, outward = values[order], np.concatenate([order[:middle][::-1], order[middle:]])
+    distances = np.abs(values - _median(ordered))
+    nearest = outward[np.argsort(distances[outward], stable=True)]
+    return ordered, _normal_scores(values, order), _normal_scores(distances, nearest)
 
 
-def _diagnose(x: Float[Values, "chain draw"], subchains: int, are_real: Any) -> Float[Values, " 5"]:
+def _diagnose(
+    x: Float[Values, "chain draw"], subchains: int, are_real: Values | bool
+) -> Float[Values, " 5"]:
+    """One coordinate's `Convergence`. R-hat is the greater of those of its ranks and of its ranks
+    folded about the median. The errors are √(var x / ESS) and √(var x² / (4 var x · ESS))."""
     xp = namespace(x)
     halves = _split(x)
     ordered, scores, folded = _ranked(halves.ravel())
@@ -146,7 +161,7 @@ def _diagnose(x: Float[Values, "chain draw"], subchains: int, are_real: Any) -> 
 
     # Splitting an odd chain drops its middle draw, which the quantiles and moments still count.
     everything = ordered if halves.size == x.size else xp.sort(x.ravel())
-    tails = [halves <= everything[int(p * (x.size - 1))] for p in TAIL_PROBABILITIES]
+    tails = [halves <= everything[int(p * (x.size - 1))] for p in _TAIL_PROBABILITIES]
 
     # In units of the range, fourth powers neither overflow nor vanish in float32.
     scale = everything[-1] - everything[0]
@@ -167,36 +182,12 @@ def _split(x: Float[Values, "chain draw"]) -> Float[Values, "halves half"]:
     return x.reshape(-1, half)
 
 
-def _outwards(ordered: Values) -> Values:
-    """The lower half backwards, then the upper half."""
-    middle = ordered.size // 2
-    return np.concatenate([ordered[:middle][::-1], ordered[middle:]])
-
-
-def _sort(values: Any, in_runs: bool = False) -> tuple[Float[Values, " n"], Int[Values, " n"]]:
-    """The sorted values and their indices. `in_runs` says that they come as a few sorted runs."""
-    if in_runs:
-        order = np.argsort(values, stable=True)
-        return values[order], order
-    # NumPy's stable sort is a radix sort on 16-bit keys and a merge of runs on floats. Two radix
-    # passes over quantised values leave next to nothing to merge, and beat one quicksort.
-    offsets = values.astype(float) - values.min()
-    keys = (offsets * ((2**32 - 1) / offsets.max())).astype(np.uint32)
-    order = np.argsort(keys.astype(np.uint16), stable=True)
-    order = order[np.argsort((keys >> 16).astype(np.uint16)[order], stable=True)]
-    ordered = values[order]
-    if np.any(ordered[1:] < ordered[:-1]):
-        ordered, rest = _sort(ordered, in_runs=True)
-        order = order[rest]
-    return ordered, order
-
-
-def _normal_scores(ordered: Float[Values, " n"], order: Int[Values, " n"]) -> Float[Values, " n"]:
-    """Φ⁻¹((rank - 3/8) / (n + 1/4)) in the order before sorting. Ties share their mean rank.
+def _normal_scores(values: Float[Values, " n"], order: Int[Values, " n"]) -> Float[Values, " n"]:
+    """Φ⁻¹((rank - 3/8) / (n + 1/4)) for values that `order` sorts. Ties share their mean rank.
 
     A run of ties is known by the sum of its first and last index, which is twice its mean index.
     """
-    size = ordered.size
+    ordered, size = values[order], values.size
     changes = ordered[1:] != ordered[:-1]
     edges = np.flatnonzero(np.concatenate([[True], changes, [True]]))
     scores = np.empty(size, np.float32)
@@ -251,11 +242,11 @@ def _effective_size(x: Float[Values, "chain draw"]) -> Float[Values, ""]:
         size = x.size / xp.maximum(time, 1 / math.log10(x.size))
         return xp.where(pooled > 0, size, x.size), ended
 
-    if not is_traced(x) and num_lags > DIRECT_LAGS:
+    if not is_traced(x) and num_lags > _DIRECT_LAGS:
         sums = []
-        for lag in range(DIRECT_LAGS):
+        for lag in range(_DIRECT_LAGS):
             sums.append(np.vecdot(centred[:, lag:], centred[:, : length - lag]).sum())
-            if len(sums) % LAG_BATCH == 0:
+            if len(sums) % _LAG_BATCH == 0:
                 size, ended = estimate(np.array(sums, float) / x.size)
                 if ended:
                     return size
@@ -285,3 +276,39 @@ def _autocorrelation_time(correlations: Float[Values, " lags"]) -> tuple[Any, An
     stop = xp.minimum(xp.count_nonzero(monotone > 0), index.size - 1)
     last = xp.where(pairs[stop] >= 0, even[stop], xp.maximum(even[stop], 0))
     return 2 * xp.where(index < stop, monotone, 0).sum() - 1 + last, monotone[-1] <= 0
+
+
+def around_mean(draws: Draws, periods: Periods) -> tuple[Draws, Periods, Periods]:
+    """Each draw's angle from the circular mean, within ±π; that mean; and a radian's length."""
+    xp = namespace((draws, periods))
+    radian = xp.where(periods > 0, periods, 1).astype(draws.dtype) / (2 * math.pi)
+    angles = (draws - draws[:1, :1]) / radian[None, None]
+    mean = xp.arctan2(xp.sin(angles).mean(axis=(0, 1)), xp.cos(angles).mean(axis=(0, 1)))
+    angles = angles - mean[None, None]
+    turns = xp.round(angles / (2 * math.pi))
+    return angles - 2 * math.pi * turns, draws[0, 0] + radian * mean, radian
+
+
+def recut(draws: Draws, periods: Periods | None) -> Draws:
+    """With each periodic coordinate centred on its circular mean, and cut opposite to that."""
+    if periods is None:
+        return draws
+    angles, _, radian = around_mean(draws, periods)
+    return namespace(angles).where((periods > 0)[None, None], angles * radian[None, None], draws)
+
+
+def circular_convergence(draws: Draws, periods: Periods | None, *subchains: Any) -> Convergence:
+    """The `convergence` of the recut draws, which does not depend on where a circle was cut.
+
+    An angle δ from the circular mean moves that mean by sin δ / E cos δ, where it would move a
+    plain mean by δ. The error of the mean is scaled to match.
+    """
+    found = convergence(recut(draws, periods), *subchains)
+    if periods is None:
+        return found
+    angles = around_mean(draws, periods)[0]
+    xp, axes = namespace(angles), (0, 1)
+    plain = angles.std(axis=axes) * xp.cos(angles).mean(axis=axes)
+    applies = (periods > 0) & (plain > 0)
+    scale = xp.where(applies, xp.sin(angles).std(axis=axes) / xp.where(applies, plain, 1), 1)
+    return replace(found, mcse_mean=found.mcse_mean * scale)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.trees import namespace
 from .convergence import Convergence, Values
-from .evidence import Evidence
+from .evidence import Evidence, batch_means
 from .status import Status, flag
 
 # The limits that Vehtari et al. (2021, 2024) recommend.
@@ -25,8 +25,6 @@ STUCK_SHARE = 0.01
 # Local moves explore the heavy weights too slowly if their share of the draws is this uncertain,
 # and a visit lasts for this many draws. If they lie 4 sds out, that moves an sd by 3%.
 MOST_UNCERTAIN_SHARE, LINGERING = 0.004, 10
-# That is measured between so many stretches of the draws.
-_STRETCHES = 64
 # Two errors of this size move a Bayes factor by a tenth.
 MOST_EVIDENCE_ERROR = 0.05
 # Below this acceptance of independent proposals, the draws rest on Hamiltonian moves alone.
@@ -37,6 +35,19 @@ MOST_DIVERGENT = 0.01
 MOST_BRIDGE_ERROR = 0.2
 # The most that rounding may move the log density, and a position in units of its sd.
 MOST_ROUNDING = 0.1
+
+# At the limits of the arithmetic, values are not trusted within this many octaves of the last one.
+_MARGIN = 4
+# The two bands that are compared each span this share of a float's digits, and so many times that
+# at the end of its range, where there is room.
+_BAND, _WIDER = 1 / 6, 4
+# The range ends where a square would overflow or vanish, give or take this factor.
+_SLACK = 2.0**8
+# The ratio of the bands is taken for no more than the first of these. Above the second, at the end
+# of the range, the mass does not fall off at all.
+_MOST_RATIO, _LEVEL_RATIO = 0.95, 0.8
+# A run is flagged if it lacks this share of the mass.
+_MOST_MISSING = 0.005
 
 
 def judge_chains(convergence: Convergence) -> Int[Array, ""]:
@@ -72,9 +83,8 @@ def judge_weights(
 
 def _lingers(visits: Float[Values, " n"]) -> Bool[Values, ""]:
     """Whether the draws' visits, marked by ones, are so long that their share is uncertain."""
-    stretches = min(_STRETCHES, len(visits))
-    shares = visits[: len(visits) // stretches * stretches].reshape(stretches, -1).mean(axis=1)
-    variance = shares.var() / stretches
+    shares = batch_means(visits)
+    variance = shares.var() / len(shares)
     return (variance > MOST_UNCERTAIN_SHARE**2) & (
         variance * len(visits) > LINGERING * visits.var()
     )
@@ -99,3 +109,42 @@ def judge_rounding(
     xp, limit = namespace(means), MOST_ROUNDING / float(np.finfo(means.dtype).eps)
     coarse = xp.any((xp.abs(means) > limit * sds) & (sds > 0))
     return flag(Status.ROUNDING, (log_size > limit) | coarse)
+
+
+def judge_limits(
+    columns: Float[Values, "draws n"], counts: Bool[np.ndarray, " n"] | bool = True
+) -> tuple[Float[Values, ""], Int[Values, ""], Int[Values, ""]]:
+    """Of the columns that count: the greatest share of the mass that one lacks where the arithmetic
+    ends, within rounding of a bound or past an overflow; the status; and that column.
+
+    The density is wrong there, so the draws are too few. The last two bands of octaves that can be
+    trusted show how the mass falls off: if the outer holds m, and r times as much as the inner,
+    then m r / (1 − r) should lie beyond them.
+    """
+    xp, limits = namespace(columns), np.finfo(columns.dtype)
+    low, high = columns.min(axis=0), columns.max(axis=0)
+    ends, inward = xp.stack([low, high]), np.array([[1], [-1]], columns.dtype)
+    sizes, has_one_sign = xp.abs(ends), ((low > 0) | (high < 0))[None]
+    is_tiny = has_one_sign & (sizes < float(np.sqrt(limits.tiny)) * _SLACK)
+    is_huge = sizes > float(np.sqrt(limits.max)) / _SLACK
+
+    def share_within(bands: int) -> Values:
+        near, far = (2.0 ** (_MARGIN + bands * x * int(limits.nmant * _BAND)) for x in (1, _WIDER))
+        edge = ends + inward * sizes * (near * float(limits.eps))
+        edge = xp.where(is_tiny, ends * far, xp.where(is_huge, ends / far, edge))
+        flags = xp.stack([columns <= edge[:1], columns >= edge[1:]])
+        return flags.mean(axis=1, dtype=columns.dtype)
+
+    beyond, outer, inner, bulk = map(share_within, range(4))
+    outer, inner = outer - beyond, inner - outer
+    ratio = xp.minimum(outer / xp.maximum(inner, 1 / len(columns)), _MOST_RATIO)
+    # A column whose bulk lies this near its end is merely narrow, or discrete.
+    is_judged = (bulk < 1) & np.broadcast_to(counts, bulk.shape)
+    missing = xp.where(is_judged, xp.maximum(outer * ratio / (1 - ratio) - beyond, 0), 0).ravel()
+    worst = xp.argmax(missing)
+    is_short = missing[worst] > _MOST_MISSING
+    is_level = ((is_tiny | is_huge) & (ratio > _LEVEL_RATIO)).ravel()[worst]
+    status = flag(Status.IMPROPER, is_short & is_level) | flag(
+        Status.ROUNDING, is_short & ~is_level
+    )
+    return missing[worst], status, (worst % columns.shape[1]).astype(np.int32)

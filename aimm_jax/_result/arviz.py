@@ -1,18 +1,24 @@
 """A result as ArviZ's container: `InferenceData` before version 1, and a `DataTree` from then."""
 
+import zlib
+from collections.abc import Iterable, Sequence
+from types import ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._base.optional import require
 from .._target.model import Labels, Model
-from .._target.variables import read_names
-from .columns import distinct, named_values, require_one_run
-from .fields import AbstractResult
-from .observations import Group, observation_groups
+from .columns import at_each_draw, chosen_names, distinct, named_values
+from .fields import AbstractResult, require_draws, require_one_run
+
+Group = dict[str, np.ndarray]
 
 
-def to_arviz(result: AbstractResult, model: Model | None, var_names: Any, predicts: Any) -> Any:
+def to_arviz(
+    result: AbstractResult, model: Model | None, var_names: Sequence[str] | None, predicts: bool
+) -> Any:
     arviz = require("arviz", "arviz", "`to_arviz`")
     require_one_run(result, "to_arviz")
     if not isinstance(predicts, bool | np.bool_):
@@ -20,9 +26,7 @@ def to_arviz(result: AbstractResult, model: Model | None, var_names: Any, predic
     if predicts and model is None:
         raise ValueError("`posterior_predictive` needs the `model` that was sampled.")
     posterior = named_values(result)
-    names = posterior if var_names is None else read_names(var_names, posterior)
-    if not names:
-        raise ValueError("`var_names` must name at least one variable.")
+    names = chosen_names(var_names, posterior)
     stats = {"lp": np.array(result.logdensity), "accepted": np.array(result.is_accepted)}
     # A site may share a statistic's name, so the statistics get none of the model's dims.
     groups = {
@@ -34,7 +38,7 @@ def to_arviz(result: AbstractResult, model: Model | None, var_names: Any, predic
         stats["total_log_likelihood"] = np.array(result.log_likelihood)
         groups["log_prior"] = {"total": np.array(result.log_prior)}, Labels()
     if model is not None:
-        found = observation_groups(result, model, bool(predicts))
+        found = _observation_groups(result, model, bool(predicts))
         groups |= {name: (group, model.labels) for name, group in found.items()}
     datasets = {name: _dataset(arviz, name, *pair) for name, pair in groups.items()}
     if _is_tree(arviz):
@@ -46,11 +50,11 @@ def to_arviz(result: AbstractResult, model: Model | None, var_names: Any, predic
     return data
 
 
-def _is_tree(arviz: Any) -> bool:
+def _is_tree(arviz: ModuleType) -> bool:
     return not arviz.__version__.startswith("0.")
 
 
-def _dataset(arviz: Any, name: str, group: Group, labels: Labels) -> Any:
+def _dataset(arviz: ModuleType, name: str, group: Group, labels: Labels) -> Any:
     leading = [] if name == "observed_data" else ["chain", "draw"]
     coords = {axis: list(ticks) for axis, ticks in labels.coords}
 
@@ -64,7 +68,7 @@ def _dataset(arviz: Any, name: str, group: Group, labels: Labels) -> Any:
     sizes = {axis: len(ticks) for axis, ticks in coords.items()}
     dims = {k: axes for k, axes in labels.dims if k in group and fits(group[k], axes)}
 
-    def legal(names: Any, taken: set[str]) -> dict[str, str]:
+    def legal(names: Iterable[str], taken: set[str]) -> dict[str, str]:
         """In a netCDF file and in a tree, a slash parts the names of groups."""
         names = sorted(names, key=lambda name: "/" in name)
         return dict(zip(names, distinct((x.replace("/", ".") for x in names), taken), strict=True))
@@ -102,3 +106,42 @@ def _attributes(result: AbstractResult) -> dict[str, Any]:
         "pareto_k": float(result.pareto_k),
         "status": int(result.status),
     }
+
+
+def _observation_groups(result: AbstractResult, model: Model, predicts: bool) -> dict[str, Group]:
+    """What a model says of its observations at the draws, under the names of ArviZ's groups."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            "`model` must be what `from_numpyro(model, ...)` or `from_pymc(model)` returned, which "
+            f"holds the data too; got {type(model)}."
+        )
+    if result.labels.is_transformed:
+        raise ValueError(
+            "These draws were transformed, so they may not be the parameters of `model`. Call "
+            "`to_arviz(model=...)` on the result that they came from."
+        )
+    if model.log_likelihood is None:
+        raise ValueError(
+            "`model` has no pointwise log-likelihood: that takes a NumPyro or PyMC model with "
+            "observed sites. Otherwise return the terms with `has_aux=True`."
+        )
+    require_draws(result, "to_arviz(model=...)")
+    try:
+        groups = {"log_likelihood": at_each_draw(model.log_likelihood, result.draws, model.args)}
+    except (KeyError, IndexError, TypeError) as error:
+        raise ValueError(
+            f"`model` cannot read these draws; pass the model that was sampled. ({error!r})"
+        ) from error
+    if not groups["log_likelihood"]:
+        raise ValueError("`model` has no observed site, so it has no log-likelihood.")
+    if model.observations is not None and (data := model.observations.data()):
+        groups["observed_data"] = data
+    if predicts:
+        draws = jax.tree.map(np.asarray, result.draws)
+        # One result always gives the same predictions, and two runs give independent ones.
+        seed = zlib.crc32(np.asarray(result.logdensity).tobytes())
+        predicted = model.observations.predict(draws, seed) if model.observations else {}
+        if not predicted:
+            raise ValueError("`model` has no observed site with a distribution to draw from.")
+        groups["posterior_predictive"] = predicted
+    return groups

@@ -1,55 +1,23 @@
-"""A result's draws on the host, one named column for each scalar: what tables and plots show."""
+"""A result's draws on the host: a named column for each scalar, and a function's value at each."""
 
+import functools
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._base.pool import unsplit
+from .._base.staging import Partitioned, on_cpu
 from .._base.trees import is_traced, namespace
-from .._diagnostics.status import FATAL
-from .._target.model import Labels
+from .._target.model import Labels, read_names
 from .._target.space import Space, leaf_names
 from .fields import AbstractResult
 
-
-def is_concrete(result: AbstractResult) -> bool:
-    """Whether every field holds numbers that this process can read."""
-
-    def readable(leaf: Any) -> bool:
-        if is_traced(leaf):
-            return False
-        if isinstance(leaf, jax.Array):
-            return leaf.is_fully_addressable or leaf.is_fully_replicated
-        return isinstance(leaf, np.ndarray | np.generic)
-
-    leaves = jax.tree.leaves(result)
-    return (
-        all(map(readable, leaves))
-        and result.status is not None
-        and np.ndim(result.logdensity) == np.ndim(result.status) + 2
-    )
-
-
-def require_one_run(result: AbstractResult, caller: str) -> None:
-    if not is_concrete(result):
-        raise ValueError(
-            f"`{caller}` needs the numbers of a result: call it outside `jax.jit` and `jax.vmap`, "
-            "and gather draws that are spread over several hosts."
-        )
-    if np.ndim(result.status):
-        raise ValueError(
-            f"`{caller}` takes one run, but this result holds a batch of shape "
-            f"{np.shape(result.status)}. Pick one with `jax.tree.map(lambda x: x[i], result)`."
-        )
-
-
-def require_draws(result: AbstractResult, caller: str) -> None:
-    require_one_run(result, caller)
-    if int(result.status) & FATAL:
-        raise ValueError(f"The run failed, so it has no draws for `{caller}`. {result.message}")
+# The memory that one batch of draws may take on the device. The values gather on the host.
+_BATCH_BYTES = 2**26
 
 
 def distinct(names: Iterable[str], taken: Collection[str] = ()) -> list[str]:
@@ -61,6 +29,14 @@ def distinct(names: Iterable[str], taken: Collection[str] = ()) -> list[str]:
             names[i] += "_"
         used.add(names[i])
     return names
+
+
+def chosen_names(var_names: Sequence[str] | None, known: Collection[str]) -> list[str]:
+    """The variables that the user asks for, once each; by default all."""
+    names = known if var_names is None else read_names(var_names, known)
+    if not names:
+        raise ValueError("`var_names` must name at least one variable.")
+    return list(dict.fromkeys(names))
 
 
 def as_text(name: str) -> str:
@@ -149,3 +125,41 @@ def sources(result: AbstractResult) -> dict[int, tuple[int, bool]]:
                 found[first + offset] = (int(index), kinds[name] == "log")
         first += math.prod(leaf.shape[2:])
     return found
+
+
+def at_each_draw(
+    function: Callable[[PyTree, PyTree], PyTree], draws: PyTree, args: PyTree = None
+) -> PyTree:
+    """`function(draw, args)`, in batches that fit in memory. Leading axes are chain and draw."""
+    shape, held = jax.tree.leaves(draws)[0].shape[:2], Partitioned(args)
+    size = shape[0] * shape[1]
+    draws = jax.tree.map(lambda x: np.asarray(x).reshape(size, *x.shape[2:]), draws)
+
+    @jax.jit
+    def mapped(batch: PyTree, held: Partitioned) -> PyTree:
+        return jax.vmap(lambda draw: function(draw, held.value))(batch)
+
+    evaluate = jax.jit(functools.partial(unsplit, mapped)) if on_cpu() else mapped
+
+    def take(indices: np.ndarray) -> PyTree:
+        return jax.tree.map(lambda x: x[indices], draws)
+
+    for_one = evaluate.lower(take(np.arange(1)), held)
+    likes, structure = jax.tree.flatten(for_one.out_info)
+    found = [np.empty((size, *x.shape[1:]), x.dtype) for x in likes]
+    num_batches = min(-(-size * _bytes(for_one) // _BATCH_BYTES), size)
+    length = -(-size // num_batches)
+    for first in range(0, size, length):
+        # The last batch repeats the last draw, so that all have one shape.
+        indices = np.minimum(first + np.arange(length), size - 1)
+        for whole, part in zip(found, jax.tree.leaves(evaluate(take(indices), held)), strict=True):
+            whole[indices] = part
+    return structure.unflatten([x.reshape(*shape, *x.shape[1:]) for x in found])
+
+
+def _bytes(program: jax.stages.Lowered) -> int:
+    """What a call allocates. A backend that does not say is given one draw at a time."""
+    memory = program.compile().memory_analysis()
+    if memory is None:
+        return _BATCH_BYTES
+    return max(memory.temp_size_in_bytes + memory.output_size_in_bytes, 1)

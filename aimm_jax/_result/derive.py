@@ -1,28 +1,84 @@
-"""A result for some of the draws, or for a function of each."""
+"""A result made from another: for some of its draws, or for a function of each."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from .._base.staging import replace
-from .._diagnostics.convergence import LEAST_CHAIN_LENGTH
+from .._diagnostics import verdict
+from .._diagnostics.convergence import (
+    LEAST_CHAIN_LENGTH,
+    circular_convergence,
+    convergence,
+    in_superchains,
+)
+from .._diagnostics.status import SamplingWarning, Status
 from .._target.model import Labels, support_of
-from .batches import at_each_draw
-from .columns import by_name, require_draws, walls
-from .fields import AbstractResult
+from .columns import at_each_draw, by_name, columns, periods, walls
+from .fields import BY_DRAW, AbstractResult, require_draws
+from .file import on_device
 from .modes import Mode
-from .rejudge import R, at_draws, evidence_under, is_spared, rejudged
+
+R = TypeVar("R", bound=AbstractResult)
 
 
-def select(result: R, which: Any) -> R:
+def rejudged(result: R, how: str, judges_evidence: bool, depth: int = 5, **changes: Any) -> R:
+    """`result` with these changes, fresh diagnostics, and a warning unless it is `ok`.
+
+    The flags of its `status` stay, but for that on the evidence's error, which is judged again.
+    The user called from `depth` frames up, of which Equinox adds one to each method.
+    """
+    new = replace(result, **changes)
+    table = in_superchains(np.stack(columns(new.draws, 2), axis=2))
+    table = table if table.dtype.kind == "f" else table.astype(float)
+    with np.errstate(all="ignore"):
+        chains = circular_convergence(table, periods(new.draws, new.mixture.space, new.labels))
+    status = np.int32(int(new.status) & ~Status.EVIDENCE_UNCERTAIN.value)
+    status |= verdict.judge_chains(chains)
+    if new.labels.has_evidence and judges_evidence:
+        status |= verdict.judge_evidence(np.asarray(new.log_evidence_error), status)
+    changes |= chains.as_fields(new.draws) | {"status": status}
+    for name, value in changes.items():
+        if np.isscalar(value) and (old := getattr(result, name)) is not None:
+            changes[name] = np.asarray(value, old.dtype)
+    new = replace(result, **jax.tree.map(lambda x: on_device(np.asarray(x)), changes))
+    if status:
+        message = f"The {how} should not be trusted.\n{new.message}"
+        warnings.warn(message, SamplingWarning, stacklevel=depth)
+    return new
+
+
+def is_spared(result: AbstractResult) -> bool:
+    """Whether it is `ok` with a loose evidence or none, as Hamiltonian moves alone may leave it."""
+    return bool(result.ok) and not result.log_evidence_error <= verdict.MOST_EVIDENCE_ERROR
+
+
+def at_draws(result: AbstractResult, chosen: Int[np.ndarray, "chain draw"]) -> dict[str, Any]:
+    """The fields that have a value for each draw, at these places in the flat order."""
+    index = np.unravel_index(chosen, result.logdensity.shape)
+    return jax.tree.map(lambda x: np.asarray(x)[index], {k: getattr(result, k) for k in BY_DRAW})
+
+
+def evidence_under(
+    result: AbstractResult, log_weights: Float[np.ndarray, "chain draw"]
+) -> dict[str, Any]:
+    """The log evidence of the density times these weights, Z mean(w), and its error."""
+    weights = np.exp(log_weights - log_weights.max())
+    spread = convergence(in_superchains(weights[..., None] / weights.mean())).mcse_mean
+    return {
+        "log_evidence": float(result.log_evidence) + log_weights.max() + np.log(weights.mean()),
+        "log_evidence_error": np.hypot(float(result.log_evidence_error), np.nan_to_num(spread[0])),
+    }
+
+
+def select(result: R, which: Mode | ArrayLike) -> R:
     require_draws(result, "select")
-    mask, shape = (
-        np.asarray(which.mask if isinstance(which, Mode) else which),
-        result.logdensity.shape,
-    )
+    mask = np.asarray(which.mask if isinstance(which, Mode) else which)
+    shape = result.logdensity.shape
     if mask.dtype != bool:
         raise TypeError(
             f"`select` takes one of `result.modes()`, or a boolean mask; got {mask.dtype}."

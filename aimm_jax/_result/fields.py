@@ -1,11 +1,15 @@
-"""A result's arrays, apart from the views that read them."""
+"""A result's arrays, apart from the views that read them, and what those views require."""
+
+import warnings
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._diagnostics.status import Status, explain
+from .._base.trees import is_traced, namespace
+from .._diagnostics.status import FATAL, SamplingWarning, Status, explain
 from .._method import Course, Search
 from .._proposal.mixture import Mixture
 from .._target.model import Labels
@@ -73,3 +77,66 @@ class AbstractResult(eqx.Module):
         position = space.structure.unflatten(map(np.zeros, space.shapes))
         draw = jax.tree.map(lambda x: np.zeros(x.shape[axes:]), self.draws)
         return [*np.array(coordinate_names(position))[space.free].tolist(), *coordinate_names(draw)]
+
+
+def is_concrete(result: AbstractResult) -> bool:
+    """Whether every field holds numbers that this process can read."""
+
+    def readable(leaf: Any) -> bool:
+        if is_traced(leaf):
+            return False
+        if isinstance(leaf, jax.Array):
+            return leaf.is_fully_addressable or leaf.is_fully_replicated
+        return isinstance(leaf, np.ndarray | np.generic)
+
+    leaves = jax.tree.leaves(result)
+    return (
+        all(map(readable, leaves))
+        and result.status is not None
+        and np.ndim(result.logdensity) == np.ndim(result.status) + 2
+    )
+
+
+def require_one_run(result: AbstractResult, caller: str) -> None:
+    if not is_concrete(result):
+        raise ValueError(
+            f"`{caller}` needs the numbers of a result: call it outside `jax.jit` and `jax.vmap`, "
+            "and gather draws that are spread over several hosts."
+        )
+    if np.ndim(result.status):
+        raise ValueError(
+            f"`{caller}` takes one run, but this result holds a batch of shape "
+            f"{np.shape(result.status)}. Pick one with `jax.tree.map(lambda x: x[i], result)`."
+        )
+
+
+def require_draws(result: AbstractResult, caller: str) -> None:
+    require_one_run(result, caller)
+    if int(result.status) & FATAL:
+        raise ValueError(f"The run failed, so it has no draws for `{caller}`. {result.message}")
+
+
+def log_posterior(result: AbstractResult) -> Float[Array, "chain draw"]:
+    """The log density of each draw in the user's coordinates, with no Jacobian.
+
+    An old file of a model has no log prior, but sheds its Jacobian if every link is known.
+    """
+    if result.log_prior is not None and result.log_likelihood is not None:
+        return result.log_prior + result.log_likelihood
+    links, space = dict(result.labels.links or ()), result.mixture.space
+    if links and space is not None and len(links) == len(space.shapes):
+        logs = [
+            namespace(result).log(result.draws[name])
+            for name, link in links.items()
+            if link == "log"
+        ]
+        shape = result.logdensity.shape
+        return result.logdensity - sum(x.reshape(*shape, -1).sum(axis=-1) for x in logs)
+    if "log" in links.values():
+        warnings.warn(
+            "This result was saved without its log prior, so its density includes a Jacobian. "
+            "Sample again to have it without.",
+            SamplingWarning,
+            stacklevel=4,
+        )
+    return result.logdensity

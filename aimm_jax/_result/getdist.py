@@ -7,9 +7,8 @@ import numpy as np
 
 from .._base.optional import require
 from .._target.space import leaf_names
-from .columns import by_name, columns, named_values, require_draws, walls
-from .draws import log_posterior
-from .fields import AbstractResult
+from .columns import by_name, columns, named_values, walls
+from .fields import AbstractResult, log_posterior, require_draws
 
 # getdist takes a column's range from quantiles a little farther out than this.
 _TAIL = 0.01

@@ -1,19 +1,21 @@
 """The one result."""
 
 from collections.abc import Callable, Sequence
+from numbers import Integral
 from typing import Any, Literal
 
 import equinox as eqx
-from jaxtyping import ArrayLike, PyTree
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._base.storage import Location
+from .._base.trees import namespace
 from .._target.model import Model
 from . import file
 from .arviz import to_arviz
-from .columns import is_concrete
 from .derive import select, transform
-from .draws import best, samples
-from .fields import AbstractResult
+from .fields import AbstractResult, is_concrete, log_posterior
 from .getdist import to_getdist
 from .modes import Mode, find_modes
 from .plot import Names, plot
@@ -40,11 +42,9 @@ class Result(AbstractResult):
         A table of over `max_rows` rows loses its middle. A result from `vmap` has a row a run.
         `var_names` picks the variables that the tables show; the verdict is on them all.
         """
-        return (
-            summarise(self, max_rows, var_names).text()
-            if is_concrete(self)
-            else eqx.tree_pformat(self)
-        )
+        if not is_concrete(self):
+            return eqx.tree_pformat(self)
+        return summarise(self, max_rows, var_names).text()
 
     def modes(self) -> list[Mode]:
         """The basins of the density among which the draws divide, heaviest first. Outside `jit`.
@@ -55,12 +55,29 @@ class Result(AbstractResult):
 
     def samples(self, num: int | None = None) -> PyTree:
         """The draws along one leading axis: all of them, or at most `num`, spread evenly."""
-        return samples(self, num)
+        if num is not None and (isinstance(num, bool) or not isinstance(num, Integral) or num < 1):
+            raise ValueError(f"`num` must be a positive integer or None; got {num!r}.")
+        *batch, chains, length = self.logdensity.shape
+        total = chains * length
+        draws = jax.tree.map(lambda x: _in_one_row(x, len(batch)), self.draws)
+        if num is None or num >= total:
+            return draws
+        chosen = (2 * np.arange(num) + 1) * total // (2 * num)
+        return jax.tree.map(lambda x: x.take(chosen, axis=len(batch)), draws)
 
     @property
     def best(self) -> PyTree:
         """The draw of highest density in the user's coordinates, with no Jacobian."""
-        return best(self)
+        axis = np.ndim(self.status)
+        heights = _in_one_row(log_posterior(self), axis)
+        xp = namespace(heights)
+        index = xp.argmax(xp.where(xp.isnan(heights), -np.inf, heights), axis=axis)
+
+        def pick(x: Array) -> Array:
+            at = index.reshape(index.shape + (1,) * (x.ndim - axis))
+            return namespace(x).take_along_axis(x, at, axis).squeeze(axis)
+
+        return jax.tree.map(pick, self.samples())
 
     def reweight(self, log_ratio: Callable[[PyTree], ArrayLike] | ArrayLike) -> "Result":
         """A result for the density times `exp(log_ratio(draw))`, by resampling. Outside `jit`.
@@ -68,6 +85,8 @@ class Result(AbstractResult):
         It has its own evidence, diagnostics and verdict. It is not `ok` if the weights are too
         uneven, or may revive a mode that has no draws. `log_ratio` is a JAX function of one draw,
         or an array with a value for each. NaN counts as -inf, and is added to `num_nan`.
+        The ratio is added to `logdensity` and `log_likelihood`. `mixture`, `warmup` and the other
+        counts stay those of the first run.
         """
         return reweight(self, log_ratio)
 
@@ -83,6 +102,8 @@ class Result(AbstractResult):
         """A result of each `function(draw)`, with fresh diagnostics and modes. Outside `jit`.
 
         The evidence, `logdensity`, `aux` and `mixture` stay those of the density that was sampled.
+        A variable keeps its axes if it keeps its name and shape, and its bounds and period if it
+        keeps its values. A function that JAX cannot trace is called on one draw at a time.
         """
         return transform(self, function)
 
@@ -95,6 +116,9 @@ class Result(AbstractResult):
     ) -> Any:
         """The draws, `aux` and sample statistics for ArviZ, with the evidence among the `attrs`.
 
+        A name that is taken, by `chain`, `draw`, an axis or another variable, gains an underscore.
+        A bare `aux` is named `aux`, and a leaf of it whose name a draw has gets the prefix `aux.`.
+
         Args:
             model: What `from_numpyro` or `from_pymc` returned. It adds the groups `observed_data`
                 and `log_likelihood`, which `arviz.loo` needs.
@@ -104,7 +128,11 @@ class Result(AbstractResult):
         return to_arviz(self, model, var_names, posterior_predictive)
 
     def to_getdist(self) -> Any:
-        """The draws and `aux` as getdist's `MCSamples`, with their bounds and log densities."""
+        """The draws and `aux` as getdist's `MCSamples`, with the chains apart and their bounds.
+
+        `loglikes` is minus the log density, prior included, with no Jacobian. Deterministic
+        variables, `aux`, `log_prior` and `log_likelihood` are derived parameters.
+        """
         return to_getdist(self)
 
     def plot(
@@ -144,3 +172,8 @@ class Result(AbstractResult):
 
     def _repr_html_(self) -> str | None:
         return summarise(self).html() if is_concrete(self) else None
+
+
+def _in_one_row(x: Array, axis: int) -> Array:
+    """With the chains, which lie along `axis`, laid end to end."""
+    return x.reshape(*x.shape[:axis], x.shape[axis] * x.shape[axis + 1], *x.shape[axis + 2 :])

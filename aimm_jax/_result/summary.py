@@ -4,19 +4,17 @@ import dataclasses
 import html
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
 
-from .._diagnostics.circular import around_mean
+from .._diagnostics.convergence import around_mean
 from .._diagnostics.status import FATAL, Status
 from .._method import Search
 from .._proposal.low_rank import MOST_DENSE, is_large
 from .._search.constants import LEAST_EVALUATIONS
-from .._target.variables import read_names
-from .columns import as_text, by_name, column_names, columns, walls
+from .columns import as_text, by_name, chosen_names, column_names, columns, walls
 from .fields import AbstractResult
 from .modes import Mode, find_modes
 
@@ -74,7 +72,7 @@ class Summary:
 
 
 def summarise(
-    result: AbstractResult, max_rows: int | None = MOST_ROWS, var_names: Any = None
+    result: AbstractResult, max_rows: int | None = MOST_ROWS, var_names: Sequence[str] | None = None
 ) -> Summary:
     if max_rows is not None and (not isinstance(max_rows, int) or max_rows < 1):
         raise ValueError(f"`max_rows` must be a positive integer or None; got {max_rows!r}.")
@@ -84,14 +82,12 @@ def summarise(
         return (_of_batch if np.ndim(result.status) else _of_run)(result, shown, max_rows)
 
 
-def _chosen(result: AbstractResult, var_names: Any) -> list[int]:
+def _chosen(result: AbstractResult, var_names: Sequence[str] | None) -> list[int]:
     """The places of these variables' columns, among all those of a draw."""
     axes = np.ndim(result.status) + 2
     sizes = {name: math.prod(x.shape[axes:]) for name, x in by_name(result.draws).items()}
     ends = dict(zip(sizes, itertools.accumulate(sizes.values()), strict=True))
-    names = sizes if var_names is None else dict.fromkeys(read_names(var_names, sizes))
-    if not names:
-        raise ValueError("`var_names` must name at least one variable.")
+    names = chosen_names(var_names, sizes)
     return [i for name in names for i in range(ends[name] - sizes[name], ends[name])]
 
 

@@ -15,20 +15,18 @@ from .._base.staging import is_eager, on_cpu, on_host, replace
 from .._base.traced import Traced
 from .._base.trees import float_dtype, namespace
 from .._diagnostics import verdict
-from .._diagnostics.bridge import estimate
-from .._diagnostics.circular import circular_convergence, recut
-from .._diagnostics.convergence import bulk_ess, in_superchains
-from .._diagnostics.evidence import Evidence
-from .._diagnostics.limits import judge_limits
-from .._diagnostics.pareto import pareto_k
+from .._diagnostics.convergence import bulk_ess, circular_convergence, in_superchains, recut
+from .._diagnostics.evidence import Evidence, estimate_evidence, pareto_k
+from .._diagnostics.inspection import Findings
 from .._diagnostics.status import FATAL, Status, flag
+from .._diagnostics.verdict import judge_limits
 from .._method import AbstractMethod, Report
 from .._result.columns import periods
+from .._result.file import on_device
 from .._result.result import Result
 from .._search.table import Peaks, no_peaks
-from .._target.inspection import Findings
-from .._target.ledger import Ledger
-from .._target.model import Labels
+from .._target.host import HostState
+from .._target.model import Labels, Located
 from .._target.space import Space
 from .._target.target import Target
 from .record import Record
@@ -85,67 +83,56 @@ def _arrange(
     return collected, None if output.constrain is None else kept.position
 
 
-def _by_chain(tree: PyTree, position: Float[Array, "chain draw d"]) -> PyTree:
-    return jax.tree.map(lambda x: x.reshape(*position.shape[:2], *x.shape[1:]), tree)
-
-
-def _parts(logdensity: Array, log_prior: Array | None, log_jacobian: Array) -> dict[str, Array]:
-    """The likelihood is what is left of the density, so it is not evaluated again."""
-    if log_prior is None:
-        return {}
-    log_prior, log_jacobian = (x.astype(logdensity.dtype) for x in (log_prior, log_jacobian))
-    return {"log_prior": log_prior, "log_likelihood": logdensity - (log_prior + log_jacobian)}
-
-
 @compiled
 def _constrain(
     target: Target,
-    maps: tuple[Traced, Traced | None],
+    output: Output,
     position: Float[Array, "chain draw d"],
     logdensity: Float[Array, "chain draw"],
+    accepted: Array,
+    status: Int[Array, ""],
 ) -> dict[str, Any]:
-    def one(point: Array) -> PyTree:
-        return [None if f is None else f(target.space.to_position(point)[0]) for f in maps]
+    """A model's draws, with their log prior and log likelihood. Under a chart, their log density
+    and their rounding are those of its parameters too."""
 
-    draws, split = _by_chain(target.map(one, position.reshape(-1, target.dimension)), position)
-    parts = {} if split is None else _parts(logdensity, *split)
-    return parts | {"draws": jax.tree.map(target.spread_out, draws), "columns": _columns(draws)}
+    def one(point: Array) -> Located:
+        assert output.constrain is not None
+        position = target.space.to_position(point)[0]
+        if output.is_chart:
+            return output.constrain(position)
+        log_prior, log_jacobian = (None, None) if output.split is None else output.split(position)
+        parts: Any = log_jacobian, None, None, log_prior
+        return Located(output.constrain(position), *parts)
 
-
-@compiled
-def _locate(
-    target: Target, output: Output, position: Float[Array, "chain draw d"], collected: _Collected
-) -> _Collected:
-    """The draws, their log density and their rounding, all in a chart's parameters."""
-    chart, points = output.constrain, position.reshape(-1, target.dimension)
-    assert chart is not None
-    found = target.map(lambda x: chart(target.space.to_position(x)[0]), points)
-    draws = _by_chain(found.draw, position)
-    sds = jnp.std(found.rounded - found.rounded[:1], axis=0)
-    coarse = jnp.any(jnp.mean(found.steps, axis=0) > verdict.MOST_ROUNDING * sds)
-    # Chains that never moved have no spread either, and rounding is not why.
-    coarse &= jnp.any(collected.accepted)
-    log_jacobian, log_prior = _by_chain((found.log_jacobian, found.log_prior), position)
-    return replace(
-        collected,
-        **_parts(collected.logdensity, log_prior, log_jacobian),
-        draws=jax.tree.map(target.spread_out, draws),
-        columns=_columns(draws),
-        logdensity=collected.logdensity - log_jacobian,
-        status=collected.status | flag(Status.ROUNDING, coarse),
+    found = target.map(one, position.reshape(-1, target.dimension))
+    draws, log_jacobian, log_prior = jax.tree.map(
+        lambda x: x.reshape(*position.shape[:2], *x.shape[1:]),
+        (found.draw, found.log_jacobian, found.log_prior),
     )
+    fields = {"draws": jax.tree.map(target.spread_out, draws), "columns": _columns(draws)}
+    if log_prior is not None:
+        # The likelihood is what is left of the density, so it is not evaluated again.
+        prior, jacobian = (x.astype(logdensity.dtype) for x in (log_prior, log_jacobian))
+        fields |= {"log_prior": prior, "log_likelihood": logdensity - (prior + jacobian)}
+    if output.is_chart:
+        sds = jnp.std(found.rounded - found.rounded[:1], axis=0)
+        coarse = jnp.any(jnp.mean(found.steps, axis=0) > verdict.MOST_ROUNDING * sds)
+        # Chains that never moved have no spread either, and rounding is not why.
+        coarse &= jnp.any(accepted)
+        fields["logdensity"] = logdensity - log_jacobian
+        fields["status"] = status | flag(Status.ROUNDING, coarse)
+    return fields
 
 
 def collect(
     target: Target, record: Record, subchains: Int[Array, ""], output: Output
 ) -> _Collected:
+    """The kept draws in the order of their chains, and in the user's coordinates."""
     collected, position = _arrange(target, record, subchains, output)
-    if output.constrain is None or position is None:
+    if position is None:
         return collected
-    if output.is_chart:
-        return _locate(target, output, position, collected)
-    maps = output.constrain, output.split
-    return replace(collected, **_constrain(target, maps, position, collected.logdensity))
+    known = collected.logdensity, collected.accepted, collected.status
+    return replace(collected, **_constrain(target, output, position, *known))
 
 
 def _columns(draws: PyTree) -> Float[Array, "chain draw n"]:
@@ -210,7 +197,7 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     chains = circular_convergence(
         columns, totals.periods, totals.most_subchains, totals.num_subchains > 1
     )
-    log_evidence, error = estimate(evidence, proposed, held)
+    log_evidence, error = estimate_evidence(evidence, proposed, held)
     counts = np.isin(np.arange(columns.shape[2]), totals.sampled)
     missing, at_limits, column = judge_limits(collected.columns.reshape(-1, len(counts)), counts)
     error = xp.sqrt(error**2 + totals.rounding**2 + missing**2)
@@ -242,16 +229,9 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     # A heavy tail is not to blame for rounding in the density.
     is_blameless = status & np.int32(Status.ROUNDING | Status.IMPROPER) == Status.ROUNDING
     culprit = xp.where(is_blameless & (at_limits == 0), -1, culprit)
-    leaves, structure = jax.tree.flatten(collected.draws)
-    split = Space(structure, tuple(x.shape[2:] for x in leaves)).unflatten
-    return {
+    return chains.as_fields(collected.draws) | {
         "log_evidence": xp.where(is_unknown, np.nan, log_evidence),
         "log_evidence_error": xp.where(is_unknown, np.nan, error),
-        "ess": split(chains.ess_bulk),
-        "ess_tail": split(chains.ess_tail),
-        "rhat": split(chains.rhat),
-        "mcse_mean": split(chains.mcse_mean),
-        "mcse_sd": split(chains.mcse_sd),
         "pareto_k": k,
         "culprit": culprit,
         "acceptance_rate": acceptance,
@@ -272,12 +252,9 @@ def _look_up(target: Target, aux: PyTree) -> PyTree:
     """A function on the host has left its values there. JAX gets those that it would not round."""
     if not target.has_aux or target.host is None:
         return aux
-    ledger = Ledger.of(target.ticket)
-    assert ledger is not None and ledger.derived is not None
-    rows = ledger.derived.look_up(np.asarray(aux))
-    return jax.tree.map(
-        lambda x: jax.device_put(x) if jax.dtypes.result_type(x) == x.dtype else x, rows
-    )
+    state = HostState.of(target.ticket)
+    assert state is not None and state.derived is not None
+    return jax.tree.map(on_device, state.derived.look_up(np.asarray(aux)))
 
 
 def _with_origin(target: Target) -> Space:

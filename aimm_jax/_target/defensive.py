@@ -30,7 +30,7 @@ _BARE_SCALE = 2.0
 # Draws from which a start's centre and spread are estimated, where no formula gives them.
 _PILOT_DRAWS = 256
 # The draws that the default method asks of a start at a time.
-USUAL_DRAWS = 2048
+_USUAL_DRAWS = 2048
 
 
 class _AbstractFlatStart(eqx.Module):
@@ -45,23 +45,27 @@ class _AbstractFlatStart(eqx.Module):
 
 class _Coordinates(_AbstractFlatStart):
     """One of our own starts. A coordinate drawn outside its bounds is drawn again from a
-    standard logistic on the unbounded scale, so that many bounds cannot starve the start."""
+    standard logistic on the unbounded scale, so that many bounds cannot starve the start.
+
+    If it `is_unbounded`, it is given on that scale, and the bounds do not concern it.
+    """
 
     family: type[AbstractStart] = eqx.field(static=True)
     parameters: tuple[Float[Array, " d"], ...]
+    is_unbounded: bool = eqx.field(static=True, default=False)
 
     def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
         loc, scale, *shape = (p[None] for p in self.parameters)
         own_key, spare_key, turn_key = branch(key, 3)
         draws = loc + scale * self.family.draw(own_key, jnp.zeros((num, space.dimension)), *shape)
-        if space.box is None:
+        if space.box is None or self.is_unbounded:
             return draws
         points = space.box.scatter(turn_key, space.box.unconstrain(draws))
         return jnp.where(jnp.isfinite(points), points, jax.random.logistic(spare_key, draws.shape))
 
     def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
         loc, scale, *shape = (p[None] for p in self.parameters)
-        box = space.box
+        box = None if self.is_unbounded else space.box
         flat, log_slopes = (points, 0.0) if box is None else box.constrain(points)
         terms = self.family.log_pdf((flat - loc) / scale, *shape) - jnp.log(scale) + log_slopes
         if box is not None:
@@ -211,7 +215,7 @@ def read_space(start: Any, bounds: Any, periodic: PyTree) -> Space:
     return Space.of(like, bounds, periodic, walls)
 
 
-def _is_distribution(start: Any) -> bool:
+def _is_distribution(start: object) -> bool:
     return hasattr(start, "sample") and hasattr(start, "log_prob")
 
 
@@ -275,19 +279,8 @@ def read_start(start: Any, space: Space, key: PRNGKeyArray) -> Defensive:
     return Defensive(flat, space, loc, scale)
 
 
-class _Unbounded(_AbstractFlatStart):
-    """A start that is given on the unbounded scale."""
-
-    start: _Coordinates
-
-    def sample(self, key: PRNGKeyArray, num: int, space: Space) -> Float[Array, "num d"]:
-        return self.start.sample(key, num, replace(space, box=None))
-
-    def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
-        return self.start.log_prob(points, replace(space, box=None))
-
-
 def _around(position: PyTree, space: Space) -> Defensive:
+    """Q0 for a bare position: a normal about it."""
     require(np.isfinite, position, f"`start`, with {describe(position)}, must be finite")
     flat = space.flatten(position)
     if space.box is not None:
@@ -301,7 +294,7 @@ def _around(position: PyTree, space: Space) -> Defensive:
 
 
 def _normal(space: Space, centre: Array, spread: Array) -> Defensive:
-    return Defensive(_Unbounded(_Coordinates(Normal, (centre, spread))), space, centre, spread)
+    return Defensive(_Coordinates(Normal, (centre, spread), True), space, centre, spread)
 
 
 @seldom_run
@@ -313,8 +306,9 @@ def draw_start(
 
 
 def _measure(start: _AbstractFlatStart, space: Space, key: PRNGKeyArray) -> Defensive:
+    """Q0, with the centre and spread of the start's draws."""
     # A prior's sampler is slow to compile, so this is the program that warm-up will call.
-    size = USUAL_DRAWS if isinstance(start, Foreign) else _PILOT_DRAWS
+    size = _USUAL_DRAWS if isinstance(start, Foreign) else _PILOT_DRAWS
     return Defensive(start, space, *_moments(draw_start(key, start, space, Partitioned(size))[1]))
 
 

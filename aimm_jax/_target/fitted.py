@@ -8,6 +8,7 @@ nothing.
 import dataclasses
 import functools
 import math
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.random import branch, uniform
 from .._base.trees import broadcast_trees, float_dtype
+from .space import Space
 from .starts import AbstractStart, StudentT
 
 # A component for each half of the bulk and one for each tail, where a rare mode would lie.
@@ -73,7 +75,8 @@ def _triples(components: Any) -> list[Any]:
     return [components[k::_COMPONENTS] for k in range(_COMPONENTS)]
 
 
-def _log_mixture(xp: Any, z: Any, components: Any) -> Any:
+def _log_mixture(xp: ModuleType, z: Any, components: Any) -> Any:
+    """log Σ w t((z − centre) / width) / width, for the Student t density t."""
     triples, power = _triples(components), (_DF + 1) // 2
     bases = [1 + ((z - centre) / width) ** 2 / _DF for _, centre, width in triples]
     least = functools.reduce(xp.minimum, bases)
@@ -140,13 +143,10 @@ class Fit:
 
 def fit_start(draws: PyTree) -> Marginals | Correlated:
     """A start like `draws`: a position whose leaves are finite and have a leading axis."""
-    leaves, structure = jax.tree.flatten(draws)
-    fit, dtype = Fit.of(as_rows(draws)), float_dtype()
-    ends = np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])
+    fit, space, dtype = Fit.of(as_rows(draws)), Space.of_batch(draws, 1), float_dtype()
 
     def position(flat: np.ndarray) -> PyTree:
-        parts = zip(np.split(flat.astype(dtype), ends[:-1]), leaves, strict=True)
-        return structure.unflatten([part.reshape(leaf.shape[1:]) for part, leaf in parts])
+        return space.unflatten(flat.astype(dtype))
 
     loc = position(fit.loc)
     if not len(fit.linked):

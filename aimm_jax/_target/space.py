@@ -33,7 +33,7 @@ class Box(eqx.Module):
     """Bounds on flat coordinates: a logit opens a two-sided one and a log a one-sided one.
 
     A periodic coordinate is cut open at `low + cut`, which should lie where there is little mass.
-    If the box `is_unrolled`, it is then laid along the line, where a ridge that winds round two
+    If the box `is_unrolled`, it is then laid along the reals, where a ridge that winds round two
     angles stays straight. Its density repeats there, and a window whose repeats sum to one keeps
     a single turn of it. The window takes the Jacobian's place, so no integral changes.
     """
@@ -152,6 +152,12 @@ class Space(eqx.Module):
                     f"`start` fixes {whole.names()[i]} at {held[i]}, outside `bounds`."
                 )
         return replace(whole, box=box)._holding(met if held is None else np.fmin(met, held))
+
+    @classmethod
+    def of_batch(cls, batch: PyTree, num_leading: int) -> "Space":
+        """That of one element of a batch, whose `unflatten` turns columns back into its leaves."""
+        leaves, structure = jax.tree.flatten(batch)
+        return cls(structure, tuple(leaf.shape[num_leading:] for leaf in leaves))
 
     def _read_box(self, like: PyTree, bounds: Any, periodic: PyTree) -> tuple[Box, Any]:
         """The box, and the value of each coordinate whose bounds meet: NaN for the rest."""

@@ -1,7 +1,7 @@
-"""The user's log density as a function of a batch of flat points."""
+"""The user's log density as a function of a batch of flat points, and what its calls have met."""
 
-import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,16 +9,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.numerics import count, finite
+from .._base.numerics import count, finite, pick
 from .._base.processes import everywhere
-from .._base.staging import AbstractCarried, Partitioned, on_cpu, replace
+from .._base.programs import compiled
+from .._base.staging import AbstractCarried, Partitioned, on_cpu, on_host, replace
 from .._base.traced import Traced, full_precision
-from .counters import Counters
+from .._base.trees import float_dtype, is_traced, namespace
 from .defensive import Defensive
-from .ledger import admit
+from .host import AbstractHostDensity, admit
 from .space import Space
+
+# Points of zero density that are remembered, by which a checkpoint knows where the support ends.
+NUM_OUTSIDE = 64
+_LAP = 2**32
 
 # Array elements that one batch of evaluations may hold at a time.
 _BATCH_ELEMENTS_CPU = 2**19
@@ -26,34 +31,120 @@ _BATCH_ELEMENTS_ACCELERATOR = 2**27
 # Up to this dimension and this width, half a batch is too little work for a thread.
 _LIGHT_DIMENSION, _LIGHT_WIDTH = 16, 2**12
 
+# Draws of the start, and arcs of the circle, with which a periodic coordinate's cut is chosen.
+_CUT_DRAWS = 1024
+_CUT_ARCS = 16
+# The draws take at most this share of a budget.
+_BUDGET_SHARE = 1 / 16
 
-class AbstractHostDensity(abc.ABC):
-    """A log density that JAX cannot trace, evaluated a batch at a time on the host."""
 
-    @abc.abstractmethod
-    def evaluate(
-        self,
-        positions: PyTree,
-        args: Partitioned | None,
+class Counters(AbstractCarried):
+    """What the evaluations of a target have met, summed as a run goes.
+
+    `num_evaluations` has 32 bits, all that a TPU has, and `num_laps` counts its overflows.
+    Row i of `outside` is a point of zero density from row i of a batch, or NaN. An even row keeps
+    the latest, which lies near the mass; an odd row the first, from anywhere in the start.
+    """
+
+    num_evaluations: Int[Array, ""]
+    num_nan: Int[Array, ""]
+    num_infinite: Int[Array, ""]
+    infinite_point: Float[Array, " d"]
+    nan_point: Float[Array, " d"]
+    outside: Float[Array, "rows d"]
+    num_laps: Int[Array, ""]
+    num_nan_gradients: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, dimension: int) -> "Counters":
+        zero: Any = np.zeros((), np.int32)
+        point: Any = np.zeros(dimension, float_dtype())
+        outside: Any = np.full((NUM_OUTSIDE, dimension), np.nan, float_dtype())
+        return cls(zero, zero, zero, point, point, outside, zero, zero)
+
+    @classmethod
+    def of(
+        cls,
+        values: Float[Array, " n"],
+        points: Float[Array, "n d"],
         live: Bool[Array, " n"],
-        ticket: Int[Array, ""] | None = None,
-    ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
-        """The values at the `live` positions, and anything elsewhere. +inf halts the run.
+        made: Int[Array, ""] | int,
+    ) -> "Counters":
+        """One batch, in which `made` evaluations gave the `live` values."""
+        kinds = live & jnp.isnan(values), live & (values == jnp.inf)
+        rows = jnp.arange(len(points), dtype=jnp.int32)
+        # One reduction for all four compiles to one kernel, where four would make a dozen.
+        num_nan, num_infinite, at_nan, at_infinite = jax.lax.reduce(
+            (*(x.astype(jnp.int32) for x in kinds), *(jnp.where(x, rows, 0) for x in kinds)),
+            (np.int32(0),) * 4,
+            lambda a, b: (a[0] + b[0], a[1] + b[1], *map(jnp.maximum, a[2:], b[2:])),
+            (0,),
+        )
+        is_zero = (live & ~(values > -jnp.inf))[:NUM_OUTSIDE, None]
+        outside = jnp.where(is_zero, points[:NUM_OUTSIDE], jnp.nan)
+        outside = jnp.pad(
+            outside, ((0, NUM_OUTSIDE - len(outside)), (0, 0)), constant_values=jnp.nan
+        )
+        places = pick(points, at_infinite), pick(points, at_nan)
+        return cls(
+            jnp.int32(made), num_nan, num_infinite, *places, outside, jnp.int32(0), jnp.int32(0)
+        )
 
-        Also the serial number of each position's `aux`. Outside `jit`, `ticket` names the run's
-        `Ledger`, which keeps those values and any exception.
-        """
+    def __add__(self, other: "Counters") -> "Counters":
+        self, other = on_host((self, other))
+        xp = namespace((self, other))
+        a, b = self.num_evaluations, other.num_evaluations
+        total = xp.add(a, b)
+        # The count is signed, so a sum may overflow in either direction.
+        up, down = (a >= 0) & (b >= 0) & (total < 0), (a < 0) & (b < 0) & (total >= 0)
+        most = np.int32(np.iinfo(np.int32).max)
+        is_odd = np.arange(NUM_OUTSIDE)[:, None] % 2 == 1
+        stays = xp.isnan(other.outside) | (is_odd & ~xp.isnan(self.outside))
+        return Counters(
+            total,
+            xp.minimum(self.num_nan, most - other.num_nan) + other.num_nan,
+            self.num_infinite + other.num_infinite,
+            xp.where(self.num_infinite > 0, self.infinite_point, other.infinite_point),
+            xp.where(self.num_nan > 0, self.nan_point, other.nan_point),
+            xp.where(stays, self.outside, other.outside),
+            self.num_laps + other.num_laps + up.astype(np.int32) - down.astype(np.int32),
+            xp.minimum(self.num_nan_gradients, most - other.num_nan_gradients)
+            + other.num_nan_gradients,
+        )
 
-    def traced(self, position: PyTree) -> "AbstractHostDensity":
-        """With any part that JAX evaluates as its trace, for positions like this."""
-        return self
+    def counting(self, other: "Counters") -> "Counters":
+        """With the counts of a few evaluations on a path of our own, such as a climb. It may run
+        onto a singularity that holds no mass, so +inf there is no pole."""
+        return replace(
+            self,
+            num_evaluations=self.num_evaluations + other.num_evaluations,
+            num_nan=self.num_nan + other.num_nan,
+            nan_point=jnp.where(self.num_nan > 0, self.nan_point, other.nan_point),
+            num_nan_gradients=self.num_nan_gradients + other.num_nan_gradients,
+        )
+
+    @property
+    def total(self) -> Any:
+        """The number of evaluations. Traced without 64-bit integers, it stops at 2³¹ − 1."""
+        low, laps = on_host((self.num_evaluations, self.num_laps))
+        if not is_traced((low, laps)):
+            return int(laps) * _LAP + int(low)
+        if jax.dtypes.canonicalize_dtype(int) == np.int64:
+            return laps.astype(int) * _LAP + low.astype(int)
+        return jnp.where(laps > 0, np.iinfo(np.int32).max, low)
+
+    def plus(self, evaluations: int) -> "Counters":
+        """With more evaluations, of which nothing else is known. Not under `jit`."""
+        laps, low = divmod(self.total + evaluations + _LAP // 2, _LAP)
+        counts: Any = np.asarray(low - _LAP // 2, np.int32), np.asarray(laps, np.int32)
+        return replace(self, num_evaluations=counts[0], num_laps=counts[1])
 
 
 class Target(AbstractCarried):
     """π and Q0 on flat points. `width` is the size of the largest array in one evaluation.
 
     `function` is the density's trace, or holds a density on the host, which gets the `args`.
-    `ticket` names the run's `Ledger`. If `is_metered`, each batch needs its leave.
+    `ticket` names the run's `HostState`. If `is_metered`, each batch must fit its `Allowance`.
     """
 
     function: Traced | Partitioned
@@ -141,16 +232,13 @@ class Target(AbstractCarried):
         live, points = self._screen(points, wanted)
         host = self.host
         if host is None:
-            made, (values, aux) = len(points), self.metered_map(self.at, points)
+            made, (values, aux) = len(points), self._metered_map(self.at, points)
         else:
             live &= self._is_admitted(points, count(live))
             positions, log_jacobians = self.space.to_position(points)
             values, serials = host.evaluate(positions, self.args, live, self.ticket)
-            made, values, aux = (
-                count(live),
-                values + log_jacobians,
-                serials if self.has_aux else None,
-            )
+            made, values = count(live), values + log_jacobians
+            aux = serials if self.has_aux else None
         values, counters = self._clean(values, points, live, made)
         return values, aux, counters
 
@@ -161,24 +249,19 @@ class Target(AbstractCarried):
         live, points = self._screen(points, True)
         both = jax.value_and_grad(self.at, has_aux=True)
         with full_precision():
-            (values, aux), gradients = self.metered_map(both, points)
+            (values, aux), gradients = self._metered_map(both, points)
         values, counters = self._clean(values, points, live, len(points))
         flawed = (values > -jnp.inf) & jnp.any(jnp.isnan(gradients), axis=1)
         return values, finite(gradients), aux, replace(counters, num_nan_gradients=count(flawed))
 
-    def metered_map(
-        self, function: Callable[[Array], PyTree], points: Float[Array, "n d"], cost: int = 1
-    ) -> PyTree:
-        """`map`, for a function that counts as `cost` evaluations a point.
-
-        It gives zeros where the budget forbids the batch, and the run then discards that step.
-        """
+    def _metered_map(self, function: Callable[[Array], PyTree], points: Array) -> PyTree:
+        """`map`, or zeros where the budget forbids the batch. The run then discards that step."""
         if not self.is_metered:
             return self.map(function, points)
         mapped = functools.partial(self.map, function)
         like = jax.eval_shape(mapped, points)
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
-        admitted = self._is_admitted(points, jnp.int32(cost * len(points)))
+        admitted = self._is_admitted(points, jnp.int32(len(points)))
         return jax.lax.cond(admitted, mapped, lambda _: blank, points)
 
     def _is_admitted(self, points: Array, number: Int[Array, ""]) -> Bool[Array, ""] | bool:
@@ -192,10 +275,46 @@ class Target(AbstractCarried):
         return live, self.spread_out(jnp.where(live[:, None], points, self.start.centre[None]))
 
     def _clean(
-        self, values: Array, points: Array, live: Array, made: Any
+        self, values: Array, points: Array, live: Array, made: Array | int
     ) -> tuple[Array, Counters]:
         counters = Counters.of(values, points, live, made)
         if self.sharding is not None:
             # Every process reads it.
             counters = jax.lax.with_sharding_constraint(counters, everywhere(self.sharding))
         return self.spread_out(jnp.where(live & (values < jnp.inf), values, -jnp.inf)), counters
+
+
+def move_cuts(
+    target: Target, key: PRNGKeyArray, budget: float = math.inf, is_unrolled: bool = True
+) -> tuple[Target, Counters]:
+    """Cut each periodic coordinate open where the density looks lowest, so as to split no mode."""
+    number = 2 ** int(math.log2(min(max(_BUDGET_SHARE * budget, 1), _CUT_DRAWS)))
+    cut, counters = _find_cut(target, key, Partitioned(number))
+    return with_cut(target, cut, is_unrolled), counters
+
+
+def with_cut(target: Target, cut: Float[Array, " d"], is_unrolled: bool) -> Target:
+    box = replace(target.space.box, cut=cut, is_unrolled=is_unrolled)
+    space = replace(target.space, box=box)
+    return replace(target, start=replace(target.start, space=space))
+
+
+@compiled
+def _find_cut(
+    target: Target, key: PRNGKeyArray, number: Partitioned
+) -> tuple[Float[Array, " d"], Counters]:
+    box = target.space.box
+    assert box is not None
+    points = target.start.sample(key, number.value)
+    values, counters = target.evaluate(points)
+    flat, log_slopes = box.constrain(points)
+    values -= jnp.sum(log_slopes, axis=1)
+    period = jnp.where(box.periodic, box.high - box.low, 1)
+    arcs = jnp.floor((flat - box.low[None]) / period[None] * _CUT_ARCS)
+    members = (arcs[None] == jnp.arange(float(_CUT_ARCS))[:, None, None]).astype(float)
+    # Ranks stand in for the density, whose scale is unknown.
+    ranks = jnp.mean((values[:, None] > values[None]).astype(float), axis=1)
+    level = jnp.sum(members * ranks[None, :, None], 1) / jnp.maximum(jnp.sum(members, 1), 1)
+    level += (jnp.roll(level, 1, axis=0) + jnp.roll(level, -1, axis=0)) / 2
+    cut = (jnp.argmin(level, axis=0).astype(float) + 0.5) / _CUT_ARCS * period
+    return jnp.where(box.periodic, cut, 0), counters

@@ -4,7 +4,6 @@ import pytest
 from scipy import stats
 
 import aimm_jax as aimm
-from aimm_jax._result import batches
 from aimm_jax._target.model import Labels, Model
 from tests.result.made import make_result
 
@@ -74,7 +73,7 @@ def with_terms(function):
 
 @pytest.mark.parametrize("memory", [1, 700, 2**26])
 def test_the_log_likelihood_is_the_same_in_batches_of_any_size(memory, monkeypatch):
-    monkeypatch.setattr(batches, "_BATCH_BYTES", memory)
+    monkeypatch.setattr("aimm_jax._result.columns._BATCH_BYTES", memory)
     terms = make_result(DRAWS).to_arviz(model=with_terms(normal_terms)).log_likelihood["y"]
     assert terms.dims == ("chain", "draw", "row")
     np.testing.assert_allclose(terms, TERMS)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aimm_jax._target.agreement import check_start
+from aimm_jax._diagnostics.agreement import check_start
 from aimm_jax._target.defensive import Foreign
 from aimm_jax._target.fitted import Correlated, Fit, Marginals, fit_start
 

@@ -2,17 +2,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aimm_jax._result.modes.basins import basins
-from aimm_jax._result.modes.cloud import Cloud
-from tests.result.modes import shapes
+from aimm_jax._result.basins import Cloud, basins
+from tests.result import shapes
 
 SINGLE = {
     "normal in 50 dimensions": lambda rng: shapes.product(rng, stats.norm, 50),
     "cauchy": lambda rng: shapes.product(rng, stats.cauchy, 3),
     "log-normal": lambda rng: shapes.product(rng, stats.lognorm(2), 4),
     "infinite at a wall": lambda rng: shapes.product(rng, stats.gamma(0.3), 2),
-    "banana": lambda rng: shapes.bent(rng, 10, lambda x: 10 * x**2),
-    "step": lambda rng: shapes.bent(rng, 5, lambda x: 20 * np.tanh(3 * x)),
+    "banana": lambda rng: shapes.curved(rng, 10, lambda x: 10 * x**2),
+    "step": lambda rng: shapes.curved(rng, 5, lambda x: 20 * np.tanh(3 * x)),
     "funnel": lambda rng: shapes.funnel(rng, 10),
     "thin ring": lambda rng: shapes.shells(rng, 2, [2], [0], 0.002),
     "spike on the centre": lambda rng: shapes.normals(rng, [1, 1], np.zeros((2, 10)), [1, 0.1]),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
-from aimm_jax._target.derived import BLANK, Derived
+from aimm_jax._target.host import BLANK, Derived
 from aimm_jax._target.model import Labels, Model
 from tests.checks import KEY
 from tests.run import small
@@ -90,7 +90,7 @@ def test_a_function_of_jax_keeps_its_aux_with_no_extra_evaluation(tmp_path, monk
 
 
 @pytest.mark.slow
-def test_aux_follows_a_warp_and_a_budget():
+def test_aux_follows_a_flow_and_a_budget():
     def funnel(position):
         x = position["x"]
         log_density = -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2 * jnp.exp(-x[0]) + x[0]) / 2

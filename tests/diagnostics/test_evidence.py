@@ -3,8 +3,9 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from scipy import signal, stats
 
-from aimm_jax._diagnostics.pareto import pareto_k
+from aimm_jax._diagnostics.evidence import Evidence, estimate_evidence, pareto_k
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)
@@ -31,13 +32,13 @@ def pareto(shape, size=SIZE):
 
 @both_paths
 @pytest.mark.parametrize("shape", [-0.5, 0.1, 0.7, 2.0])
-def test_matches_arviz(function, shape):
+def test_pareto_k_matches_arviz(function, shape):
     log_weights = pareto(shape) - 300
     assert function(log_weights) == pytest.approx(arviz_k(log_weights), abs=1e-8)
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.9])
-def test_recovers_a_known_shape(shape):
+def test_pareto_k_recovers_a_known_shape(shape):
     size = 1_000_000
     error = (1 + shape) / np.sqrt(3 * np.sqrt(size))
     assert abs(pareto_k(pareto(shape, size)) - shape) < 4 * error
@@ -88,3 +89,36 @@ def test_vmap():
 def test_wrong_axes_are_named():
     with pytest.raises(ValueError, match="one axis"):
         pareto_k(np.zeros((4, 100)))
+
+
+LOG_EVIDENCE, LENGTH, RUNS = -700.0, 4000, 300
+
+
+def wide_log_weights(x):
+    """The target is N(1, 3²) and the proposal N(0, 1), so the weights have no variance."""
+    return LOG_EVIDENCE + (x**2 - ((x - 1) / 3) ** 2) / 2 - np.log(3)
+
+
+def covered(correlation, bridged=True):
+    """In how many runs the truth is within two errors, given states with this autocorrelation."""
+    rng, hits = np.random.default_rng(0), 0
+    for _ in range(RUNS):
+        proposed, noise = wide_log_weights(rng.normal(size=LENGTH)), rng.normal(size=LENGTH + 200)
+        states = signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise)[200:]
+        held = wide_log_weights(1 + 3 * states) if bridged else np.full(LENGTH, -np.inf)
+        top = proposed.max()
+        sums = (np.exp(power * (proposed - top)).sum() for power in (1, 2))
+        with np.errstate(all="ignore"):
+            value, error = estimate_evidence(Evidence(np.int32(LENGTH), top, *sums), proposed, held)
+        hits += abs(value - LOG_EVIDENCE) < 2 * error
+    return hits
+
+
+def test_the_bridges_error_covers_the_truth_under_heavy_weights_and_correlated_draws():
+    least, most = stats.binom.interval(1 - 1e-4, RUNS, 0.95)
+    assert least <= covered(0.0) <= most
+    assert least <= covered(0.9) <= most
+
+
+def test_the_error_of_the_mean_weight_alone_does_not():
+    assert covered(0.0, bridged=False) < RUNS / 2

@@ -42,7 +42,7 @@ def product(rng, law, d):
     return x, law.logpdf(x).sum(axis=1), np.zeros(SIZE, int)
 
 
-def bent(rng, d, curve):
+def curved(rng, d, curve):
     x, heights, labels = product(rng, stats.norm, d)
     x[:, 1] += curve(x[:, 0])
     return x, heights, labels

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from aimm_jax._adapters.prior import check_sites
-from aimm_jax._target.agreement import NUM_DRAWS, check_start, compare_with_draws
+from aimm_jax._diagnostics.agreement import NUM_DRAWS, check_start, compare_with_draws
 from aimm_jax._target.defensive import Foreign
 
 LAWS = [stats.cauchy(3, 2), stats.uniform(-1, 5), stats.gamma(0.3), stats.lognorm(2)]

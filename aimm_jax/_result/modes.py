@@ -1,69 +1,69 @@
-"""Draws with their log densities, in coordinates where near means near."""
+"""The modes of a result: its draws, divided among the basins of the density."""
 
 import dataclasses
 import math
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
-from ..._target.space import leaf_names
-from ..columns import by_name, periods
-from ..fields import AbstractResult
+from .._diagnostics.convergence import bulk_ess
+from .._target.space import leaf_names
+from .basins import Cloud, basins
+from .columns import by_name, periods
+from .fields import AbstractResult, require_draws
 
-# A direction with a smaller share of the variance is rounding noise, as across a simplex.
-_LEAST_VARIANCE = 1e-12
 # At a wall, this many of the outermost draws span an eighth as much as eight times as many next to
 # them, and in a normal's tail just as much. Under this ratio, an end counts as a wall.
 _EDGE_DRAWS, _WALL_RATIO = 8, 0.4
 
 
-@dataclasses.dataclass(frozen=True)
-class Cloud:
-    """Distinct points, and the log density at each."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mode:
+    """One basin of the density.
 
-    points: Float[np.ndarray, "n d"]
-    heights: Float[np.ndarray, " n"]
+    Attributes:
+        weight: Its share of the draws.
+        weight_error: The Monte Carlo standard error of that share.
+        log_evidence: The log of the density's integral over the basin.
+        peak: Its draw of highest density, with the structure of one draw.
+        mask: Which draws are its own, by chain and draw.
+    """
 
-    def __len__(self) -> int:
-        return len(self.heights)
-
-    def __getitem__(self, which: np.ndarray) -> "Cloud":
-        return Cloud(self.points[which], self.heights[which])
-
-    def thinned(self, most: int) -> "Cloud":
-        """Evenly spaced points, which are the least correlated."""
-        return self if len(self) <= most else self[np.arange(most) * len(self) // most]
-
-
-@dataclasses.dataclass(frozen=True)
-class Ellipsoid:
-    """A mean and a covariance."""
-
-    centre: Float[np.ndarray, " d"]
-    covariance: Float[np.ndarray, "d d"]
-
-    @classmethod
-    def of(cls, points: Float[np.ndarray, "n d"]) -> "Ellipsoid":
-        centre = points.mean(axis=0)
-        offsets = points - centre
-        return cls(centre, offsets.T @ offsets / len(points))
-
-    def whitener(self) -> Float[np.ndarray, "d rank"]:
-        """The principal axes of the correlations over their lengths, from narrow to wide."""
-        sds = np.sqrt(np.diag(self.covariance))
-        sds = np.where(sds > 0, sds, 1)
-        variances, axes = np.linalg.eigh(self.covariance / sds / sds[:, None])
-        kept = variances > _LEAST_VARIANCE
-        return axes[:, kept] / np.sqrt(variances[kept]) / sds[:, None]
-
-    def squares(self, points: Float[np.ndarray, "*batch d"]) -> Float[np.ndarray, "*batch"]:
-        """Squared Mahalanobis distances from the centre."""
-        z = (points - self.centre) @ self.whitener()
-        return np.vecdot(z, z)
+    weight: float
+    weight_error: float
+    log_evidence: float
+    peak: PyTree
+    mask: Bool[np.ndarray, "chain draw"] = dataclasses.field(repr=False)
 
 
-def read(result: AbstractResult) -> tuple[Cloud, Int[np.ndarray, " draws"]]:
+def find_modes(result: AbstractResult) -> list[Mode]:
+    """The modes, heaviest first. A draw that is not finite belongs to none."""
+    require_draws(result, "modes")
+    with np.errstate(all="ignore"):
+        cloud, places = _as_cloud(result)
+        if not len(cloud):
+            return []
+        labels = np.where(places < 0, -1, basins(cloud)[places]).reshape(result.logdensity.shape)
+    counts = np.bincount(labels[labels >= 0])
+    draws, heights = jax.tree.map(np.asarray, (result.draws, result.logdensity))
+
+    def describe(mask: Bool[np.ndarray, "chain draw"]) -> Mode:
+        weight = float(mask.mean())
+        best = np.unravel_index(np.argmax(np.where(mask, heights, -np.inf)), mask.shape)
+        ess = bulk_ess(mask[..., None]).item() if weight < 1 else math.inf
+        return Mode(
+            weight=weight,
+            weight_error=math.sqrt(weight * (1 - weight) / ess),
+            log_evidence=float(result.log_evidence) + math.log(weight),
+            peak=jax.tree.map(lambda x: x[best].copy(), draws),
+            mask=mask,
+        )
+
+    return [describe(labels == label) for label in np.argsort(-counts, kind="stable")]
+
+
+def _as_cloud(result: AbstractResult) -> tuple[Cloud, Int[np.ndarray, " draws"]]:
     """The distinct, finite draws, and each draw's place among them; -1 if it has none."""
     values, lengths = _coordinates(result)
     heights = np.asarray(result.logdensity, float).ravel()
@@ -109,6 +109,7 @@ def _of_model(
 
 
 def _has_two_walls(column: Float[np.ndarray, " n"]) -> bool:
+    """Whether the draws end abruptly on both sides, as those that cross a cut do."""
     x, outer, inner = np.unique(column), _EDGE_DRAWS, 9 * _EDGE_DRAWS
     return len(x) > 2 * inner and all(
         abs(end[0] - end[outer]) < _WALL_RATIO * abs(end[outer] - end[inner])

@@ -9,9 +9,9 @@ import pytest
 from jax.scipy.stats import norm
 
 import aimm_jax as aimm
+from aimm_jax._diagnostics.inspection import NUM_INSPECTED, inspect
+from aimm_jax._diagnostics.rounding import read_exact
 from aimm_jax._diagnostics.verdict import MOST_EVIDENCE_ERROR, MOST_ROUNDING
-from aimm_jax._target.inspection import NUM_DRAWS, inspect
-from aimm_jax._target.intake import read_exact
 from tests.checks import KEY, target_of
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -27,7 +27,7 @@ COUNTS = RNG.poisson(20, 50)
 
 def error_of(logdensity, mean, sd, args=None, peak=None):
     target = target_of(logdensity, START, args)
-    draws = jnp.asarray(mean + sd * np.random.default_rng(0).normal(size=(NUM_DRAWS, 1)))
+    draws = jnp.asarray(mean + sd * np.random.default_rng(0).normal(size=(NUM_INSPECTED, 1)))
     peaks = (draws[:1], jnp.zeros(1)) if peak is None else jax.tree.map(jnp.asarray, peak)
     return inspect(target, read_exact(logdensity, target, args), draws, peaks).rounding
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from aimm_jax._run.conclude import _as_count
-from aimm_jax._target.counters import Counters
+from aimm_jax._target.target import Counters
 
 
 @pytest.mark.parametrize("x64", [False, True])

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.arrays import xp
-from .._base.numerics import select, share
+from .._base.numerics import count, select, share
 from .._base.parts import in_parts, joined
 from .._base.programs import compiled, numerical, portable
 from .._base.random import branch, onward
@@ -149,7 +149,7 @@ def by_independence(
     chains = jax.tree.map(lambda x, states: x.at[:, 0].set(states[:, -1]), chains, path)
     length, unknown = jnp.minimum(limit, held.shape[1]), jnp.full_like(log_weights, -jnp.inf)
     block = Block(path.position, path.log_target, accepted, log_weights, length, unknown, path.aux)
-    return key, chains, block
+    return key, chains, replace(block, diverged=jnp.zeros_like(accepted))
 
 
 class _Cycles(AbstractCarried):
@@ -159,6 +159,7 @@ class _Cycles(AbstractCarried):
     walkers: tuple[Points, Float[Array, " n"]]
     pool: tuple[Points, Float[Array, "2*turns n"]]
     rows: Int[Array, "turns+period n"]
+    diverged: Bool[Array, "turns n"]
     visits: Visits | None
     moves: Moves
     counters: Counters
@@ -246,13 +247,13 @@ def _move(
 
     def cycle(i: Array, now: _Cycles) -> _Cycles:
         before, first, own_key = now.walkers[0], i * moves.period, keys[2 * i + part]
-        walkers, held, better, spent, ends = move_locally(own_key, before, now.moves)
+        walkers, held, better, spent, ends, diverged = move_locally(own_key, before, now.moves)
         if edges is not None:
             carry = walkers, held, spent
             walkers, held, spent = when(edges.is_heavy.any(), lambda c: far(c, own_key), carry)
         counted = replace(
             select(is_tuning, better, now.moves),
-            num_divergences=jnp.where(is_tuning, 0, better.num_divergences),
+            num_divergences=jnp.where(is_tuning, 0, now.moves.num_divergences + count(diverged)),
             num_moves=now.moves.num_moves + 1,
             jumps=now.moves.jumps + jnp.mean((walkers.position - before.position) ** 2, axis=0),
         )
@@ -271,6 +272,7 @@ def _move(
             held_at(pool, last),
             pool,
             jax.lax.dynamic_update_slice_in_dim(now.rows, rows, first, 0),
+            now.diverged.at[first].set(diverged),
             ends and _enter(now.visits, ends, i),
             counted,
             now.counters.counting(spent),
@@ -285,6 +287,7 @@ def _move(
         (walkers, own),
         jax.tree.map(lambda x: jnp.concatenate([x, jnp.zeros_like(x)]), proposed),
         jnp.zeros((turns + MOST_PERIOD, n), jnp.int32),
+        jnp.zeros((turns, n), bool),
         jax.tree.map(lambda x: jnp.zeros((n, 2 * VISITS, *x.shape[1:]), x.dtype), blank),
         moves,
         Counters.empty(target.dimension),
@@ -295,6 +298,7 @@ def _move(
     (path, held), accepted = jax.tree.map(by_chain, (held_at(last.pool, rows), accepted))
     log_weights = (log_weights - offer.proposals.drawn.lifts).reshape(num_chains, -1)
     block = Block(path.position, path.log_target, accepted, log_weights, None, held, path.aux)  # type: ignore
+    block = replace(block, diverged=by_chain(last.diverged))
     chains = jax.tree.map(lambda x, like: x.reshape(like.shape), last.walkers[0], chains)
     return key, (chains, block, last.visits), length, last.moves, last.counters
 
@@ -313,13 +317,14 @@ def log_weights_of(target: Target, mixture: Mixture, points: Points) -> Float[Ar
 
 def local_move(target: Target, mixture: Mixture, chart: Chart) -> Any:
     """From a key, walkers and the present tuning: the walkers, their log W, a better tuning, the
-    cost, and any visits."""
+    cost, any visits, and whose move diverged."""
 
     def by_crank_nicolson(key: Array, walkers: Points, now: Moves) -> tuple:
         walkers = turn(branch(key)[0], target, walkers)
         walkers, accepted, counters = crank_nicolson(key, target, mixture, walkers, now.step_size)
         better = replace(now, step_size=tuned(now.step_size, accepted))
-        return walkers, log_weights_of(target, mixture, walkers), better, counters, None
+        held = log_weights_of(target, mixture, walkers)
+        return walkers, held, better, counters, None, jnp.zeros_like(accepted)
 
     def by_gradient(key: Array, walkers: Points, now: Moves) -> tuple:
         walkers, flow = turn(branch(key)[0], target, walkers), chart.flow(mixture)
@@ -355,8 +360,8 @@ def local_move(target: Target, mixture: Mixture, chart: Chart) -> Any:
             now,
             step_size=jnp.where(now.uses_flow, *steps),
             most_steps=jnp.clip(most, 1, now.ceiling),
-            num_divergences=now.num_divergences + made.num_divergences,
         )
-        return after.points, held, better, made.counters, Visits(ends.points, ends.gradient, lifts)
+        visits = Visits(ends.points, ends.gradient, lifts)
+        return after.points, held, better, made.counters, visits, made.diverged
 
     return by_gradient if target.has_gradient else by_crank_nicolson

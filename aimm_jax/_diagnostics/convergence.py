@@ -22,6 +22,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.numerics import count_below, sort
 from .._base.staging import replace
+from .._base.staging import on_cpu
 from .._base.trees import is_traced, namespace
 from .._target.space import Space
 
@@ -39,6 +40,8 @@ _LAG_BATCH = 16
 _MOST_THREADS = 4
 # R-hat between chains of this many draws is under 1.01 if each draw is worth a sixth of one.
 LEAST_CHAIN_LENGTH = 300
+# An accelerator diagnoses at once as many coordinates as have this many draws in all.
+_BATCH_ELEMENTS = 2**22
 # Shorter chains are judged in groups, of which there are at least this many.
 _LEAST_SUPERCHAINS = 4
 
@@ -93,7 +96,7 @@ def bulk_ess(draws: Draws) -> Float[Values, " n"]:
 
 
 def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> Any:
-    """Apply `function`, which gives `size` numbers, to one coordinate at a time."""
+    """Apply `function`, which gives `size` numbers, to each coordinate."""
     xp = namespace(draws)
     draws = xp.asarray(draws)
     if draws.ndim != 3:
@@ -109,7 +112,8 @@ def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> A
 
     coordinates = xp.moveaxis(draws, 2, 0)
     if is_traced(draws):
-        return jax.lax.map(guarded, coordinates).T
+        size = None if on_cpu() else max(_BATCH_ELEMENTS // coordinates[0].size, 1)
+        return jax.lax.map(guarded, coordinates, batch_size=size).T
 
     def quietly(x: np.ndarray) -> Any:
         with np.errstate(all="ignore"):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.arrays import matmul
-from .._base.numerics import count, finite, select
+from .._base.numerics import finite, select
 from .._base.random import to_normal, uniforms
 from .._base.staging import replace
 from .._proposal.low_rank import LowRank
@@ -56,9 +56,9 @@ class Trajectories(eqx.Module):
     counters: Counters
 
     @property
-    def num_divergences(self) -> Int[Array, ""]:
+    def diverged(self) -> Bool[Array, " n"]:
         """One that has left the support is merely refused."""
-        return count((self.gain < -_DIVERGENCE) & (self.gain > -jnp.inf))
+        return (self.gain < -_DIVERGENCE) & (self.gain > -jnp.inf)
 
     def tuned(self, step_size: Float[Array, ""]) -> Float[Array, ""]:
         acceptance = jnp.mean(jnp.exp(jnp.minimum(self.gain, 0)))

@@ -148,7 +148,8 @@ class Block(AbstractCarried):
     """Consecutive transitions of every chain. Only the first `length` of them count.
 
     `log_weights` are those of the independence proposals, from which the evidence comes.
-    `held_log_weights`, where local moves are made too, are those of the states.
+    `held_log_weights`, where local moves are made too, are those of the states, and a step has
+    `diverged` if the Hamiltonian move before it did.
     """
 
     position: Float[Array, "chains steps d"]
@@ -158,3 +159,4 @@ class Block(AbstractCarried):
     length: Int[Array, ""]
     held_log_weights: Float[Array, "chains steps"] | None = None
     aux: PyTree = None
+    diverged: Bool[Array, "chains steps"] | None = None

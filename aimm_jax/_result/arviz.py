@@ -28,6 +28,8 @@ def to_arviz(
     posterior = named_values(result)
     names = chosen_names(var_names, posterior)
     stats = {"lp": np.array(result.logdensity), "accepted": np.array(result.is_accepted)}
+    if result.is_divergent is not None:
+        stats["diverging"] = np.array(result.is_divergent)
     # A site may share a statistic's name, so the statistics get none of the model's dims.
     groups = {
         "posterior": ({name: np.array(posterior[name]) for name in names}, result.labels),

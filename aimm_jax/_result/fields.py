@@ -16,7 +16,7 @@ from .._target.model import Labels
 from .._target.space import coordinate_names
 
 # The fields whose leading axes are chain and draw.
-BY_DRAW = "draws", "logdensity", "is_accepted", "aux", "log_prior", "log_likelihood"
+BY_DRAW = "draws", "logdensity", "is_accepted", "is_divergent", "aux", "log_prior", "log_likelihood"
 
 _UNEVEN = (
     "These draws were reweighted, and the weights may be too uneven. Sample the new density "
@@ -57,6 +57,7 @@ class AbstractResult(eqx.Module):
     log_likelihood: Float[Array, "chain draw"] | None = None
     num_divergences: Int[Array, ""] | None = None
     peaks: tuple[Float[Array, "slots d"], Float[Array, " slots"]] | None = None
+    is_divergent: Bool[Array, "chain draw"] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -13,7 +13,6 @@ from .._diagnostics.convergence import around_mean
 from .._diagnostics.status import FATAL, Status
 from .._method import Search
 from .._proposal.low_rank import MOST_DENSE, is_large
-from .._search.constants import LEAST_EVALUATIONS
 from .columns import as_text, by_name, chosen_names, column_names, columns, walls
 from .fields import AbstractResult
 from .modes import Mode, find_modes
@@ -25,8 +24,6 @@ ESTIMATES = ("mean", "sd", *(f"{q:.0%}" for q in _QUANTILES))
 _GAP = "..."
 # The table of modes gives their peaks in this many columns: those that tell them apart best.
 _PEAK_COLUMNS = 4
-# A search of fewer evaluations, as a black box's is, has not looked inside its peaks.
-_BRIEF_SEARCH = LEAST_EVALUATIONS[False]
 
 Table = list[list[str]]
 
@@ -215,8 +212,10 @@ def _figures(result: AbstractResult) -> dict[str, str]:
 
 def _effort(result: AbstractResult) -> dict[str, str]:
     figures = {} if result.search is None else {"search": _search(result.search)}
-    if result.search is not None and 0 < result.search.num_evaluations < _BRIEF_SEARCH:
-        figures["search"] += "; so few cannot rule out a narrow mode within or beside these"
+    if result.search is not None and (basin := float(result.search.smallest_basin)) <= 1:
+        figures["search"] += (
+            f"; it could have missed a mode on under {100 * basin:.3f}% of the start"
+        )
     figures["evaluations"] = f"{int(result.num_evaluations):,}"
     if result.num_nan:
         figures["evaluations"] += (

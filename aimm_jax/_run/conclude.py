@@ -58,6 +58,7 @@ class _Collected(eqx.Module):
     columns: Float[Array, "chain draw n"]
     logdensity: Float[Array, "chain draw"]
     accepted: Array
+    diverged: Array
     log_weights: Float[Array, "2 proposals"]
     status: Int[Array, ""]
     aux: PyTree
@@ -79,7 +80,9 @@ def _arrange(
     )
     draws, aux = jax.tree.map(target.spread_out, (draws, kept.aux))
     log_weights = jnp.stack([kept.log_weights.ravel(), kept.held_log_weights.ravel()])
-    collected = _Collected(draws, flat, logdensity, kept.accepted, log_weights, status, aux)
+    collected = _Collected(
+        draws, flat, logdensity, kept.accepted, kept.diverged, log_weights, status, aux
+    )
     return collected, None if output.constrain is None else kept.position
 
 
@@ -319,6 +322,7 @@ def conclude(
         log_prior=collected.log_prior,
         log_likelihood=collected.log_likelihood,
         is_accepted=collected.accepted,
+        is_divergent=collected.diverged,
         num_evaluations=_as_count(report.counters.total),
         num_nan=report.counters.num_nan,
         num_increments=report.num_increments,

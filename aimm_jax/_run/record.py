@@ -25,7 +25,8 @@ _MOST_IN_ARMS = 0.2
 class Kept(AbstractBatch):
     """Each kept transition, with log W at its independence proposal and at its state.
 
-    The second is NaN or −inf unless local moves are made.
+    The second is NaN or −inf unless local moves are made. It has `diverged` if a Hamiltonian move
+    has since the last one that was kept.
     """
 
     position: Float[Array, "chains slots d"]
@@ -33,6 +34,7 @@ class Kept(AbstractBatch):
     accepted: Bool[Array, "chains slots"]
     log_weights: Float[Array, "chains slots"]
     held_log_weights: Float[Array, "chains slots"]
+    diverged: Bool[Array, "chains slots"]
     aux: PyTree = None
 
 
@@ -65,6 +67,7 @@ class Record(AbstractCarried):
             np.zeros(shape, bool),
             scalars,
             scalars,
+            np.zeros(shape, bool),
         )
         zero: Any = np.zeros((), np.int32)
         return cls(Kept(*arrays, aux=aux), Evidence.empty(), zero, zero, zero, thin).extend(
@@ -113,17 +116,20 @@ def write(record: Record, block: Block, subchains: Int[Array, ""]) -> Record:
     steps = jnp.arange(block.accepted.shape[1], dtype=jnp.int32)
     counted = steps < block.length
     turn, subchain = jnp.divmod(record.num_transitions + steps, subchains)
-    keep = counted & ((turn + 1) % record.thin == 0)
-    slots = jnp.where(
-        keep, turn // record.thin * subchains + subchain, record.kept.accepted.shape[1]
-    )
+    nowhere, diverged = record.kept.accepted.shape[1], record.kept.diverged
+    coming = jnp.where(counted, turn // record.thin * subchains + subchain, nowhere)
+    slots = jnp.where((turn + 1) % record.thin == 0, coming, nowhere)
+    if block.diverged is not None:
+        diverged = diverged.at[:, coming].max(block.diverged, mode="drop")
     evidence, held = record.evidence.add(block.log_weights, counted[None]), block.held_log_weights
     if held is None:
         held = jnp.full_like(block.log_weights, -jnp.inf)
-    new = Kept(block.position, block.log_target, block.accepted, block.log_weights, held, block.aux)
+    new: Any = block.position, block.log_target, block.accepted, block.log_weights, held, None
+    old, new = replace(record.kept, diverged=None), Kept(*new, aux=block.aux)
+    kept = jax.tree.map(lambda old, x: old.at[:, slots].set(x, mode="drop"), old, new)
     return replace(
         record,
-        kept=jax.tree.map(lambda old, x: old.at[:, slots].set(x, mode="drop"), record.kept, new),
+        kept=replace(kept, diverged=diverged),
         evidence=evidence,
         num_accepted=record.num_accepted + count(block.accepted & counted[None]),
         num_transitions=record.num_transitions + block.length,
@@ -144,8 +150,10 @@ def thinned(record: Record, subchains: Int[Array, ""]) -> Record:
     slots = jnp.arange(record.kept.accepted.shape[1], dtype=jnp.int32)
     sources = (2 * (slots // subchains) + 1) * subchains + slots % subchains
 
-    def every_other(x: Array) -> Array:
+    def every_other(x: Array, sources: Array = sources) -> Array:
         blank = np.nan if jnp.issubdtype(x.dtype, jnp.inexact) else 0
         return jnp.take(x, sources, axis=1, mode="fill", fill_value=blank)
 
-    return replace(record, kept=jax.tree.map(every_other, record.kept), thin=2 * record.thin)
+    kept = jax.tree.map(every_other, record.kept)
+    diverged = kept.diverged | every_other(record.kept.diverged, sources - subchains)
+    return replace(record, kept=replace(kept, diverged=diverged), thin=2 * record.thin)

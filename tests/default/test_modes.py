@@ -1,5 +1,6 @@
 """Several curved modes, each with a flow of its own."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -27,6 +28,15 @@ def fit():
 
 def test_two_thin_curves_keep_their_ends(fit):
     assert_whole(TWO, fit)
+
+
+@pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
+def test_arviz_is_told_which_draws_diverged(fit, lenient):
+    flags = np.zeros(fit.logdensity.shape, bool)
+    flags[1, 7] = True
+    stats = eqx.tree_at(lambda x: x.is_divergent, fit, flags).to_arviz().sample_stats
+    np.testing.assert_array_equal(stats["diverging"], flags)
+    assert (fit.num_divergences > 0) <= fit.is_divergent.sum() <= fit.num_divergences
 
 
 def test_their_flows_are_saved_and_begin_another_run(fit, tmp_path):

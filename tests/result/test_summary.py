@@ -116,7 +116,7 @@ def test_several_modes_are_listed_by_the_columns_that_tell_them_apart():
     ("counts", "text"),
     [
         ((2048, 3, 11, 90_000), "2,048 starts in 90,000 evaluations found 3 peaks of note, the"),
-        ((64, 3, 1, 900), "the rarest 1 time; so few cannot rule out a narrow mode"),
+        ((64, 3, 1, 900, 50.0), "1 time; it could have missed a mode on under 8.000% of the start"),
         ((64, 3, 2, 90_000), "the rarest 2 times\n"),
         ((64, 1, 64, 900), "1 peak of note, 64 times"),
         ((64, 0, 0, 900), "found no peak"),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
+from aimm_jax._base.staging import replace
 from aimm_jax._moves.independence import Block
 from aimm_jax._run.record import Record, has_lingered, thinned, write
 
@@ -14,10 +15,12 @@ def test_each_subchain_is_thinned_and_laid_out_in_order(subchains, thin):
     while (left := record.remaining(width)) > 0:
         steps = int(record.num_transitions) + jnp.arange(6.0)[None]
         block = Block(steps[..., None], steps, steps % 2 == 0, steps, np.int32(min(left, 6)))
-        record = write(record, block, width)
+        record = write(record, replace(block, diverged=steps % 5 == 0), width)
     steps = np.arange(int(record.num_transitions))
     expected = steps.reshape(-1, subchains)[thin - 1 :: thin].T.ravel()[:8]
     np.testing.assert_array_equal(record.in_order(8, width).log_target[0], expected)
+    diverged = (steps % 5 == 0).reshape(-1, thin, subchains).any(axis=1).T.ravel()[:8]
+    np.testing.assert_array_equal(record.in_order(8, width).diverged[0], diverged)
     assert int(record.num_accepted) == np.sum(steps % 2 == 0)
     assert record.evidence.log_value == pytest.approx(special.logsumexp(steps) - np.log(len(steps)))
 
@@ -26,7 +29,7 @@ def filled(record, width, held):
     while (left := record.remaining(width)) > 0:
         steps = int(record.num_transitions) + jnp.arange(600.0)[None]
         given = steps[..., None], steps, steps > 0, 0 * steps, np.int32(min(left, 600)), held(steps)
-        record = write(record, Block(*given), width)
+        record = write(record, Block(*given, diverged=steps % 7 == 0), width)
     return record
 
 

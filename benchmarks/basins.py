@@ -22,7 +22,7 @@ import aimm_jax as aimm
 
 DIMENSION, START_SD, BROAD_SD = 3, 5.0, 3.0
 START = aimm.Normal(np.zeros(DIMENSION), START_SD)
-# The broad mode's degrees of freedom. A peak's normal approximation explains few points of the last.
+# The broad mode's degrees of freedom. With few, its peak explains few points.
 TAILS = 1e6, 3.0
 # The spike's centre, its sd and its log mass; and the broad mode's degrees of freedom.
 Spike = tuple[Float[np.ndarray, " d"], float, float, float]

@@ -21,8 +21,7 @@ import scipy.special
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.numerics import count_below, sort
-from .._base.staging import replace
-from .._base.staging import on_cpu
+from .._base.staging import on_cpu, replace
 from .._base.trees import is_traced, namespace
 from .._target.space import Space
 

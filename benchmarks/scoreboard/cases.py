@@ -37,8 +37,8 @@ GROUPS = {
     "hard": "pilots motorcycle_gp sparse_credit epidemic",
     "short": "seeds brownian rats radon volatility pilots trimodal bimodal10 eggbox shells2 "
     "galaxies log_gamma30 tones1 tones2 pulse spike10 needle curves2 scatter8x10 planet1 "
-    "banana2 ridge funnel10 rosenbrock10 rotated_banana10 groups50 neck29 eight_schools kidscore sblrc "
-    "garch11 box:k2_24 box:bimodal4 box:earn_height box:mesquite",
+    "banana2 ridge funnel10 rosenbrock10 rotated_banana10 groups50 neck29 eight_schools kidscore "
+    "sblrc garch11 box:k2_24 box:bimodal4 box:earn_height box:mesquite",
 }
 GROUPS["all"] = " ".join(names for group, names in GROUPS.items() if group != "short")
 

@@ -1,4 +1,7 @@
-"""Given a mixture that fits badly, each move must leave exact draws exact."""
+"""Given a mixture that fits badly, each move leaves exact draws exact, and a wrong one does not.
+
+The confined move is tested so within the paper's chain, in `tests/paper/test_blocks.py`.
+"""
 
 import chex
 import jax
@@ -11,6 +14,7 @@ import aimm_jax as aimm
 from aimm_jax._base.random import branch, fast_key
 from aimm_jax._moves import crank_nicolson, independence
 from aimm_jax._moves.hamiltonian import hamiltonian
+from aimm_jax._moves.stretch import Stretches, stretch
 from aimm_jax._moves.turn import turn
 from aimm_jax._proposal.mixture import Mixture
 from aimm_jax._target.cuts import with_cut
@@ -52,6 +56,20 @@ def leapfrog(key, target, walkers, log_jacobian=1.0):
     return hamiltonian(key, target, chart, z, walkers, *sizes).after.points
 
 
+def stretches(key, target, walkers, uses_all=False):
+    """From centres off the target's own: all of the distance, and that in each coordinate.
+
+    The second way cannot be undone, since its direction's own entry is not 1.
+    """
+    ways = Stretches(
+        centre=jnp.array([[0.0, -1.0], [2.0, 0.0], [3.0, 0.0], [1.0, -2.5]]),
+        direction=jnp.array([[0.0, 0.0], [0.2, 0.0], [1.0, 0.4], [-0.5, 1.0]]),
+        coordinate=jnp.array([0, 0, 0, 1]),
+        is_radial=jnp.array([True, False, False, False]),
+    )
+    return stretch(key, target, walkers, ways, jnp.array([True, uses_all, True, True]))[0]
+
+
 def after(move):
     key = fast_key(KEY)
     space = read_space(skewed.START, None, None)
@@ -69,14 +87,25 @@ def after(move):
     return moved
 
 
-@pytest.mark.parametrize("move", [blocks, local, leapfrog])
+@pytest.mark.parametrize("move", [blocks, local, leapfrog, stretches])
 def test_a_move_leaves_the_target_invariant(move):
     assert skewed.p_value(after(move)) > skewed.LEVEL
 
 
-def test_forgetting_the_proposal_density_is_rejected(monkeypatch):
-    monkeypatch.setattr(crank_nicolson, "log_ratio", lambda log_target, log_proposal: log_target)
-    assert skewed.p_value(after(local)) < skewed.LEVEL
+@pytest.mark.parametrize(("module", "move"), [(independence, blocks), (crank_nicolson, local)])
+def test_forgetting_the_proposal_density_is_rejected(monkeypatch, module, move):
+    monkeypatch.setattr(module, "log_ratio", lambda log_target, log_proposal: log_target)
+    assert skewed.p_value(after(move)) < skewed.LEVEL
+
+
+def test_a_radial_stretch_with_the_jacobian_of_one_coordinate_is_rejected(monkeypatch):
+    right = Stretches.apply
+    monkeypatch.setattr(Stretches, "apply", lambda ways, x, logs: (right(ways, x, logs)[0], logs))
+    assert skewed.p_value(after(stretches)) < skewed.LEVEL
+
+
+def test_a_stretch_that_cannot_be_undone_is_rejected():
+    assert skewed.p_value(after(lambda *given: stretches(*given, True))) < skewed.LEVEL
 
 
 def test_forgetting_the_charts_jacobian_is_rejected():
@@ -122,18 +151,25 @@ def test_a_density_without_a_gradient_is_recognised():
     assert target.has_gradient and not other.has_gradient
 
 
-def test_a_turn_gives_each_image_its_share_and_its_density():
-    """A ridge along x0 + x1 = 0, which passes through two corners of the unrolled square."""
+@pytest.mark.parametrize("is_right", [True, False])
+def test_a_turn_gives_each_image_its_share_and_its_density(monkeypatch, is_right):
+    """A ridge along x0 + x1 = 0, which passes through two corners of the unrolled square.
+
+    The wrong turn draws its images under a window of another shape.
+    """
+    if not is_right:
+        monkeypatch.setattr(jax.random, "logistic", jax.random.normal)
     start, key = aimm.Uniform(np.full(2, -1.0), 1.0), fast_key(KEY)
     space = read_space(start, (-1.0, 1.0), True)
     target = read_target(lambda x: 5 * jnp.cos(np.pi * jnp.sum(x)), start, space, None, key)
     target = with_cut(target, np.zeros(2), True)
     before = independence.evaluate(target, np.tile([3.1, 3.2], (20_000, 1)))[0]
-    turned = jax.jit(turn)(key, target, before)
+    turned = jax.jit(lambda *given: turn(*given))(key, target, before)
     exact = independence.evaluate(target, turned.position)[0]
     chex.assert_trees_all_close(turned, exact, atol=1e-9)
     _, first, counts = np.unique(
         turned.position.round(6), axis=0, return_index=True, return_counts=True
     )
     assert len(counts) == 4
-    assert stats.chisquare(counts, 20_000 * special.softmax(exact.log_target[first])).pvalue > 1e-4
+    expected = 20_000 * special.softmax(exact.log_target[first])
+    assert (stats.chisquare(counts, expected).pvalue > skewed.LEVEL) == is_right

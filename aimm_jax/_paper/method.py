@@ -1,26 +1,28 @@
 """The paper's two methods, AIMM and f-AIMM, as `sample` drives them."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.numerics import count
-from .._base.programs import compiled
+from .._base.programs import bookkeeping, compiled
 from .._base.random import branch, split
-from .._base.staging import on_host, replace, when
+from .._base.staging import on_host, repeat, replace, when
 from .._diagnostics.status import Status, flag
 from .._method import COURSE_LENGTH, AbstractMethod, Course, Plan, Report
-from .._moves.independence import Block, evaluate
-from .._search.rounds import SearchState
+from .._moves.independence import Block, Points, evaluate
+from .._search.constants import LOST_SHARE
+from .._search.rounds import SearchState, search_round
 from .._search.table import Peaks
+from .._target.counters import Counters
 from .._target.poles import excuse_overflow
 from .._target.target import Target
 from .adaptation import Adaptation
-from .audit import judge_modes, look_for_modes
 from .blocks import Chains, block_length, next_blocks
 from .settings import AbstractSettings
 
@@ -29,13 +31,16 @@ _BLOCKS_A_ROUND = 16
 # By default, all chains together warm up for this many times the paper's N0, after N0 itself.
 _WARMUP = 100 * 1000
 # A run gives up once this many proposals have all had zero density.
-_SEARCH = 2**15
+_MOST_EMPTY = 2**15
 # Draws miss the tails that the mixture has dropped, or has yet to cover. On the banana that shows
 # once a window has dropped this share of its components,
 _MOST_DROPPED = 0.2
 # or once the kept draws have added this share, beyond the few that any run adds by chance.
 _MOST_ADDED = 0.05
 _CHANCE_ADDED = 5
+# The search's first round finds the modes with wide basins, and its second looks where those
+# explain least.
+_SEARCH_ROUNDS = 2
 
 
 class State(eqx.Module):
@@ -132,6 +137,7 @@ class AIMM(AbstractPaperMethod):
         history_size: Distinct recent states to keep; max(2048, 100 (d + 1)) by default.
         ergodic: `Unlimited()` or `Compact()`, the variants that the paper's theory covers.
         check_modes: Whether `sample` sends scouts after the run, to see if it has lost a mode.
+            They cost some thousands of evaluations, and leave the draws as they are.
     """
 
     has_window: ClassVar[bool] = False
@@ -150,17 +156,42 @@ class FastAIMM(AbstractPaperMethod):
 
 
 def _audit(target: Target, state: State) -> State:
-    """A run that is extended afterwards is judged again, by the same peaks."""
+    """Search for modes once the chains have run. The search judges them, and never feeds them.
+
+    A run that is extended afterwards is judged again, by the same peaks.
+    """
     assert state.search is not None
     chains, is_first = state.chains, on_host(state.search.record.num_starts) == 0
     search, counters = when(
         is_first,
-        lambda carry: look_for_modes(target, carry[0], chains.points.position, carry[1]),
+        lambda carry: _look_for_modes(target, carry[0], chains.points.position, carry[1]),
         (state.search, chains.counters),
     )
-    status = on_host(state.report.status) | on_host(judge_modes(target, search, chains.adaptation))
+    status = on_host(state.report.status) | on_host(_judge_modes(target, search, chains.adaptation))
     report = replace(state.report, counters=counters, status=status, search=search.record)
     return replace(state, chains=replace(chains, counters=counters), report=report, search=search)
+
+
+def _look_for_modes(
+    target: Target, search: SearchState, spares: Float[Array, "chains d"], counters: Counters
+) -> tuple[SearchState, Counters]:
+    """Scouts that find no support set out from the `spares`."""
+
+    def send(carry: tuple[Array, SearchState, Counters]) -> tuple[Array, SearchState, Counters]:
+        search, spent, _ = search_round(carry[1], target, spares, 1)
+        return carry[0] + 1, search, carry[2] + replace(spent, num_infinite=np.int32(0))
+
+    first: Any = 0, search, counters
+    return repeat(lambda carry: carry[0] < _SEARCH_ROUNDS, send, first)[1:]
+
+
+@bookkeeping
+def _judge_modes(target: Target, search: SearchState, adaptation: Adaptation) -> Int[Array, ""]:
+    """Whether peaks that the proposal does not reach hold a share of the mass that matters."""
+    places, heights = search.peaks.shapes.means, search.peaks.heights
+    at_peaks = adaptation.proposal.log_prob(Points(places, heights, target.start.log_prob(places)))
+    lost = search.peaks.lost_share(at_peaks, adaptation.log_evidence)
+    return flag(Status.MODE_LOST, lost > LOST_SHARE)
 
 
 @compiled
@@ -238,12 +269,11 @@ def _judge(method: AbstractSettings, state: State) -> Int[Array, ""]:
     turning = (dropped.astype(float) > _MOST_DROPPED * size) & (
         method.last_adaptation() > state.num_warmup
     )
-    growing = (adaptation.num_increments - at_end).astype(
-        float
-    ) > _MOST_ADDED * size + _CHANCE_ADDED
+    added = adaptation.num_increments - at_end
+    growing = added.astype(float) > _MOST_ADDED * size + _CHANCE_ADDED
     lost = jnp.all(state.chains.points.log_target == -jnp.inf)
     return (
-        flag(Status.NO_SUPPORT, lost & (adaptation.evidence.num >= _SEARCH))
+        flag(Status.NO_SUPPORT, lost & (adaptation.evidence.num >= _MOST_EMPTY))
         | flag(Status.WINDOW_TURNING, turning & (adaptation.num_steps > state.num_warmup))
         | flag(Status.WARMUP_UNFINISHED, growing & ~turning)
     )

@@ -48,6 +48,10 @@ class Unlimited(eqx.Module):
 
     The M-th increment has weight β = (η + π^γ) / (1 + η)^M, and Q0 keeps the share
     max(1 / (1 + Σ β), λ). A proposal whose weight is under the lower threshold adds Q0 itself.
+    That takes no slot, has the same decaying weight, which the proof needs, and takes effect at the
+    next Gaussian increment or within 1,024 proposals. M counts it, and π is in units of its highest
+    value so far. For A1, `AIMM`'s `log_determinant_floor` defaults to log det(10⁻¹⁶ Σ0); A3 holds
+    because every start is given a polynomial tail.
 
     Args:
         decay: η. Adaptation fades over a few times 1 / η increments, those of Q0 included.
@@ -69,6 +73,7 @@ class Compact(eqx.Module):
     """The variant of `AIMM` that is provably ergodic: the paper's B1 to B3.
 
     Lengths are Euclidean, on the flattened position. The cap M is `AIMM`'s `capacity`.
+    The proposal depends on the state, so the ratio is the full π(y) q(x | y) / π(x) q(y | x).
 
     Args:
         radius: The compact set is the ball of this radius about the origin. A chain outside it

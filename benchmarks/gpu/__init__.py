@@ -1,0 +1,1 @@
+"""Correctness and speed on one accelerator, within a fixed time."""

@@ -1,14 +1,21 @@
-"""A transition as one step, in BlackJAX's convention."""
+"""The paper's transition, or a fitted result's moves, as one step in BlackJAX's convention."""
 
+import functools
+import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ._base.arrays import allowing_nans
+from ._base.devices import refuse_float64_on_tpu
 from ._base.random import fast_key
-from ._base.settings import allowing_nans
-from ._fitted_kernel import fitted_kernel
+from ._base.staging import replace
+from ._default import PopulationAIMM
+from ._default.transition import FittedInfo, FittedState, fitted_state, fitted_step
+from ._diagnostics.status import FATAL, SamplingWarning
 from ._method import Plan
 from ._paper.method import AbstractPaperMethod
 from ._paper.transition import (
@@ -20,34 +27,30 @@ from ._paper.transition import (
     transition_on_fixed_target,
 )
 from ._result.result import Result
-from ._run.devices import refuse_float64_on_tpu
 from ._run.limits import check_size
-from ._target.defensive import read_space
+from ._run.warm import fitted_mixture, read_earlier
+from ._sample import sample
+from ._target.defensive import in_working_precision, read_space
 from ._target.intake import read_target
+from ._target.model import Model
+from ._target.space import Space
 from ._target.target import Target
 
-
-class _Init(Protocol):
-    def __call__(self, position: PyTree, rng_key: PRNGKeyArray | None = None) -> KernelState: ...
-
-
-class _Step(Protocol):
-    def __call__(
-        self, rng_key: PRNGKeyArray, state: KernelState, args: PyTree = None
-    ) -> tuple[KernelState, KernelInfo]: ...
+# A refit makes so many draws of each chain: it needs their pilot, and none of them.
+_REFIT_DRAWS = 300
 
 
 class Kernel(NamedTuple):
     """A pair, as BlackJAX's `SamplingAlgorithm` is, so that it unpacks."""
 
-    init: _Init
-    step: _Step
+    init: Callable[..., Any]
+    step: Callable[..., tuple[Any, Any]]
 
 
 class FittedKernel(Kernel):
     """It unpacks as the same pair."""
 
-    adapt: Callable[..., Any]
+    adapt: Callable[..., FittedState]
 
 
 def kernel(
@@ -76,24 +79,17 @@ def kernel(
     if isinstance(start, Result):
         if method is not None:
             raise ValueError("A result brings its own moves: drop `method`.")
-        *pair, adapt = fitted_kernel(logdensity, start, args)
-        fitted = FittedKernel(*pair)
-        fitted.adapt = adapt
-        return fitted
+        return _fitted_kernel(logdensity, start, args)
     method = require_paper_method(method)
     space = read_space(start, None, None)
     check_size(method, Plan(1, 0, 0), space.dimension, 0)
     method.check_dimension(space.dimension)
-
-    def read(args: PyTree) -> Target:
-        # A fixed key, so that a kernel built again has the same Q0.
-        return read_target(logdensity, start, space, args, fast_key(jax.random.key(0)))
-
+    read = functools.partial(_read, logdensity, start, space, args)
     with allowing_nans():
-        read(given := args)
+        read()
 
     def init(position: PyTree, rng_key: PRNGKeyArray | None = None) -> KernelState:
-        return first_state(method, read(given), position)
+        return first_state(method, read(), position)
 
     def step(
         rng_key: PRNGKeyArray, state: KernelState, args: PyTree = None
@@ -101,6 +97,58 @@ def kernel(
         if args is not None and fixed_target:
             raise ValueError("`step` takes no new `args` when `fixed_target` is set.")
         move = transition_on_fixed_target if fixed_target else transition
-        return move(method, read(given if args is None else args), rng_key, state)
+        return move(method, read(args), rng_key, state)
 
     return Kernel(init, step)
+
+
+def _read(logdensity: Any, start: Any, space: Space, given: PyTree, args: PyTree = None) -> Target:
+    """The target as it is now, for a step's own `args` or else for the `given` ones."""
+    args = given if args is None else args
+    # A fixed key, so that a kernel built again has the same Q0.
+    return read_target(logdensity, start, space, args, fast_key(jax.random.key(0)))
+
+
+def _fitted_kernel(logdensity: Any, result: Result, given: PyTree) -> FittedKernel:
+    if isinstance(logdensity, Model):
+        if given is not None:
+            raise ValueError("A model has its own data: drop `args`.")
+        model, logdensity, given = logdensity, logdensity.logdensity, logdensity.args
+        read_earlier(result, read_space(model.start, model.bounds, model.periodic), "result")
+    first, fitted = fitted_mixture(result), in_working_precision(result.mixture)
+
+    def read(args: PyTree = None) -> Target:
+        target = _read(logdensity, fitted, fitted.space, given, args)
+        return replace(target, start=target.start.at_origin())
+
+    with allowing_nans():
+        space = read().space
+
+    def init(position: PyTree = None, rng_key: PRNGKeyArray | None = None) -> FittedState:
+        if position is None:
+            position = space.to_position(first.means[jnp.argmax(first.weights)])[0]
+        return fitted_state(read(), space.read(position), first)
+
+    def step(
+        rng_key: PRNGKeyArray, state: FittedState, args: PyTree = None
+    ) -> tuple[FittedState, FittedInfo]:
+        return fitted_step(read(args), rng_key, state)
+
+    def adapt(rng_key: PRNGKeyArray, state: FittedState, args: PyTree = None) -> FittedState:
+        args, mixture = given if args is None else args, state.mixture
+        method = PopulationAIMM(capacity=mixture.capacity, warp=mixture.curved is not None)
+        start = replace(mixture, space=space)
+        settings: Any = {"args": args, "method": method, "progress": False, "throw": False}
+        with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+            fit = sample(logdensity, start, key=rng_key, num_draws=_REFIT_DRAWS, **settings)
+        has_failed = fit.status & FATAL != 0
+        refitted = jax.tree.map(
+            lambda old, new: jnp.where(has_failed, old, new),
+            mixture,
+            replace(fit.mixture, space=None),
+        )
+        return fitted_state(read(args), state.position, refitted)
+
+    pair = FittedKernel(init, step)
+    pair.adapt = adapt
+    return pair

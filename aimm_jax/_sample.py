@@ -1,7 +1,5 @@
 """The one verb."""
 
-import contextlib
-import functools
 import math
 import os
 import time
@@ -10,39 +8,26 @@ from numbers import Real
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
-from ._base.placement import place
-from ._base.pool import unsplit
-from ._base.programs import Jitted
+from ._base.arrays import allowing_nans
+from ._base.devices import hand_back, read_mesh, within
 from ._base.random import fast_key
-from ._base.settings import allowing_nans
-from ._base.staging import is_eager, on_cpu, on_host, replace
+from ._base.staging import is_eager, replace
 from ._default import PopulationAIMM
-from ._diagnostics.status import Status
 from ._method import AbstractMethod, Plan, require_integer
 from ._result.result import Result
-from ._run.announce import Clues, announce, naming_solvers
 from ._run.budget import read_limits
 from ._run.checkpoint import was_unbounded
-from ._run.conclude import Output, conclude
-from ._run.devices import hand_back, read_mesh, within
-from ._run.examine import cost, nothing_found
-from ._run.gradient import known_values, with_gradient
-from ._run.interrupt import interruptibly
+from ._run.conclude import Output
 from ._run.limits import check_size
-from ._run.run import Job, Run, Steps, round_draws
-from ._run.supervise import Oversight, supervise
+from ._run.run import Job, round_draws
+from ._run.supervise import Options, execute
 from ._run.warm import read_earlier
 from ._target.agreement import check_start
-from ._target.counters import Counters
-from ._target.cuts import move_cuts, with_cut
 from ._target.defensive import Foreign, read_space
-from ._target.inspection import stray_line
 from ._target.intake import read_exact, read_map, read_target
-from ._target.ledger import Ledger
 from ._target.model import AbstractChart, Labels, Model
 from ._target.space import Space
 from ._target.target import AbstractHostDensity
@@ -135,11 +120,8 @@ def sample(
                 "A model has its own data and supports: drop `args`, `bounds` and `periodic`."
             )
         model = logdensity
-        logdensity, start, args = (
-            model.logdensity,
-            model.start if start is None else start,
-            model.args,
-        )
+        logdensity, args = model.logdensity, model.args
+        start = model.start if start is None else start
         constrain, split, labels = chosen or model.constrain, model.split, model.labels
         bounds, periodic = model.bounds, model.periodic
     if not is_eager():
@@ -170,14 +152,11 @@ def sample(
         moves_cuts = periodic is not None and target.start.mixture is None and earlier is None
         target, exact = replace(target, sharding=sharding), read_exact(logdensity, target, args)
         job = Job(method, target, plan, output, moves_cuts, earlier, exact)
-        oversight = Oversight(
+        options = Options(
             target_ess, progress, checkpoint, *limits, began, debug_nans, logdensity, args
         )
         with within(sharding):
-            if is_eager():
-                result = announce(*_eager(job, key, labels, oversight)[:2], throw)
-            else:
-                result = _transformed(job, key, labels, oversight, throw)
+            result = execute(job, key, labels, options, throw)
         return hand_back(result, mesh)
 
 
@@ -188,79 +167,11 @@ def _read_output(constrain: Any, split: Any, space: Space, args: PyTree, num_dra
     return Output(constrain, num_draws, split=split)
 
 
-def _transformed(
-    job: Job, key: PRNGKeyArray, labels: Labels, oversight: Oversight, throw: bool
-) -> Result:
-    """A run under `jit`, `vmap` or `grad`. Under `grad` alone it need not be traced."""
-    job, key = place((job, key), job.target.sharding)
-    known = known_values((job, key))
-    with jax.core.eval_context() if known else contextlib.nullcontext():
-        if known:
-            result, clues, points = _eager(known[0], known[1], labels, oversight)
-        else:
-            call = functools.partial(unsplit, _traced.jitted) if on_cpu() else _traced
-            result, clues, points = call(*jax.lax.stop_gradient((job, key)), labels)
-        result = announce(result, clues, throw)
-    box = result.mixture.space.box
-    target = job.target if box is None else with_cut(job.target, box.cut, box.is_unrolled)
-    return with_gradient(target, points, result)
-
-
-def _eager(
-    job: Job, key: PRNGKeyArray, labels: Labels, oversight: Oversight
-) -> tuple[Result, Clues, Array]:
-    ledger = Ledger(job.target.has_aux and job.target.host is not None)
-
-    def work() -> tuple[Result, Clues, Array]:
-        return _conclude(*supervise(job, key, oversight, ledger), labels, oversight.max_evaluations)
-
-    with naming_solvers(job.target):
-        return interruptibly(work)
-
-
-@Jitted
-def _traced(job: Job, key: PRNGKeyArray, labels: Labels) -> tuple[Result, Clues, Array]:
-    watch = functools.partial(place, sharding=job.target.sharding)
-    aside = Counters.empty(job.target.dimension)
-    if job.moves_cuts:
-        target, aside = move_cuts(job.target, key)
-        job = replace(job, target=target)
-    return _conclude(job, job.finish(watch(job.begin(key, aside)), watch, Steps()), labels)
-
-
 def _refuse_traced(**settings: Any) -> None:
     for name, value in settings.items():
         if value is not None:
             case = " with a `black_box`" if name == "has_aux" else ""
             raise ValueError(f"`{name}` works{case} only outside `jax.jit` and `jax.vmap`.")
-
-
-def _conclude(
-    job: Job, run: Run, labels: Labels, most_evaluations: float = math.inf
-) -> tuple[Result, Clues, Array]:
-    """The result, what shows the cause of a failure, and the flat draws."""
-    assert run.record is not None
-    report, output, target = run.report, job.output, job.target
-    counters, spent = report.counters + run.aside, cost(target)
-    infinite_at = line = None
-    if is_eager():
-        output = replace(output, num_draws=int(run.record.num_draws))
-    if not is_eager() or counters.num_infinite:
-        infinite_at = target.space.to_position(counters.infinite_point)[0]
-        if output.constrain is not None and output.is_chart:
-            infinite_at = output.constrain(infinite_at).draw
-    if is_eager() and (
-        counters.total + spent.total > most_evaluations
-        or on_host(report.status) & Status.BUDGET_REACHED
-    ):
-        status = on_host(report.status) | np.int32(Status.BUDGET_REACHED)
-        report, findings = replace(report, counters=counters, status=status), nothing_found()
-    else:
-        report, findings = replace(report, counters=counters + spent), job.examine(run)
-    result = conclude(target, job.method, run.state, report, run.record, output, labels, findings)
-    if is_eager() and findings.draws is not None and findings.has_stray_index:
-        line = stray_line(target, findings.draws)
-    return result, Clues(infinite_at, line), run.record.kept.position
 
 
 def _check_settings(

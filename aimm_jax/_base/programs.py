@@ -10,21 +10,21 @@ import contextvars
 import functools
 import gc
 import math
-import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
+from jaxtyping import PyTree
 
-from .arrays import is_numpy, using_numpy
-from .pool import num_cores, unsplit
-from .processes import is_key
-from .staging import is_eager, on_cpu
-from .trees import float_dtype
+from .arrays import is_numpy, using_numpy, xp
+from .jaxprs import may_wait, unsplit
+from .staging import is_eager, on_cpu, on_host
+from .threads import num_cores, transferable
+from .trees import float_dtype, is_key
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,18 +48,20 @@ _SMALL = 2**18
 # Programs are kept for so many densities. Each takes 30 to 100 MB.
 _MOST_DENSITIES = 16
 
-_precompiling = threading.local()
 _every_jitted: "weakref.WeakSet[Jitted]" = weakref.WeakSet()
 _densities: set[Hashable] = set()
+_can_overlap = weakref.WeakKeyDictionary[Any, bool]()
+_was_traced = contextvars.ContextVar[bool]("was_traced")
+_precompiler = contextvars.ContextVar[Callable[[Lowered], Any] | None]("precompiler", default=None)
 
 
-class AbstractDirector(abc.ABC):
-    """Conducts many runs at once, each in its own thread. Their programs are all optimised."""
+class AbstractScheduler(abc.ABC):
+    """Decides when the runs of `sample_many` call their programs. Those are all optimised."""
 
     calls_singly: bool = True
 
     @abc.abstractmethod
-    def meet(self, run_bytes: int, result_bytes: int) -> None:
+    def admit(self, run_bytes: int, result_bytes: int) -> None:
         """A run is about to begin, and will need about this much memory."""
 
     @abc.abstractmethod
@@ -67,25 +69,7 @@ class AbstractDirector(abc.ABC):
         """What `program.run(*args, **kwargs)` gives."""
 
 
-director = contextvars.ContextVar[AbstractDirector | None]("director", default=None)
-
-
-@contextlib.contextmanager
-def precompiling(take: Callable[[Lowered], object]) -> Iterator[None]:
-    """In this thread, a program that is called is lowered, given to `take`, and returns zeros."""
-    _precompiling.take = take
-    try:
-        yield
-    finally:
-        _precompiling.take = None
-
-
-def is_precompiling() -> bool:
-    return getattr(_precompiling, "take", None) is not None
-
-
-def _holds_keys(like: Any) -> bool:
-    return jnp.issubdtype(like.dtype, jax.dtypes.prng_key)
+current_scheduler = contextvars.ContextVar[AbstractScheduler | None]("scheduler", default=None)
 
 
 @functools.cache
@@ -171,7 +155,7 @@ class Program(Generic[P, T]):
         leaves = jax.tree.leaves(arguments) if self._minds_size else ()
         small = all(math.prod(np.shape(x)[-2:]) <= _SMALL for x in leaves)
         # A catalogue calls each program thousands of times.
-        is_shared = self._minds_size and director.get() is not None
+        is_shared = self._minds_size and current_scheduler.get() is not None
         return self._outermost(small and not is_shared, on_cpu()).jitted
 
     def run(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -182,17 +166,16 @@ class Program(Generic[P, T]):
         return self.jitted((args, kwargs))(*args, **kwargs)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
-        take, conductor = getattr(_precompiling, "take", None), director.get()
-        if not is_eager() or (take is None and conductor is None):
-            return self.run(*args, **kwargs)
-        if take is None:
-            assert conductor is not None
-            return conductor.call(self, args, kwargs)
-        take(lowered := self.jitted((args, kwargs)).lower(*args, **kwargs))
-        keys = [x for x in jax.tree.leaves(args) if is_key(x)]
-        return jax.tree.map(
-            lambda x: keys[0] if _holds_keys(x) else np.zeros(x.shape, x.dtype), lowered.out_info
-        )
+        precompile, scheduler = _precompiler.get(), current_scheduler.get()
+        if precompile is not None and is_eager():
+            precompile(lowered := self.jitted((args, kwargs)).lower(*args, **kwargs))
+            keys = [x for x in jax.tree.leaves(args) if is_key(x)]
+            return jax.tree.map(
+                lambda x: keys[0] if is_key(x) else np.zeros(x.shape, x.dtype), lowered.out_info
+            )
+        if scheduler is not None and is_eager():
+            return scheduler.call(self, args, kwargs)
+        return self.run(*args, **kwargs)
 
 
 def compiled(function: Callable[P, T]) -> Program[P, T]:
@@ -215,9 +198,9 @@ def bookkeeping(function: Callable[P, T], donate: tuple[int, ...] = ()) -> Progr
     return Program(function, _PLAIN_SUMS, _UNOPTIMISED, donate)
 
 
-def runs_in_numpy(tree: Any) -> bool:
+def _runs_in_numpy(tree: Any) -> bool:
     """Whether these arrays lie in the host's memory, and belong to a lone run outside `jit`."""
-    if not is_eager() or not on_cpu() or director.get() is not None:
+    if not is_eager() or not on_cpu() or current_scheduler.get() is not None:
         return False
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     return all(x.sharding.num_devices == 1 for x in arrays)
@@ -230,7 +213,7 @@ class Portable(Program[P, T]):
         if is_numpy():
             return self.function(*args, **kwargs)
         leaves, structure = jax.tree.flatten((args, kwargs))
-        if not runs_in_numpy(leaves):
+        if not _runs_in_numpy(leaves):
             return super().__call__(*args, **kwargs)
         views = [x if is_key(x) else np.asarray(x) for x in leaves]
         given = {id(view): x for view, x in zip(views, leaves, strict=True)}
@@ -254,3 +237,95 @@ def _narrow(path: tuple[Any, ...], array: Any) -> np.ndarray:
 def portable(function: Callable[P, T]) -> Program[P, T]:
     """For bookkeeping and fits that are written with `xp`."""
     return Portable(function, _PLAIN_SUMS, {})
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Tracing makes millions of objects, for which Python would sweep all that it has imported
+    again and again. Within this they stay in the youngest generation."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextlib.contextmanager
+def compiling(calls: Callable[[], None]) -> Iterator[None]:
+    """Compile each program that `calls` calls, in order, on the cores that tracing leaves idle.
+
+    There the programs are not run, and return zeros. JAX makes a later call wait for its
+    compilation, or make it if it has not begun.
+    """
+
+    @transferable
+    def compile_(program: Lowered) -> None:
+        # A failure comes again, in the caller's thread, if the program is ever called.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            program.compile()
+
+    helpers, context = ThreadPoolExecutor(max(num_cores() - 1, 1)), contextvars.copy_context()
+    context.run(_precompiler.set, functools.partial(helpers.submit, compile_))
+    try:
+        with uncollected():
+            context.run(calls)
+        yield
+    finally:
+        helpers.shutdown(cancel_futures=True)
+
+
+def is_new(tree: PyTree) -> bool:
+    """Whether JAX has yet to see this structure and these shapes, or has since forgotten them."""
+    _was_traced.set(False)
+    _notice.jitted.trace(tree)
+    return _was_traced.get()
+
+
+@Jitted
+def _notice(tree: PyTree) -> None:
+    _was_traced.set(True)
+
+
+def in_parts(program: Program[..., T], number: int, shared: tuple, batch: PyTree) -> list[T]:
+    """`program(*shared, part, index)` for each of so many parts of the `batch`'s leading axis.
+
+    XLA shares a loop of small kernels among a CPU's cores so badly that two halves of a batch, in
+    two threads, take half the time. The parts are independent, so timing changes no result.
+    """
+    indices = np.arange(number, dtype=np.int32)
+    if number == 1:
+        return [program(*shared, batch, indices[0])]
+    stacked = jax.tree.map(lambda x: x.reshape(number, -1, *x.shape[1:]), on_host(batch)), indices
+    if not is_eager():
+        outputs = jax.lax.map(lambda own: program(*shared, *own), stacked)
+        return [jax.tree.map(lambda x, i=i: x[i], outputs) for i in range(number)]
+    calls = [(*shared, *jax.tree.map(lambda x, i=i: x[i], stacked)) for i in range(number)]
+    if num_cores() == 1 or _precompiler.get() is not None or not _runs_in_numpy(shared):
+        return [program(*call) for call in calls]
+    jitted = program.jitted(calls[0])
+    if not _can_overlap.get(jaxpr := jitted.trace(*calls[0]).jaxpr):
+        # Not at its first call, or both threads would compile it. Nor if it may wait: two such
+        # programs at once could hang, or call a function of the user's in two threads.
+        if jaxpr not in _can_overlap:
+            _can_overlap[jaxpr] = not may_wait(jaxpr)
+        return [program(*call) for call in calls]
+
+    def every_other(first: int) -> list[T]:
+        return [jax.block_until_ready(jitted(*call)) for call in calls[first::2]]
+
+    with ThreadPoolExecutor(1) as helper:
+        later = helper.submit(transferable(every_other), 1)
+        even, odd = every_other(0), later.result() or every_other(1)
+    return [(even, odd)[i % 2][i // 2] for i in range(number)]
+
+
+@portable
+def _concatenate(parts: list[T]) -> T:
+    return jax.tree.map(lambda *x: xp.concatenate(x), *parts)
+
+
+def joined(parts: Any) -> Any:
+    """Along the leading axis."""
+    return parts[0] if len(parts) == 1 else _concatenate(list(parts))

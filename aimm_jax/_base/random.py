@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .staging import apart
+from .trees import is_key
 
 # Odd, so that multiplying by one loses nothing of a word.
 _BASES = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
@@ -23,8 +24,7 @@ _STRIDES = np.array([0xC2B2AE35, 0x27D4EB2F], np.uint32)
 
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """The user's key as a Philox key, whose draws compile three times faster than Threefry's."""
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    words = jax.random.key_data(key) if typed else key
+    words = jax.random.key_data(key) if isinstance(key, jax.Array) and is_key(key) else key
     if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
         raise TypeError(f"`key` must be one JAX key, such as `jax.random.key(0)`; got {key!r}.")
     if words.shape == (4,):

@@ -8,7 +8,7 @@ import glob
 import json
 import os
 import secrets
-import stat
+import shutil
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -94,72 +94,43 @@ def as_path(location: Location, name: str) -> Path:
 
 
 def require_writable(path: Path) -> None:
-    """Raise unless `path` can be replaced. Clears away what a killed save has left."""
-    draft = _new_draft(path)
-    with _as_unwritable(path):
-        _sweep(path)
+    """Raise unless `path` can be replaced."""
+    with _draft(path) as draft:
         draft.touch()
-        draft.unlink()
 
 
 @contextlib.contextmanager
-def _as_unwritable(path: Path) -> Iterator[None]:
+def _draft(path: Path) -> Iterator[Path]:
+    """A passing name beside `path`. Clears away any draft that a killed save has left."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(_TOKEN_BYTES)}.part")
+    any_token = "[0-9a-f]" * (2 * _TOKEN_BYTES)
     try:
-        yield
+        for stale in path.parent.glob(f".{glob.escape(path.name)}.{any_token}.part"):
+            stale.unlink(missing_ok=True)
+        yield draft
     except OSError as error:
         raise OSError(error.errno, f"Cannot write {path}: {error.strerror}") from error
-
-
-def _new_draft(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{secrets.token_hex(_TOKEN_BYTES)}.part")
-
-
-def _sweep(path: Path) -> None:
-    token = "[0-9a-f]" * (2 * _TOKEN_BYTES)
-    for draft in path.parent.glob(f".{glob.escape(path.name)}.{token}.part"):
-        draft.unlink(missing_ok=True)
-
-
-def _open_nameless(directory: Path) -> int | None:
-    """A file that vanishes with the process unless it is given a name, where Linux offers one."""
-    flag = getattr(os, "O_TMPFILE", None)
-    if flag is None or not os.path.isdir("/proc/self/fd"):
-        return None
-    try:
-        return os.open(directory, flag | os.O_WRONLY, 0o666)
-    except OSError:
-        return None
-
-
-def _inherit_permissions(old: Path, new: Path | int) -> None:
-    """Before anything is written, so that a private file's contents are never open to others."""
-    # There may be no old file, and some file systems have no groups or modes.
-    with contextlib.suppress(OSError, AttributeError):
-        os.chown(new, -1, old.stat().st_gid)
-    with contextlib.suppress(OSError):
-        os.chmod(new, stat.S_IMODE(old.stat().st_mode))
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 @contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[IO[bytes]]:
     """A new file, which takes the place of `path` once all of it is on the disk."""
-    draft, nameless = _new_draft(path), _open_nameless(path.parent)
-    with _as_unwritable(path):
-        _sweep(path)
-        try:
-            with open(draft if nameless is None else nameless, "wb") as file:
-                _inherit_permissions(path, draft if nameless is None else nameless)
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-                if nameless is not None:
-                    # Python follows the link only if given a descriptor; this one goes unused.
-                    os.link(f"/proc/self/fd/{nameless}", draft, src_dir_fd=nameless)
-            os.replace(draft, path)
-        except BaseException:
+    with _draft(path) as draft:
+        # A private file's contents are never open to others.
+        draft.touch(0o600 if path.exists() else 0o666)
+        with draft.open("wb") as file:
+            # There may be no old file, and some file systems have no groups or modes.
+            with contextlib.suppress(OSError, AttributeError):
+                os.chown(draft, -1, path.stat().st_gid)
             with contextlib.suppress(OSError):
-                draft.unlink()
-            raise
+                shutil.copymode(path, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
     # Windows and some network file systems cannot flush a directory.
     with contextlib.suppress(OSError):
         directory = os.open(path.parent, os.O_RDONLY)

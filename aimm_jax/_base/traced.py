@@ -24,10 +24,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
+from .devices import fetch, without_mesh
 from .jaxprs import equations, is_jaxpr, map_inner, with_equations
-from .processes import fetch
-from .programs import Jitted
-from .settings import uncollected
+from .programs import Jitted, uncollected
 from .staging import AbstractCarried, Partitioned, Static, replace
 from .trees import float_dtype
 
@@ -216,8 +215,7 @@ def _lift(
 ) -> tuple[Traced, list[int], list[weakref.ref]]:
     """The trace, the places of the data that it uses, and JAX's own copies of NumPy arrays."""
     # A trace would remember the caller's mesh, and a run has its own view of that.
-    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-    with _occasion(object()), full_precision(), no_mesh:
+    with _occasion(object()), full_precision(), without_mesh():
         make = jax.make_jaxpr(lambda data, like: function(data.value, *like), return_shape=True)
         closed, outputs = make(data, like)
     arrays, variables, scalars = [], [], []

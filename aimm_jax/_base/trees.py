@@ -19,6 +19,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(leaf: Any) -> bool:
+    dtype = getattr(leaf, "dtype", np.dtype(float))
+    return not isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
 def namespace(tree: PyTree) -> ModuleType:
     """`jax.numpy` if any leaf is traced, else `numpy`."""
     return jnp if is_traced(tree) else np

@@ -1,30 +1,33 @@
 """One model fitted to many data sets. Each fit is an ordinary call of `sample`."""
 
 import contextlib
-import functools
 import os
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._base.devices import read_mesh
 from .._base.programs import make_room
-from .._base.staging import is_eager, on_cpu
+from .._base.random import fast_key
+from .._base.staging import Partitioned, is_eager, on_cpu
 from .._base.traced import unchanging
+from .._base.trees import is_key
 from .._diagnostics.status import SamplingWarning
 from .._result.result import Result
-from .._run.devices import read_mesh
-from .._run.interrupt import interruptibly
 from .._run.progress import is_wanted
 from .._sample import sample
-from .batches import Batches
-from .crew import Crew, Solo
-from .fits import Failure, Fits
-from .sets import group, is_on_host, read_sets
+from .._target.model import Model
+from .._target.target import AbstractHostDensity
+from .fits import Failure, Fits, has_failed
+from .schedulers import InBatches, InThreads, InTurn
 
 # Beyond so many compilations, the caller is told how to avoid them.
 _MANY_SHAPES = 4
@@ -41,7 +44,7 @@ def sample_many(
     warm_start: Result | Sequence[Result | Failure | None] | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    mesh: jax.sharding.Mesh | None = None,
+    mesh: Mesh | None = None,
     **settings: Any,
 ) -> Fits:
     """Fit one model to many data sets, each with its own modes, evidence and verdict.
@@ -69,13 +72,13 @@ def sample_many(
         )
     if "throw" in settings:
         raise TypeError("`sample_many` has no `throw`: a set that fails is marked in `ok`.")
-    sets, shown = read_sets(logdensity, args, key, warm_start), is_wanted(progress)
-    has_black_box = any(map(is_on_host, sets))
+    sets, shown = _read_sets(logdensity, args, key, warm_start), is_wanted(progress)
+    has_black_box = any(map(_is_on_host, sets))
     has_budget = any(settings.get(name) is not None for name in ("max_evaluations", "max_seconds"))
     calls_host = has_black_box or has_budget
     sharding = _read_mesh(mesh, calls_host)
     folder = None if checkpoint is None else _read_folder(checkpoint)
-    groups = {None: list(range(len(sets)))} if has_black_box else group(sets)
+    groups = {None: list(range(len(sets)))} if has_black_box else _group(sets)
     if len(groups) > _MANY_SHAPES:
         warnings.warn(
             f"The {len(sets):,} data sets have {len(groups):,} different shapes or functions, and "
@@ -83,34 +86,96 @@ def sample_many(
             "lengths, with a mask that keeps the padding out of the log density.",
             stacklevel=2,
         )
-    outcomes: list[Any] = [None] * len(sets)
+    outcomes: dict[int, Result | Failure] = {}
 
-    def fit(count: Callable[[Any], None], i: int) -> None:
+    def fit(i: int) -> None:
         own = {"checkpoint": folder and _file(folder, i), "progress": False, "throw": False}
         try:
-            outcomes[i] = sample(start=start, **sets[i]._asdict(), **own, **settings)
+            result = sample(start=start, **sets[i]._asdict(), **own, **settings)
         except Exception as error:
             traceback.clear_frames(error.__traceback__)
             outcomes[i] = Failure(error)
         else:
             # An accelerator's memory is for the runs that are still going.
-            outcomes[i] = outcomes[i] if on_cpu() else jax.device_get(outcomes[i])
+            outcomes[i] = result if on_cpu() else jax.device_get(result)
         count(outcomes[i])
 
     with _counting(len(sets), shown) as count, unchanging():
-        task = functools.partial(fit, count)
         for shape, indices in groups.items():
             make_room(shape)
             if calls_host:
-                Solo().work(task, indices)
-            elif sharding is not None or not on_cpu():
-                interruptibly(Batches(sharding).work, task, indices)
+                InTurn(fit, indices).work()
+            elif sharding is None and on_cpu():
+                InThreads(fit, indices).work()
             else:
-                interruptibly(Crew().work, task, indices)
-    return _announce(Fits(outcomes))
+                InBatches(fit, indices, sharding).work()
+    fits = Fits(outcomes[i] for i in range(len(sets)))
+    if fits and len(fits.errors) == len(fits):
+        fits.errors[0].add_note("Every data set raised an error. This one is the first set's.")
+        raise fits.errors[0]
+    if not fits.ok.all():
+        warnings.warn(fits.message, SamplingWarning, stacklevel=2)
+    return fits
 
 
-def _read_mesh(mesh: Any, calls_host: bool) -> jax.sharding.NamedSharding | None:
+class _DataSet(NamedTuple):
+    """The arguments of `sample` that differ from set to set."""
+
+    logdensity: Any
+    args: PyTree
+    key: PRNGKeyArray
+    warm_start: Any
+
+
+def _read_sets(logdensity: Any, args: Any, key: Any, warm_start: Any) -> list[_DataSet]:
+    has_models = isinstance(logdensity, list | tuple)
+    # A tuple is as likely to be one data set's columns.
+    if not isinstance(args, list) and not (has_models and args is None):
+        raise TypeError(
+            "`args` must be a list with one item for each data set, such as `list(rows)`; or "
+            f"`logdensity` a list of models. Got {type(args).__name__} for `args`."
+        )
+    number = len(logdensity if args is None else args)
+
+    def for_each(name: str, value: Any, is_many: bool) -> Sequence[Any]:
+        if is_many and len(value) != number:
+            raise ValueError(f"There are {number:,} data sets, but `{name}` has {len(value):,}.")
+        return value if is_many else [value] * number
+
+    has_keys = np.ndim(key) == (1 if is_key(key) else 2)
+    keys = list(for_each("key", key, has_keys))
+    for one in keys[:1]:
+        fast_key(one)
+    if has_starts := isinstance(warm_start, Sequence):
+        warm_start = [None if has_failed(fit) else fit for fit in warm_start]
+    earlier = for_each("warm_start", warm_start, has_starts)
+    columns = (
+        for_each("logdensity", logdensity, has_models),
+        for_each("args", args, args is not None),
+        keys if has_keys else [jax.random.fold_in(key, i) for i in range(number)],
+        earlier,
+    )
+    return [_DataSet(*row) for row in zip(*columns, strict=True)]
+
+
+def _is_on_host(one: _DataSet) -> bool:
+    function = one.logdensity.logdensity if isinstance(one.logdensity, Model) else one.logdensity
+    return isinstance(function, AbstractHostDensity)
+
+
+def _group(sets: list[_DataSet]) -> dict[Hashable, list[int]]:
+    """The indices of the sets that have each function and shape."""
+    groups: dict[Hashable, list[int]] = {}
+    for i, (function, args, _, _) in enumerate(sets):
+        if isinstance(function, Model):
+            function, args = function.logdensity, function.args
+        held = Partitioned(function), Partitioned(args, eqx.is_array_like)
+        leaves, structure = jax.tree.flatten(held)
+        groups.setdefault((structure, *map(np.shape, leaves)), []).append(i)
+    return groups
+
+
+def _read_mesh(mesh: Mesh | None, calls_host: bool) -> NamedSharding | None:
     sharding = read_mesh(mesh, 0, ())
     if sharding is not None and calls_host:
         raise ValueError(
@@ -142,7 +207,7 @@ def _file(folder: Path, index: int) -> Path:
 
 
 @contextlib.contextmanager
-def _counting(total: int, shown: bool) -> Iterator[Callable[[Any], None]]:
+def _counting(total: int, shown: bool) -> Iterator[Callable[[Result | Failure], None]]:
     """A function to call with each set's outcome, which moves the bar."""
     if not shown:
         yield lambda _: None
@@ -151,7 +216,7 @@ def _counting(total: int, shown: bool) -> Iterator[Callable[[Any], None]]:
 
     num_bad = 0
 
-    def count(outcome: Any) -> None:
+    def count(outcome: Result | Failure) -> None:
         nonlocal num_bad
         num_bad += not outcome.ok
         bar.set_postfix_str(f"{num_bad:,} not ok", refresh=False)
@@ -159,12 +224,3 @@ def _counting(total: int, shown: bool) -> Iterator[Callable[[Any], None]]:
 
     with tqdm(total=total, desc="fitting", unit="set", dynamic_ncols=True, smoothing=0) as bar:
         yield count
-
-
-def _announce(fits: Fits) -> Fits:
-    if fits and len(fits.errors) == len(fits):
-        fits.errors[0].add_note("Every data set raised an error. This one is the first set's.")
-        raise fits.errors[0]
-    if not fits.ok.all():
-        warnings.warn(fits.message, SamplingWarning, stacklevel=3)
-    return fits

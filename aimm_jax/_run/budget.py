@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .._base.processes import Team
+from .._base.devices import Team
 from .._base.staging import on_host, replace
 from .._diagnostics.status import Status
 from .._method import Plan, require_integer
@@ -54,10 +54,10 @@ class Budget(Steps):
     """The steps of one call of `sample`. Evaluations count over all the calls that make a run."""
 
     def __init__(
-        self, calls: float, seconds: float, began: float, ledger: Ledger, team: Team
+        self, calls: float, seconds: float, began: float, host: Ledger, team: Team
     ) -> None:
         self.most_evaluations, self._seconds, self._deadline = calls, seconds, began + seconds
-        self._ledger, self._team = ledger, team
+        self._host, self._team = host, team
         # Made on resuming, and charged only if the run then goes on; held back for the next resume.
         self._owed = self._held_back = 0
         # The most that a block of full length has cost, with the present mixture and plan.
@@ -68,11 +68,9 @@ class Budget(Steps):
         """Set a run up. `already` are the evaluations of a saved run, whose checks then count."""
         outcome, used, refused = self._attempt(task, self.most_evaluations - (already or 0))
         if refused or (already or 0) > self.most_evaluations:
-            raise self._too_small(
-                "to begin"
-                if already is None
-                else f"to check a checkpoint that has used {already:,}"
-            )
+            if already is None:
+                raise self._too_small("to begin")
+            raise self._too_small(f"to check a checkpoint that has used {already:,}")
         self._owed, self._held_back = 0 if already is None else used, held_back
         return outcome
 
@@ -85,18 +83,17 @@ class Budget(Steps):
         return self._before_draws(job, run, functools.partial(super().warm_up, job, run))
 
     def _before_draws(self, job: Job, run: Run, step: Callable[[], Run]) -> Run:
+        """A step of warm-up or of the pilot. If it would eat into the reserve, those end."""
         calls, seconds = self._reserve(job)
         new, used, refused = self._attempt(step, self._left(run) - calls, self._deadline - seconds)
-        if refused or self._overdraws(new):
+        if refused or self._is_overdrawn(new):
             return _hurry(self._charge(run, used))
         return self._charge(new, 0)
 
     def choose_thin(self, job: Job, run: Run) -> Any:
         self._block_cost = 0
-        thin, abreast = (
-            super().choose_thin(job, run),
-            job.plan.num_chains * int(run.report.num_subchains),
-        )
+        thin = super().choose_thin(job, run)
+        abreast = job.plan.num_chains * int(run.report.num_subchains)
         turns = min(self._affordable(run), 2.0**62) // abreast
         fitting = 1 if run.is_hurried else turns // min(_LEAST_THINNED, job.output.num_draws)
         return np.int32(max(min(int(thin), fitting), job.plan.thin))
@@ -113,7 +110,7 @@ class Budget(Steps):
         advance = functools.partial(_advance, job, run, plan, limit)
         deadline = math.inf if is_empty else self._deadline
         (state, block), used, refused = self._attempt(advance, self._left(run), deadline)
-        if refused or self._overdraws(replace(run, state=state)):
+        if refused or self._is_overdrawn(replace(run, state=state)):
             return self._stop(self._charge(run, used) if used else run)
         if int(block.length) < limit:
             self._block_cost = max(self._block_cost, used)
@@ -141,11 +138,10 @@ class Budget(Steps):
         self, task: Callable[[], T], calls: float, deadline: float = math.inf
     ) -> tuple[T, int, bool]:
         """What `task` gave, the evaluations that it made, and whether it was refused any."""
-        self._ledger.allowance = allowance = Allowance(
-            calls, deadline, self._ledger.seconds_a_call or 0
-        )
+        allowance = Allowance(calls, deadline, self._host.seconds_a_call or 0)
+        self._host.allowance = allowance
         outcome = jax.block_until_ready(task())
-        self._ledger.raise_pending()
+        self._host.raise_pending()
         used, refused = self._team.share(allowance.used, allowance.refused)
         return outcome, int(used), bool(refused)
 
@@ -153,16 +149,14 @@ class Budget(Steps):
         """The cost of a block, found by making it with every batch refused."""
         advance = functools.partial(_advance, job, run, plan, limit)
         (_, block), _, _ = self._attempt(advance, 0)
-        return int(self._team.share(self._ledger.allowance.asked)[0]), block
+        return int(self._team.share(self._host.allowance.asked)[0]), block
 
     def _fit(self, job: Job, run: Run, is_empty: bool) -> tuple[Plan, int]:
         """The plan and the length of the longest block that is affordable; 0 if none is."""
         assert run.record is not None
         plan, turn = self._small_plan or job.plan, int(run.report.num_subchains)
-        limit, affordable = (
-            int(run.record.remaining(run.report.num_subchains)),
-            self._affordable(run),
-        )
+        limit = int(run.record.remaining(run.report.num_subchains))
+        affordable = self._affordable(run)
         if affordable == math.inf or 0 < _HEADROOM * self._block_cost <= affordable:
             return plan, limit
         if affordable < turn * plan.num_chains and not is_empty:
@@ -185,11 +179,9 @@ class Budget(Steps):
 
     def _affordable(self, run: Run) -> float:
         """The evaluations that are left, or for which there is time if they are on the host."""
-        if self._ledger.seconds_a_call is None:
+        if (each := self._host.seconds_a_call) is None:
             return self._left(run)
-        return min(
-            self._left(run), (self._deadline - time.monotonic()) / self._ledger.seconds_a_call
-        )
+        return min(self._left(run), (self._deadline - time.monotonic()) / each)
 
     def _reserve(self, job: Job) -> tuple[float, float]:
         """The evaluations and the seconds that warm-up must leave."""
@@ -197,7 +189,7 @@ class Budget(Steps):
         seconds = 0 if self._seconds == math.inf else _DRAWS_SHARE * self._seconds
         return (
             min(_DRAWS_SHARE * self.most_evaluations, needed),
-            min(seconds, needed * (self._ledger.seconds_a_call or math.inf)),
+            min(seconds, needed * (self._host.seconds_a_call or math.inf)),
         )
 
     def _can_warm(self, job: Job, run: Run) -> bool:
@@ -205,11 +197,12 @@ class Budget(Steps):
         has_time = self._team.agree(time.monotonic() < self._deadline - seconds)
         return has_time and self._left(run) > calls
 
-    def _overdraws(self, run: Run) -> bool:
+    def _is_overdrawn(self, run: Run) -> bool:
         """A method may count work of its own, such as a Hessian, that asked no allowance."""
         return self._left(run) < 0
 
     def _charge(self, run: Run, wasted: int) -> Run:
+        """Count the evaluations of a discarded step, and any that are owed."""
         aside, self._owed = run.aside.plus(self._owed + wasted), 0
         return replace(run, aside=aside)
 

@@ -1,21 +1,40 @@
-"""The file in which a run keeps all that it needs in order to go on."""
+"""The file in which a run keeps all that it needs to go on, and the checks that it is this call's.
 
+A call is known by its settings, by a hash of its density's trace, and by that density's values at
+saved points. The last is all that can be known of a black box.
+"""
+
+import dataclasses
+import functools
+import hashlib
 import io
 import math
+import warnings
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._base.processes import Team, fetch, is_key
+from .._base.devices import Team, fetch, place
+from .._base.programs import compiled
 from .._base.staging import replace
 from .._base.storage import Format, Location, as_path, require_writable
+from .._base.traced import fingerprint
+from .._base.trees import float_dtype, is_key
+from .._diagnostics.status import SamplingWarning
 from .._migrations.checkpoints import like_saved, rename, renumber, upgrade
+from .._moves.independence import Points, evaluate
+from .._search.table import Peaks
+from .._target.counters import NUM_OUTSIDE
 from .._target.derived import Derived
 from .._target.ledger import Ledger
-from .identity import UNRECORDED, SpotChecks, evaluated_batches, signature
-from .pace import Pace
+from .._target.target import Target
+from .progress import Pace
+from .record import Kept
 from .run import Job, Run
 
 FORMAT = Format("checkpoint", 6)
@@ -23,13 +42,19 @@ FORMAT = Format("checkpoint", 6)
 _WITH_STAGES, _WITH_REGRESSION = 3, 5
 # Seconds between saves: at first, and in a long run.
 _LEAST_WAIT, _MOST_WAIT = 1.0, 60.0
-
-
-def _by_name(tree: PyTree) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+# Saved points that are evaluated again: few if each is a slow call on the host, or has a budget.
+_CHECKS, _FEW_CHECKS = 256, 16
+# Each of positive density is evaluated twice, and as many again may have zero density.
+MOST_COUNTED_CHECKS = 3 * _FEW_CHECKS
+# Two compilations of one density differ by about its change under a nudge of a few roundings.
+# These are the nudge, in epsilons, and the multiple of that change that still counts as equal.
+_NUDGE, _SLACK = 4, 16
+# Q0's tail is placed by draws made in float32, which versions of JAX round differently.
+_START_SLACK = 1e-5
+# A density may lose all its digits this far below the highest saved point, plus the dimension.
+_FAR_BELOW = 1000.0
+# What a call had, if its file is from before `identify` recorded it.
+_UNRECORDED = {"the fixed coordinates": "None", "`has_aux`": "False", "`warm_start`": "None"}
 
 
 def was_unbounded(location: Location | None) -> bool:
@@ -43,18 +68,18 @@ def was_unbounded(location: Location | None) -> bool:
 class Checkpoint:
     """One call's file. Every process of a mesh makes the same calls; the leader does the I/O."""
 
-    def __init__(self, location: Location, job: Job, call: dict[str, str], ledger: Ledger) -> None:
+    def __init__(self, location: Location, job: Job, call: dict[str, str], host: Ledger) -> None:
         """Reads the file if there is one, and raises if its header is another call's."""
-        self._path, self._ledger = as_path(location, "checkpoint"), ledger
+        self._path, self._host = as_path(location, "checkpoint"), host
         self._team, self._pace = Team(job.target.sharding), Pace(_LEAST_WAIT, _MOST_WAIT)
-        self._header: dict[str, Any] = {"call": call, "df": None, "trace": signature(job.target)}
+        self._header: dict[str, Any] = {"call": call, "df": None, "trace": _signature(job.target)}
         self._saved: dict[str, Any] = {}
         self._arrays: dict[str, np.ndarray] = {}
         content = self._team.delegate(self._read)
         if content is None:
             return
         self._saved, self._arrays = rename(*FORMAT.read(io.BytesIO(content), self._path))
-        saved_call = UNRECORDED | self._saved.get("call", {})
+        saved_call = _UNRECORDED | self._saved.get("call", {})
         for name, now in self._header["call"].items():
             if saved_call.get(name) != now:
                 raise self._foreign(f"{name} was {saved_call.get(name)}, and is now {now}")
@@ -92,22 +117,22 @@ class Checkpoint:
             return fresh
         arrays, self._arrays = self._arrays, {}
         rows = [arrays.pop(name) for name in list(arrays) if name.startswith("derived.")]
-        run = self._rebuild(job, fresh, arrays, self._saved["version"])
-        checks = SpotChecks(job.target, run, job.method.peaks(run.state))
-        self._ledger.raise_pending()
-        if self._ledger.allowance.refused:
+        run = self._rebuild(job, fresh, arrays)
+        checks = _SpotChecks(job.target, run, job.method.peaks(run.state))
+        self._host.raise_pending()
+        if self._host.allowance.refused:
             return run
         if change := checks.change():
             raise self._foreign(change)
         then, trace = self._saved.get("trace"), self._header["trace"]
         if then and trace and then["tracer"] == trace["tracer"] and then != trace:
             raise self._foreign("`logdensity` has changed, or its data have: its trace is another")
-        now = self._ledger.derived
+        now = self._host.derived
         if now is not None:
-            self._ledger.derived = now.restored(rows)
-            if self._ledger.derived is None:
+            self._host.derived = now.restored(rows)
+            if self._host.derived is None:
                 raise self._foreign("`aux` has other shapes")
-        checks.warn_of_other_aux(self._ledger.derived, now)
+        checks.warn_of_other_aux(self._host.derived, now)
         return run
 
     def _read(self) -> bytes | None:
@@ -120,12 +145,12 @@ class Checkpoint:
             "Repeat the call that wrote it, or give `checkpoint` another path."
         )
 
-    def _rebuild(self, job: Job, fresh: Run, arrays: dict[str, Any], version: int) -> Run:
+    def _rebuild(self, job: Job, fresh: Run, arrays: dict[str, Any]) -> Run:
+        """The saved run, in the structure of the `fresh` one."""
+        version, self._header["df"] = self._saved["version"], self._saved.get("df")
         if version < _WITH_STAGES:
             arrays, self._header["df"] = upgrade(arrays, job.target, fresh.state)
-        else:
-            self._header["df"] = self._saved.get("df")
-        if _WITH_STAGES <= version < _WITH_REGRESSION:
+        elif version < _WITH_REGRESSION:
             arrays = renumber(arrays)
         fresh = replace(fresh, state=like_saved(fresh.state, arrays, self._header["df"]))
         if "record.num_draws" in arrays:
@@ -160,7 +185,7 @@ class Checkpoint:
             return
         jax.block_until_ready(run)
         with self._pace.chore():
-            arrays, derived = _by_name(fetch(run)), self._ledger.derived
+            arrays, derived = _by_name(fetch(run)), self._host.derived
             if derived is not None:
                 forget_unused(derived, run)
                 arrays |= {f"derived.{i}": x for i, x in enumerate(derived.to_arrays())}
@@ -170,8 +195,209 @@ class Checkpoint:
 
 def forget_unused(derived: Derived, run: Run) -> None:
     """Drop the `aux` of every point that the run no longer holds."""
-    derived.keep_only(np.concatenate([np.ravel(node.aux) for node in evaluated_batches(run)]))
+    derived.keep_only(np.concatenate([np.ravel(node.aux) for node in _evaluated_batches(run)]))
 
 
 def _layout(array: Any) -> tuple[Any, ...]:
     return np.shape(array), jax.dtypes.result_type(array)
+
+
+def _by_name(tree: PyTree) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def identify(job: Job, key: PRNGKeyArray, target_ess: float | None, args: PyTree) -> dict[str, str]:
+    """All that decides the draws, in words, but for the density and the start."""
+    target, space, box = job.target, job.target.space, job.target.space.box
+    position = target.space.unflatten(np.zeros(target.dimension))
+    shapes = (
+        f"{jax.tree_util.keystr(path)}{leaf.shape}"
+        for path, leaf in jax.tree.leaves_with_path(position)
+    )
+    return {
+        "the precision": float_dtype().name,
+        "the shape of the position": ", ".join(shapes),
+        "`method`": _describe(job.method),
+        "`num_chains`": str(job.plan.num_chains),
+        "`target_ess`": str(target_ess and float(target_ess)),
+        "`num_draws`": str(job.output.num_draws),
+        "`num_warmup`": str(job.plan.num_warmup),
+        "`thin`": str(job.plan.thin),
+        "`key`": str(fetch(key).tolist()),
+        "`bounds`": _digest(box and (box.low, box.high)),
+        "`periodic`": _digest(box and box.periodic),
+        "`args`": _digest(args),
+        "the fixed coordinates": _digest((space.fixed, space.values) if space.fixed else None),
+        "`has_aux`": str(target.has_aux),
+        "`warm_start`": _digest(job.earlier),
+    }
+
+
+def _signature(target: Target) -> dict[str, str] | None:
+    """A hash of the density's trace and all that it reads, and one of the code that traced it.
+
+    Other code may trace the same density otherwise. A black box has no trace.
+    """
+    if (density := target.density) is None:
+        return None
+    arrays = (np.asarray(x, jax.dtypes.result_type(x)) for x in jax.tree.leaves(fetch(density)))
+    whole = hashlib.sha256(density.form.digest + b"".join(map(fingerprint, arrays)))
+    return {"density": whole.hexdigest(), "tracer": _tracer()}
+
+
+@functools.cache
+def _tracer() -> str:
+    """This package's source, and the version of every other that is installed."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    versions = sorted(f"{each.name} {each.version}" for each in metadata.distributions())
+    return hashlib.sha256(b"".join(sources) + str(versions).encode()).hexdigest()
+
+
+def _describe(setting: Any) -> str:
+    """Defaults are left out, so that a release may add a setting."""
+    if isinstance(setting, eqx.Module):
+        pairs = ((f, _describe(getattr(setting, f.name))) for f in dataclasses.fields(setting))
+        given = (f"{f.name}={value}" for f, value in pairs if value != _describe(f.default))
+        return f"{type(setting).__name__}({', '.join(given)})"
+    return _digest(setting) if np.ndim(setting) else str(setting)
+
+
+def _digest(tree: PyTree) -> str:
+    """A hash of the numbers and strings in a pytree, in the precision that the run sees."""
+    if tree is None:
+        return "None"
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if eqx.is_array_like(leaf) and np.asarray(values := fetch(leaf)).dtype.kind in "biufc":
+            values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
+            digest.update(f"{values.dtype.kind}{values.shape}".encode())
+            digest.update(np.ascontiguousarray(values).data)
+        elif isinstance(leaf, str):
+            digest.update(repr(leaf).encode())
+    return f"values with the hash {digest.hexdigest()[:16]}"
+
+
+def _evaluated_batches(run: Run) -> list[Points | Kept]:
+    def is_evaluated(node: Any) -> bool:
+        return isinstance(node, Points | Kept)
+
+    return list(filter(is_evaluated, jax.tree.leaves(run, is_leaf=is_evaluated)))
+
+
+def _inside(run: Run, peaks: Peaks | None, number: int) -> Points | None:
+    """Saved points of positive density, evenly from every batch and from the peaks, which show a
+    mode however light it was. log Q0 is NaN where unknown."""
+    nodes = _evaluated_batches(run)
+    if peaks is not None:
+        heights = np.where(peaks.shapes.active, peaks.heights, -np.inf)
+        aux = jax.tree.map(
+            lambda x: np.zeros((len(heights), *x.shape[nodes[0].log_target.ndim :]), x.dtype),
+            nodes[0].aux,
+        )
+        nodes = [Points(np.asarray(peaks.shapes.means), heights, heights * np.nan, aux), *nodes]  # type: ignore
+    batches = [(node, np.flatnonzero(np.isfinite(node.log_target))) for node in nodes]
+    batches, chosen = [(node, alive) for node, alive in batches if len(alive)], []
+    for i, (node, alive) in enumerate(batches):
+        spaced = np.linspace(0, len(alive) - 1, len(range(i, number, len(batches))), dtype=int)
+        at = np.unravel_index(alive[spaced], node.log_target.shape)
+        log_start = node.log_start if isinstance(node, Points) else node.log_target * np.nan
+        points = Points(node.position, node.log_target, log_start, node.aux)
+        chosen.append(jax.tree.map(lambda x, at=at: x[at], points))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chosen) if chosen else None
+
+
+def _outside(run: Run, inside: Points | None, number: int) -> Float[np.ndarray, "number d"]:
+    """Saved points of zero density, evenly from the nearest to the farthest; then rows of NaN."""
+    points = np.asarray(run.report.counters.outside)
+    is_blank = np.isnan(points[:, 0])
+    known = points[~is_blank]
+    if inside is not None:
+        low, centre, high = np.quantile(inside.position, [0.25, 0.5, 0.75], axis=0)
+        with np.errstate(over="ignore"):
+            distances = np.sum(((known - centre) / np.where(high > low, high - low, 1)) ** 2, 1)
+        known = known[np.argsort(distances)]
+    spaced = np.linspace(0, len(known) - 1, min(number, len(known)), dtype=int)
+    return np.concatenate([known[spaced], points[is_blank]])[:number]
+
+
+@compiled
+def _evaluate(target: Target, position: Float[Array, "n d"]) -> Points:
+    return evaluate(target, position)[0]
+
+
+class _SpotChecks:
+    """Saved points, evaluated again: once as they are and, if of positive density, once nudged."""
+
+    def __init__(self, target: Target, run: Run, peaks: Peaks | None) -> None:
+        number = _CHECKS if target.host is None and not target.is_metered else _FEW_CHECKS
+        self._saved = _inside(run, peaks, number)
+        self._outside = _outside(run, self._saved, min(number, NUM_OUTSIDE))
+        # A row of NaN is not evaluated on the host.
+        inside = np.full((number, target.dimension), np.nan, float_dtype())
+        inside = inside if self._saved is None else self._saved.position
+        nudged = inside * (1 + _NUDGE * np.finfo(float_dtype()).eps)
+        every: Any = np.concatenate([inside, nudged, self._outside])
+        now = fetch(_evaluate(target, place(every, target.sharding)))
+        parts = slice(number), slice(number, 2 * number), slice(2 * number, None)
+        self._now, self._nudged, self._beyond = (
+            jax.tree.map(lambda x, part=part: x[part], now) for part in parts
+        )
+
+    def change(self) -> str | None:
+        """Which of log π and log Q0 no longer has its values, in words."""
+        # Where a density overflows, rounding decides between −inf and a huge number.
+        revived = self._beyond.log_target > -np.sqrt(np.finfo(float_dtype()).max)
+        if revived.any():
+            return (
+                f"`logdensity` has changed: its support is wider, with {revived.sum()} saved "
+                "points in it that had zero density"
+            )
+        if self._saved is None:
+            return None
+        heights, dimension = self._saved.log_target, self._saved.position.shape[1]
+        checks = ("`logdensity`", "log_target", 0), ("`start`", "log_start", _START_SLACK)
+        for name, field, slack in checks:
+            before, after, nudged = (
+                getattr(x, field) for x in (self._saved, self._now, self._nudged)
+            )
+            known = np.isfinite(before) & (heights > heights.max() - _FAR_BELOW - dimension)
+            differs = _differs(before[known], after[known], nudged[known], slack)
+            if differs.any():
+                i = np.flatnonzero(known)[np.argmax(differs)]
+                return (
+                    f"{name} has changed, or its data have, at {differs.sum()} of {len(differs)} "
+                    f"saved points: at one of them from a log density of {before[i]} to {after[i]}"
+                )
+        return None
+
+    def warn_of_other_aux(self, then: Derived | None, now: Derived | None) -> None:
+        """No refusal, since an `aux` may rightly differ: it may be a timing, or a count."""
+        if self._saved is None:
+            return
+        trees = self._saved.aux, self._now.aux, self._nudged.aux
+        if then is not None and now is not None:
+            trees = then.look_up(trees[0]), now.look_up(trees[1]), now.look_up(trees[2])
+        # Most must differ, since a point that a method keeps as a landmark may have a blank `aux`.
+        for before, after, nudged in zip(*map(jax.tree.leaves, trees), strict=True):
+            rows = [x.reshape(len(x), -1).astype(complex) for x in (before, after, nudged)]
+            if np.mean(np.any(_differs(*rows) & np.isfinite(rows[0]), axis=1)) > 0.5:
+                message = (
+                    "`aux` has changed since the checkpoint, whose draws keep their old values."
+                )
+                warnings.warn(message, SamplingWarning, stacklevel=1)
+                return
+
+
+def _differs(
+    before: np.ndarray, after: np.ndarray, nudged: np.ndarray, slack: float = 0
+) -> np.ndarray:
+    """Whether |after − before| is beyond what rounding explains, as |after − nudged| shows it."""
+    eps = np.finfo(float_dtype()).eps
+    with np.errstate(invalid="ignore"):
+        noise = np.nan_to_num(np.abs(after - nudged), nan=0, posinf=0)
+        typical = np.median(noise, axis=0) if len(noise) else 0
+        rounding = np.maximum(noise, typical) + eps * np.abs(before)
+        return ~(np.abs(after - before) <= _SLACK * rounding + np.sqrt(eps) + slack)

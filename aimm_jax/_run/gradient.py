@@ -17,8 +17,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base.arrays import matmul
-from .._base.numerics import finite
+from .._base.arrays import finite, matmul
 from .._base.programs import compiled
 from .._base.staging import replace
 from .._base.traced import full_precision

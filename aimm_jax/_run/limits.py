@@ -4,9 +4,9 @@ import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
+from jax.sharding import AbstractMesh, NamedSharding
 
 from .._base.staging import on_cpu
 from .._base.trees import float_dtype
@@ -19,12 +19,12 @@ MOST_TRANSITIONS = 2**31 - 2**24
 _ROOT = Path("/")
 
 
-def available_bytes(sharding: Any = None) -> int:
+def available_bytes(sharding: NamedSharding | None = None) -> int:
     """The memory of the devices that a run uses. CPU devices share that of their process."""
     backend = "cpu" if on_cpu() else None
     if sharding is None:
         devices = jax.local_devices(backend=backend)[:1]
-    elif isinstance(sharding.mesh, jax.sharding.AbstractMesh):
+    elif isinstance(sharding.mesh, AbstractMesh):
         devices = jax.devices(backend)[: sharding.num_devices]
     else:
         devices = sharding.device_set
@@ -60,7 +60,7 @@ def _bytes_a_draw(size: int) -> int:
     return _COPIES_OF_DRAWS * (size + 3) * float_dtype().itemsize
 
 
-def most_draws(size: int, plan: Plan, sharding: Any) -> int:
+def most_draws(size: int, plan: Plan, sharding: NamedSharding | None) -> int:
     """The most draws of each chain that a run which sizes itself may keep: half of memory."""
     fitting = available_bytes(sharding) // 2 // _bytes_a_draw(size)
     return min(fitting, MOST_TRANSITIONS // plan.thin) // plan.num_chains
@@ -71,7 +71,7 @@ def check_size(
     plan: Plan,
     dimension: int,
     num_draws: int,
-    sharding: Any = None,
+    sharding: NamedSharding | None = None,
     derived: tuple[int, int] = (0, 0),
 ) -> None:
     """`derived` counts the numbers in a model's constrained draw, and in an `aux`."""

@@ -1,7 +1,9 @@
-"""One progress bar for a whole run."""
+"""One progress bar for a whole run, and the pace of such chores."""
 
+import contextlib
 import sys
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,13 @@ from .._base.staging import on_host
 from .._diagnostics.convergence import bulk_ess
 from .._method import COURSE_LENGTH
 from .examine import cost
-from .pace import Pace
 from .record import Record
 from .run import Job, Run
 
+# A chore waits this many times as long as it last took, so it costs about 2% of the run.
+_REST = 50
+# The wait also grows to this share of the time run so far, up to a limit.
+_SHARE_OF_AGE = 0.05
 # Seconds between two looks at the run, and between two estimates of the ESS.
 _REDRAW, _ESTIMATE = 0.1, 0.5
 # The ESS a draw is estimated from about this many of the latest draws.
@@ -21,6 +26,26 @@ _WINDOW = 2**13
 
 _WARMING = "{desc}: round {n} [{elapsed}{postfix}]"
 _DRAWING = "{desc}: {percentage:3.0f}%%|{bar}| [{elapsed}<%s{postfix}]"
+
+
+class Pace:
+    """Due at once, and then every `least` to `most` seconds, or less often if the chore is slow."""
+
+    def __init__(self, least: float, most: float) -> None:
+        self._least, self._most = least, most
+        self._born = self._next = time.monotonic()
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    @contextlib.contextmanager
+    def chore(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        now = time.monotonic()
+        usual = min(max(_SHARE_OF_AGE * (now - self._born), self._least), self._most)
+        self._next = now + max(usual, _REST * (now - began))
 
 
 def _in_notebook() -> bool:

@@ -68,7 +68,7 @@ Watch = Callable[[Run], Run]
 
 
 class Steps:
-    """The steps of a run with no budget."""
+    """The steps of a run with no budget. `Budget` puts a limit on each."""
 
     is_spent, most_evaluations = False, math.inf
 
@@ -131,11 +131,8 @@ class Job(AbstractCarried):
     def precompile(self, run: Run) -> None:
         block = self.method.precompile(self.target, run.state, self.plan)
         if block is not None:
-            record, subchains = (
-                self.new_record(run.state, self.output.num_draws),
-                run.report.num_subchains,
-            )
-            record = write(record, block, subchains)
+            subchains = run.report.num_subchains
+            record = write(self.new_record(run.state, self.output.num_draws), block, subchains)
             collect(self.target, record, subchains, self.output)
             self.examine(replace(run, record=record))
 
@@ -200,10 +197,9 @@ class Job(AbstractCarried):
         if run.record is None:
             run = repeat(warming, lambda run: watch(steps.warm_up(self, run)), run)
             run = replace(run, state=self.method.freeze(self.target, run.state, self.plan))
-            is_plain = (
-                if_unthinned and not run.report.is_piloting and steps.choose_thin(self, run) == 1
-            )
-            num_draws = if_unthinned if if_unthinned and is_plain else self.output.num_draws
+            num_draws = self.output.num_draws
+            if if_unthinned and not run.report.is_piloting and steps.choose_thin(self, run) == 1:
+                num_draws = if_unthinned
             run = watch(set_thin(replace(run, record=self.new_record(run.state, num_draws))))
         run = repeat(drawing, draw, run)
         return when(going(run), lambda run: steps.audit(self, run), run)

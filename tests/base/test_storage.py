@@ -14,10 +14,8 @@ def read(path):
         return FORMAT.read(file, path)[1]
 
 
-@pytest.fixture(params=["nameless draft", "named draft"])
-def path(request, tmp_path, monkeypatch):
-    if request.param == "named draft":
-        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+@pytest.fixture
+def path(tmp_path):
     path = tmp_path / "a [1].npz"
     FORMAT.write(path, {}, {"x": np.arange(5.0)})
     return path
@@ -37,7 +35,7 @@ def test_a_save_that_fails_leaves_the_old_file_and_nothing_else(path, monkeypatc
 def test_a_save_clears_away_its_own_stale_drafts_alone(path):
     bystander = path.with_name(f".{path.name}.notes.part")
     bystander.touch()
-    storage._new_draft(path).touch()
+    path.with_name(f".{path.name}.0123456789abcdef.part").touch()
     FORMAT.write(path, {}, {})
     assert set(path.parent.iterdir()) == {path, bystander}
 

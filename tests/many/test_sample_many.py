@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 import aimm_jax as aimm
 from aimm_jax._base.programs import numerical
-from aimm_jax._many import batches, crew
+from aimm_jax._many import schedulers
 from tests.checks import KEY
 from tests.many import squares
 from tests.many.squares import SETS, SETTINGS, START, VOID, assert_right, fit
@@ -43,15 +43,15 @@ def mixed():
 @pytest.fixture
 def abreast(monkeypatch):
     """The way of an accelerator: four sets in each `vmap`. Also the real calls in each batch."""
-    sizes, make = [], batches.Batches._make
+    sizes, make = [], schedulers.InBatches._make
 
     def counted(self, compiled, width, calls):
         assert width == 4
         sizes.append((calls[0].program.function.__name__, len(calls)))
         make(self, compiled, width, calls)
 
-    monkeypatch.setitem(batches._MOST_EACH, True, 4)
-    monkeypatch.setattr(batches.Batches, "_make", counted)
+    monkeypatch.setitem(schedulers._MOST_EACH, True, 4)
+    monkeypatch.setattr(schedulers.InBatches, "_make", counted)
     return Mesh(jax.devices()[:1], "sets"), sizes
 
 
@@ -172,15 +172,15 @@ def test_a_batch_narrows_to_fit_in_memory(monkeypatch):
     double, found = numerical(lambda x: 2 * x), {}
 
     def task(i):
-        director.meet(1, 1)
+        scheduler.admit(1, 1)
         found[i] = double(np.full(1000, float(i)))
 
-    monkeypatch.setitem(batches._MOST_EACH, True, 8)
+    monkeypatch.setitem(schedulers._MOST_EACH, True, 8)
     # A call takes 16,000 bytes, in and out.
-    monkeypatch.setattr(batches, "available_bytes", lambda: 2 * 40_000)
-    director = batches.Batches(None)
-    director.work(task, list(range(7)))
-    assert [width for _, width in director._compiled.values()] == [2]
+    monkeypatch.setattr(schedulers, "available_bytes", lambda: 2 * 40_000)
+    scheduler = schedulers.InBatches(task, list(range(7)), None)
+    scheduler.work()
+    assert [width for _, width in scheduler._compiled.values()] == [2]
     assert {i: set(x) for i, x in found.items()} == {i: {2.0 * i} for i in range(7)}
 
 
@@ -224,13 +224,14 @@ def test_batches_of_factorisations_take_turns():
     """Two at once can hang on two cores, so this looks at the turn and does not try it."""
 
     def overlaps(function):
-        program, director, is_locked = numerical(function), crew.Crew(), []
+        program, is_locked = numerical(function), []
+        scheduler = schedulers.InThreads(lambda _: program(np.tile(np.eye(20), (64, 1, 1))), [0])
 
         def wait(outputs):
-            is_locked.append(not director._turn.acquire(False) or director._turn.release())
+            is_locked.append(not scheduler._turn.acquire(False) or scheduler._turn.release())
 
         with mock.patch.object(jax, "block_until_ready", wait):
-            director.work(lambda _: program(np.tile(np.eye(20), (64, 1, 1))), [0])
+            scheduler.work()
         return not is_locked[-1]
 
     assert overlaps(lambda x: jnp.linalg.cholesky(x[0]))
@@ -268,7 +269,7 @@ def test_bad_input_is_refused(options, error, message):
 
 
 def test_results_that_memory_cannot_hold_are_refused(monkeypatch):
-    monkeypatch.setattr(crew, "available_bytes", lambda: 10**6)
+    monkeypatch.setattr(schedulers, "available_bytes", lambda: 10**6)
     with pytest.raises(MemoryError, match="The results of 5 data sets"):
         fit()
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import aimm_jax as aimm
 from aimm_jax._base import storage
-from aimm_jax._run import checkpoint, identity
+from aimm_jax._run import checkpoint
 from aimm_jax._run.run import Job
 from tests.run import small
 
@@ -159,7 +159,7 @@ def test_a_black_box_must_have_its_old_value_at_a_mode_that_was_too_light_to_dra
 def test_the_same_density_resumes_where_other_code_traces_it_otherwise(
     path, copies, unbroken, monkeypatch
 ):
-    monkeypatch.setattr(identity, "_tracer", lambda: "another version of JAX")
+    monkeypatch.setattr(checkpoint, "_tracer", lambda: "another version of JAX")
 
     def rewritten(position, centre):
         z = position["x"] * (1 / small.SCALE) - centre / small.SCALE

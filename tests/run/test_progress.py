@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from aimm_jax._base.staging import replace
-from aimm_jax._run import pace, progress
+from aimm_jax._run import progress
 from aimm_jax._run.record import Record
 from tests.run import small
 
 
 @pytest.mark.parametrize("method", [small.DEFAULT, small.PAPER], ids=["default", "paper"])
 def test_one_bar_shows_both_phases_and_changes_nothing(capsys, monkeypatch, method):
-    monkeypatch.setattr(pace.Pace, "is_due", True)
+    monkeypatch.setattr(progress.Pace, "is_due", True)
     result = small.run(method=method, progress=True)
     out, err = capsys.readouterr()
     assert out == ""
@@ -74,3 +74,20 @@ def test_the_ess_so_far_is_that_of_the_draws_made(subchains, correlation):
     # Sokal: over a window of M lags, about 5 times, the relative variance is 2 (2 M + 1) / n.
     error = np.sqrt(2 * (10 * time + 1) / progress._WINDOW)
     assert progress.ess_so_far(record, subchains) == pytest.approx(noise.size / time, rel=4 * error)
+
+
+@pytest.mark.parametrize("cost", [0.001, 0.1, 30.0])
+def test_a_chore_takes_a_small_share_of_a_run_and_is_not_put_off(monkeypatch, cost):
+    clock = types.SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(progress, "time", clock)
+    timer, times = progress.Pace(1.0, 60.0), []
+    while clock.now < 20_000:
+        if timer.is_due:
+            times.append(clock.now)
+            with timer.chore():
+                clock.now += cost
+        clock.now += 0.5
+    assert times[0] == 0
+    assert len(times) * cost < 0.03 * clock.now
+    assert times[1] <= max(2, 52 * cost)
+    assert times[-1] - times[-2] <= max(61, 52 * cost)

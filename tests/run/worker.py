@@ -17,7 +17,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import aimm_jax as aimm
 import tests.conftest  # noqa: F401
-from aimm_jax._base.processes import fetch
+from aimm_jax._base.devices import fetch
 from aimm_jax._run.checkpoint import Checkpoint
 from benchmarks.costs.exchange import collectives, live_programs
 from tests.run import small

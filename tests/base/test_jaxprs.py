@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import aimm_jax as aimm
-from aimm_jax._base import pool
+from aimm_jax._base import jaxprs
 from tests.checks import KEY, assert_evidence, assert_moments
 
 ROOTS = np.random.default_rng(0).normal(size=(5, 61, 8, 8))
@@ -24,13 +24,13 @@ def factorised(matrices):
 
 def test_batches_that_could_hold_every_thread_are_made_in_pieces(monkeypatch):
     def may_wait():
-        return pool.may_wait(jax.make_jaxpr(lambda x: pool.unsplit(factorised, x))(MATRICES))
+        return jaxprs.may_wait(jax.make_jaxpr(lambda x: jaxprs.unsplit(factorised, x))(MATRICES))
 
-    monkeypatch.setattr(pool, "num_cores", lambda: 1000)
+    monkeypatch.setattr(jaxprs, "num_cores", lambda: 1000)
     assert may_wait()
-    monkeypatch.setattr(pool, "num_cores", lambda: 2)
+    monkeypatch.setattr(jaxprs, "num_cores", lambda: 2)
     assert not may_wait()
-    found = jax.tree.leaves(pool.unsplit(factorised, MATRICES))
+    found = jax.tree.leaves(jaxprs.unsplit(factorised, MATRICES))
     for ours, plain in zip(found, jax.tree.leaves(factorised(MATRICES[:1, :8])), strict=True):
         np.testing.assert_allclose(ours[:1, :8], plain, atol=1e-9)
 

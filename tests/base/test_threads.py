@@ -7,18 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from aimm_jax._run.interrupt import interruptibly, stop_if_interrupted, way_to_caller
-from tests.run import small
-
-pytestmark = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+from aimm_jax._base.threads import interruptibly, stop_if_interrupted, way_to_caller
 
 
-def end(process, number):
-    assert process.stdout.readline() == "waiting\n"
-    process.send_signal(number)
-    assert process.wait(timeout=120) == -number
-
-
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
 def test_abandoned_work_stops_at_its_next_step():
     released, workers, steps = threading.Event(), [], []
 
@@ -57,40 +49,20 @@ def test_the_caller_does_the_tasks_that_any_thread_hands_it():
     def interrupted():
         raise KeyboardInterrupt
 
-    assert interruptibly(work, threading.current_thread) is threading.current_thread()
+    assert interruptibly(lambda: work(threading.current_thread)) is threading.current_thread()
     with pytest.raises(ZeroDivisionError):
-        interruptibly(work, lambda: 1 / 0)
+        interruptibly(lambda: work(lambda: 1 / 0))
     with pytest.raises(KeyboardInterrupt):
-        interruptibly(work, interrupted)
+        interruptibly(lambda: work(interrupted))
 
 
 def test_an_exception_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
-        interruptibly(divmod, 1, 0)
+        interruptibly(lambda: 1 / 0)
 
 
-@pytest.mark.slow
-def test_ctrl_c_ends_a_step_that_would_never_end(launch, tmp_path):
-    end(launch("endless_step", tmp_path / "log"), signal.SIGINT)
-    assert (tmp_path / "log").read_text() == "last words"
+def test_a_worker_starts_no_thread_for_its_own_work():
+    def both():
+        return threading.current_thread(), interruptibly(threading.current_thread)
 
-
-@pytest.mark.slow
-def test_ctrl_c_ends_a_call_of_a_black_box_that_needs_the_main_thread(launch):
-    end(launch("endless_call"), signal.SIGINT)
-
-
-@pytest.mark.slow
-def test_a_job_survives_being_ended_at_any_point_of_a_save(launch, tmp_path, unbroken):
-    path, spent = tmp_path.resolve() / "run.npz", [0]
-    for where, call, number in [
-        ("write", 250, signal.SIGKILL),
-        ("step", 3, signal.SIGINT),
-        ("rename", 3, signal.SIGKILL),
-    ]:
-        end(launch("stall", path, where, call), number)
-        with np.load(path) as saved:
-            spent.append(saved["state.report.counters.num_evaluations"])
-        assert spent[-1] > spent[-2]
-    small.assert_identical(small.run(checkpoint=path), unbroken)
-    assert list(tmp_path.iterdir()) == [path]
+    assert len(set(interruptibly(both))) == 1

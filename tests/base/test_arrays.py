@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aimm_jax._base.numerics import bisect, count_below, log_chi_square, resample, sort
+from aimm_jax._base.arrays import bisect, count_below, log_chi_square, resample, sort
 
 
 @pytest.mark.parametrize("df", [5, 18, 208])

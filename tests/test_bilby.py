@@ -119,7 +119,7 @@ def test_a_schedulers_signal_saves_the_job_and_the_same_call_resumes(bilby, inst
 
 
 def cube_prior(priors):
-    from aimm_jax._adapters.bilby import CubePrior
+    from aimm_jax._bilby import CubePrior
 
     return CubePrior(priors, list(priors), {})
 
@@ -190,7 +190,7 @@ def test_a_prior_is_held_to_its_own_transform(bilby):
 @pytest.mark.parametrize("can_be_copied", [True, False])
 @pytest.mark.parametrize("use_ratio", [False, True])
 def test_a_likelihood_with_state_is_right_in_threads(bilby, can_be_copied, use_ratio):
-    from aimm_jax._adapters.bilby import CubeLikelihood
+    from aimm_jax._bilby import CubeLikelihood
 
     class Stateful(bilby.Likelihood):
         def log_likelihood(self):

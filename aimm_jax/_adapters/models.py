@@ -4,6 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from .._base.optional import require
+from .._paper.method import AbstractPaperMethod
+from .._paper.transition import require_paper_method
+from .._result.result import Result
+from .._run.devices import refuse_float64_on_tpu
 from .._target.model import Model
 
 
@@ -33,3 +37,23 @@ def from_pymc(model: Any) -> Model:
     from .pymc import read_model
 
     return read_model(model)
+
+
+def numpyro_kernel(
+    model: Callable[..., Any], method: AbstractPaperMethod | Result | None = None
+) -> Any:
+    """An `MCMCKernel` that runs `kernel` on a NumPyro model, with the prior as its start.
+
+    `method` is `AIMM(...)` or `FastAIMM(...)`; `AIMM()` by default. Each chain grows its own
+    mixture, from its 1000 √d-th step on, so it needs a far longer warm-up than NUTS does. Or it
+    is a result of `sample` on this model, whose moves need no warm-up. The extra fields are
+    `accept_prob` and `potential_energy`.
+    """
+    refuse_float64_on_tpu()
+    require("numpyro.infer.mcmc", "numpyro", "`numpyro_kernel`")
+    if not callable(model):
+        raise TypeError(f"`model` must be a NumPyro model, which is a function; got {model!r}.")
+    method = method if isinstance(method, Result) else require_paper_method(method)
+    from .numpyro.kernel import AIMMKernel
+
+    return AIMMKernel(model, method)

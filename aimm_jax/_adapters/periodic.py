@@ -5,7 +5,7 @@ modes. The position of a periodic element is the variable's own value instead, b
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -19,8 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.staging import replace
 from .._base.trees import float_dtype, is_traced
 from .._target.model import Model, support_of
-from .._target.space import Space
-from .prior import Position
+from .shared import Position
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -78,27 +77,21 @@ def with_periodic(
     )
 
 
-def as_fitted(model: Model, space: Space | None) -> Model:
-    """The model with just those elements periodic that were so in an earlier run."""
-    if model.with_periodic is None or space is None:
-        return model
-    if space.box is None:
-        return model.with_periodic(False)
-    if space.box.periodic.ndim > 1:
-        # A batch of runs, which the caller refuses.
-        return model
-    return model.with_periodic(space.unflatten(np.asarray(space.box.periodic)))
-
-
 def _shaped(values: tuple[Any, ...], shape: tuple[int, ...]) -> np.ndarray:
     return np.full(shape, values[0]) if len(values) == 1 else np.reshape(values, shape)
 
 
-def _read_flags(periodic: Any, intervals: Shapes) -> dict[str, np.ndarray]:
+def flags_by_name(periodic: Any, names: Iterable[str]) -> Any:
+    """A user's `periodic` as a dict, if it was one flag for all the `names`, or a list of some."""
     if isinstance(periodic, bool):
-        periodic = dict.fromkeys(intervals, periodic)
-    elif periodic is None or isinstance(periodic, str | list | tuple | set):
-        periodic = dict.fromkeys([periodic] if isinstance(periodic, str) else periodic or (), True)
+        return dict.fromkeys(names, periodic)
+    if periodic is None or isinstance(periodic, str | list | tuple | set):
+        return dict.fromkeys([periodic] if isinstance(periodic, str) else periodic or (), True)
+    return periodic
+
+
+def _read_flags(periodic: Any, intervals: Shapes) -> dict[str, np.ndarray]:
+    periodic = flags_by_name(periodic, intervals)
     if not isinstance(periodic, Mapping):
         raise TypeError(f"`periodic` must list names, or map them to flags; got {periodic!r}.")
     found = {}
@@ -155,7 +148,7 @@ class _Turn(eqx.Module):
     high: dict[str, Any]
 
     def to_model(self, position: Position) -> tuple[Position, Any]:
-        """With the log Jacobian determinant of this map."""
+        """y = log((x − low) / (high − x)), with log |dy/dx|."""
         opened: dict[str, Any] = dict(position)
         log_slope = 0.0
         for name, on in self.flags.items():

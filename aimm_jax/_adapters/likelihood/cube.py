@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax.scipy import special
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._base.staging import on_host
 from ..._base.trees import as_arrays, broadcast_like, float_dtype, is_traced, namespace
-from ..._target.space import Space
-from .host import call_on_host
-from .joint import AbstractJoint, flatten, rounding_of
-from .priors import Placed, inside, log_normal
+from ..._target.model import Support, support_of
+from ..._target.space import Space, leaf_names
+from .priors import Placed, call_on_host, flatten, inside, log_normal, rounding_of
 
 # Points at which a transform is tried, and their spread in z: wide, to meet any branch in a tail.
 _TRIAL_POINTS, _TRIAL_SPREAD = 64, 2.0
@@ -30,23 +29,26 @@ _TRIAL_POINTS, _TRIAL_SPREAD = 64, 2.0
 _ALIKE = 1e-4
 # Two calls at one point must agree to this. An iteration may start from where the last one ended.
 _REPEATED = 1e-6
+# These z are the cube's two faces in either precision, and points 3e-6 within them. A parameter has
+# walls there if it moves by under this share of its range from one to the other.
+_FACES, _NEAR_WALL = (-40.0, 40.0, -4.5, 4.5), 0.01
 
 Transform = Callable[[Any], Any]
 # The transform to use, its values at the trial points, and their names if they are a dict.
 Tried = tuple[Transform, PyTree, tuple[str, ...] | None]
 
 
-class Cube(AbstractJoint):
+class Cube(eqx.Module):
     """z maps to the point u = Φ(z) of the cube. The prior's density there is one.
 
-    `continuous` marks the parameters that are neither constants nor whole numbers.
+    `continuous` marks the parameters that are neither constants nor whole numbers. `names` is their
+    order, if they are a dict.
     """
 
     transform: Transform
     continuous: PyTree
     dimension: int = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
-    fixed: dict[str, Any]
 
     @classmethod
     def read(cls, transform: Any, dimension: Any, in_batches: bool) -> "Cube":
@@ -65,7 +67,11 @@ class Cube(AbstractJoint):
         if not is_traced(trials) and not any(np.isfinite(x).any() for x in jax.tree.leaves(trials)):
             raise ValueError("`prior_transform` gave no finite value at any point that was tried.")
         continuous = jax.tree.map(_is_continuous, trials)
-        return cls(transform=function, continuous=continuous, dimension=size, names=names, fixed={})
+        return cls(transform=function, continuous=continuous, dimension=size, names=names)
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        return {}
 
     def zeros(self) -> PyTree:
         return np.zeros(self.dimension)
@@ -79,7 +85,7 @@ class Cube(AbstractJoint):
         log_base = jnp.where(jnp.all(jnp.isfinite(flatten(value))), log_normal(z), jnp.nan)
         return Placed(value, log_base, jnp.zeros_like(log_base))
 
-    def with_periodic(self, periodic: Any) -> tuple[AbstractJoint, PyTree]:
+    def with_periodic(self, periodic: Any) -> tuple["Cube", PyTree]:
         given = np.asarray(periodic)
         if given.dtype == bool:
             return self, broadcast_like(given, self.zeros(), "periodic") != 0
@@ -90,6 +96,42 @@ class Cube(AbstractJoint):
                 f"a flag for each; got {periodic!r}."
             )
         return self, np.isin(places, given)
+
+    def supports(self, periodic: Bool[np.ndarray, " d"] | None) -> tuple[Support, ...]:
+        """The parameters that wrap: each runs from wall to wall with one periodic coordinate.
+
+        One whose walls move with another coordinate has no period, and a cosine needs none.
+        """
+        if periodic is None:
+            return ()
+        others = np.random.default_rng(0).normal(size=(2, 1, 1, self.dimension))
+        is_moved = np.eye(self.dimension, dtype=bool)[periodic, None]
+        z = np.where(is_moved, np.array(_FACES)[:, None], others)
+        if (values := self._at(z.reshape(-1, self.dimension))) is None:
+            return ()
+        found = []
+        for name, leaf in zip(leaf_names(values), jax.tree.leaves(values), strict=True):
+            x, again = leaf.reshape(*z.shape[:3], *leaf.shape[1:])
+            with np.errstate(invalid="ignore"):
+                low, high = x[:, :2].min(1), x[:, :2].max(1)
+                drift = np.abs(x[:, :2] - x[:, 2:]).max(1)
+                span = np.where(np.isfinite(high - low), high - low, 0)
+            wraps = (drift < _NEAR_WALL * span) & (x == again).all(1)
+            if wraps.any():
+                walls = np.where(wraps, low, -np.inf).max(0), np.where(wraps, high, np.inf).min(0)
+                found.append(support_of(name, leaf.shape[1:], walls, wraps.any(0)))
+        return tuple(found)
+
+    def _at(self, z: Float[np.ndarray, "n d"]) -> PyTree:
+        """The parameters in NumPy, even under `jit`; None if they depend on a traced value."""
+        if isinstance(host := self.transform, _OnHost):
+            with np.errstate(all="ignore"):
+                return host.space.unflatten(host(z))
+        traced = jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError
+        with contextlib.suppress(*traced), jax.core.eval_context():
+            values = jax.jit(jax.vmap(lambda z: self.place(z).value))(z.astype(float_dtype()))
+            return jax.tree.map(np.asarray, values)
+        return None
 
     def rounding(self, z: Array, value: PyTree) -> tuple[Array, Array]:
         """Floats thin out near u = 1 and end near 0, so the cube cannot reach a far tail."""
@@ -201,8 +243,7 @@ class _OnHost:
         return chosen, host.space.unflatten(trials), _names(first)
 
     def _gives(self, z: np.ndarray, trials: np.ndarray) -> bool:
-        with contextlib.suppress(Exception), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
             # A batch as long as a point is where axes are most easily confused.
             sizes = len(z), z.shape[1], 1
             return all(np.allclose(self(z[:n]), trials[:n], 1e-12, 0, True) for n in sizes)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro import distributions
-from numpyro.distributions import biject_to, constraints, transforms
+from numpyro.distributions import Distribution, biject_to, transforms
 
 from ..._base.programs import bookkeeping
 from ..._base.staging import is_eager
 from ..._base.trees import float_dtype, is_traced
 from ..._target.agreement import NUM_DRAWS, compare_with_draws
+from ..numpyro.site import innermost
 from .priors import AbstractPrior, Flat, Placed, inside, like
 
 _PILOT_DRAWS = 1024
@@ -23,7 +24,7 @@ _LEVELS = (0.023, 0.5, 0.977)
 _MOST_PILED = 0.005
 
 
-def read_numpyro(distribution: Any) -> AbstractPrior | None:
+def read_numpyro(distribution: Distribution) -> AbstractPrior | None:
     """None if the distribution is discrete, or has no map to its support."""
     core = _core(distribution)
     improper = distributions.ImproperUniform | distributions.MaskedDistribution | distributions.Unit
@@ -32,7 +33,7 @@ def read_numpyro(distribution: Any) -> AbstractPrior | None:
     if distribution.is_discrete or isinstance(core, distributions.Delta):
         return None
     if isinstance(core, distributions.Uniform):
-        return _interval(distribution)
+        return Flat(*_walls(distribution))
     try:
         prior = _Standardised(distribution, *_measure(distribution))
     except NotImplementedError:
@@ -45,13 +46,13 @@ def read_numpyro(distribution: Any) -> AbstractPrior | None:
     return prior
 
 
-def _core(distribution: Any) -> Any:
+def _core(distribution: Distribution) -> Any:
     while isinstance(distribution, distributions.Independent | distributions.ExpandedDistribution):
         distribution = distribution.base_dist
     return distribution
 
 
-def _unwrapped(distribution: Any) -> tuple[Any, list[Any]]:
+def _unwrapped(distribution: Distribution) -> tuple[Any, list[Any]]:
     """A distribution whose `support` can be trusted, and the transforms that lead on from it.
 
     That of a `TransformedDistribution` is all that its last transform could reach from anywhere.
@@ -63,19 +64,17 @@ def _unwrapped(distribution: Any) -> tuple[Any, list[Any]]:
     return base, [*earlier, *core.transforms]
 
 
-def _bijection(distribution: Any) -> Any:
+def _bijection(distribution: Distribution) -> Any:
     base, steps = _unwrapped(distribution)
     onto = biject_to(base.support)
     return transforms.ComposeTransform([onto, *steps]) if steps else onto
 
 
-def _walls(distribution: Any) -> tuple[Array, Array]:
+def _walls(distribution: Distribution) -> tuple[Array, Array]:
     base, steps = _unwrapped(distribution)
     if any(step.domain.event_dim or step.codomain.event_dim for step in steps):
         base, steps = distribution, []
-    support = base.support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
+    support = innermost(base.support)
     walls = getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
     low, high = (jnp.broadcast_to(jnp.asarray(x, float), distribution.shape()) for x in walls)
     for step in steps:
@@ -86,15 +85,11 @@ def _walls(distribution: Any) -> tuple[Array, Array]:
     return low, high
 
 
-def _interval(distribution: Any) -> Flat:
-    return Flat(*_walls(distribution))
-
-
 @bookkeeping
-def _measure(distribution: Any) -> tuple[Array, Array, Array]:
+def _measure(distribution: Distribution) -> tuple[Array, Array, Array]:
     """The centre and scale of the unbounded draws, and which elements of a draw vary."""
     draws = distribution.sample(jax.random.key(0, impl="threefry2x32"), (_PILOT_DRAWS,))
-    draws = draws.astype(float_dtype())
+    draws = jnp.asarray(draws, float_dtype())
     free = jax.vmap(_bijection(distribution).inv)(draws)
     free = jnp.where(jnp.isfinite(free), free, jnp.nan)
     low, centre, high = jnp.nanquantile(free, jnp.array(_LEVELS), axis=0)
@@ -104,12 +99,14 @@ def _measure(distribution: Any) -> tuple[Array, Array, Array]:
     return centre, jnp.where(scale > 0, scale, 1), varying
 
 
-def _log_prob(distribution: Any, x: Array) -> Array:
+def _log_prob(distribution: Distribution, x: Array) -> Array:
     return jnp.sum(distribution.log_prob(x)).astype(x.dtype)
 
 
 class _Standardised(AbstractPrior):
-    distribution: Any
+    """x = b(centre + scale z), for NumPyro's bijection b onto the support."""
+
+    distribution: Distribution
     centre: Array
     scale: Array
     is_varying: Array
@@ -121,10 +118,8 @@ class _Standardised(AbstractPrior):
     def varying(self) -> Array:
         return self.is_varying
 
-    def on_circle(self) -> AbstractPrior | None:
-        flat = _interval(self.distribution)
-        is_bounded = jnp.all(jnp.isfinite(flat.high - flat.low))
-        return _Reweighted(self.distribution, flat) if is_bounded else None
+    def on_circle(self) -> AbstractPrior:
+        return _Reweighted(*_walls(self.distribution), self.distribution)
 
     def place(self, z: Array) -> Placed:
         centre, scale = like(z, self.centre, self.scale)
@@ -151,7 +146,7 @@ def _differs_from_its_draws(prior: _Standardised) -> bool:
 def _draw(prior: _Standardised) -> Array:
     draws = prior.distribution.sample(jax.random.key(1, impl="threefry2x32"), (NUM_DRAWS,))
     inverse = _bijection(prior.distribution).inv
-    return jax.vmap(lambda x: (inverse(x) - prior.centre) / prior.scale)(draws.astype(float))
+    return jax.vmap(lambda x: (inverse(x) - prior.centre) / prior.scale)(jnp.asarray(draws, float))
 
 
 @bookkeeping
@@ -159,20 +154,12 @@ def _log_bases(prior: _Standardised, z: Any) -> Array:
     return jax.vmap(prior.place)(z).log_base
 
 
-class _Reweighted(AbstractPrior):
+class _Reweighted(Flat):
     """A prior on an interval by way of the uniform one, whose map has no cut on a circle."""
 
-    distribution: Any
-    flat: Flat
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.flat.shape
-
-    def on_circle(self) -> AbstractPrior:
-        return self
+    distribution: Distribution
 
     def place(self, z: Array) -> Placed:
-        x, log_base, log_flat = self.flat.place(z)
+        x, log_base, log_flat = super().place(z)
         log_prior = _log_prob(self.distribution, x)
         return Placed(x, log_base + log_prior - log_flat, log_prior)

@@ -5,6 +5,7 @@ The sampler then sees the same easy prior whatever the user's is, with no walls.
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,12 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
-from jaxtyping import Array, Float, PyTree
-
-from ..._base.arrays import matmul
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 # Within this many sds of the middle, a uniform value is measured from there and not from a wall.
 _MIDDLE = 0.7
+# The step of a forward difference, in prior sds. A gradient only steers proposals, so it may be
+# rough, and a step this long bears the noise of a quantile that is found by iteration.
+_STEP = 1e-6
+
+Rows = Callable[[Float[np.ndarray, "n k"]], np.ndarray]
 
 
 class Placed(NamedTuple):
@@ -40,9 +44,13 @@ class AbstractPrior(eqx.Module):
     def place(self, z: Array) -> Placed:
         """The value is strictly inside the support, unless `log_base` is -inf."""
 
-    def on_circle(self) -> "AbstractPrior | None":
-        """This prior with z = ±∞ at the ends of an interval; None if it has no such ends."""
-        return None
+    def ends(self) -> tuple[Any, ...]:
+        """The two ends of the interval on which each element lies, whatever the others are."""
+        return -np.inf, np.inf
+
+    def on_circle(self) -> "AbstractPrior":
+        """This prior in a form whose density in Φ(z) has no gap where its finite `ends` meet."""
+        return self
 
     def varying(self) -> Any:
         """Which elements of the value are not constants."""
@@ -53,11 +61,11 @@ def log_normal(z: Array) -> Float[Array, ""]:
     return -0.5 * jnp.sum(z**2 + math.log(2 * math.pi))
 
 
-def like(z: Array, *parameters: Any) -> tuple[Array, ...]:
+def like(z: Array, *parameters: ArrayLike) -> tuple[Array, ...]:
     return tuple(jnp.asarray(parameter).astype(z.dtype) for parameter in parameters)
 
 
-def inside(x: Array, low: Any, high: Any) -> Array:
+def inside(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """Rounding and overflow would otherwise reach a wall, where a likelihood may fail."""
     tiny = float(jnp.finfo(x.dtype).tiny)
     low, high = (jnp.broadcast_to(wall, x.shape) for wall in like(x, low, high))
@@ -66,20 +74,21 @@ def inside(x: Array, low: Any, high: Any) -> Array:
     return jnp.clip(x, floor, jnp.minimum(jnp.nextafter(high, -jnp.inf), high - tiny))
 
 
-class Gaussian(AbstractPrior):
-    loc: Array | np.ndarray
-    scale: Array | np.ndarray
+def flatten(tree: PyTree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.loc.shape
 
-    def place(self, z: Array) -> Placed:
-        loc, scale = like(z, self.loc, self.scale)
-        return Placed(loc + scale * z, log_normal(z), log_normal(z) - jnp.sum(jnp.log(scale)))
+def rounding_of(value: PyTree, varying: PyTree) -> tuple[Array, Array]:
+    """Values with their spacing as floats, or with none where they are not `varying`."""
+    steps = jax.tree.map(
+        lambda x, on: jnp.where(on, float(jnp.finfo(x.dtype).eps) * jnp.abs(x), 0), value, varying
+    )
+    return flatten(value), flatten(steps)
 
 
 class Flat(AbstractPrior):
+    """x = low + (high − low) Φ(z), computed from the nearest of the walls and the middle."""
+
     low: Array | np.ndarray
     high: Array | np.ndarray
 
@@ -87,8 +96,8 @@ class Flat(AbstractPrior):
     def shape(self) -> tuple[int, ...]:
         return self.low.shape
 
-    def on_circle(self) -> AbstractPrior:
-        return self
+    def ends(self) -> tuple[Any, ...]:
+        return self.low, self.high
 
     def place(self, z: Array) -> Placed:
         low, high = like(z, self.low, self.high)
@@ -99,73 +108,49 @@ class Flat(AbstractPrior):
         return Placed(inside(x, low, high), log_normal(z), -jnp.sum(jnp.log(high - low)))
 
 
-class Exponentiated(AbstractPrior):
-    """A value between `low` and `high` whose logarithm has the prior `exponent`."""
+def call_on_host(
+    function: Rows, z: Float[Array, " k"], shape: tuple[int, ...], elementwise: bool
+) -> Array:
+    """A map written in NumPy, as a JAX function with a derivative by forward differences.
 
-    exponent: AbstractPrior
-    low: np.ndarray
-    high: np.ndarray
+    `function` maps float64 rows like z to arrays of this shape, a whole `vmap` at a time. If it is
+    `elementwise`, its last axis is z's, and one difference gives all the slopes.
+    """
+    dtype = z.dtype
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.exponent.shape
+    def slopes(rows: np.ndarray) -> np.ndarray:
+        size = rows.shape[1]
+        steps = _STEP * (np.ones((1, size)) if elementwise else np.eye(size))
+        base = function(rows)
+        found = np.stack([function(rows + step) - base for step in steps], axis=-1) / _STEP
+        return np.where(np.abs(found) <= np.finfo(dtype).max, found, 0)
 
-    def on_circle(self) -> AbstractPrior | None:
-        return self.exponent.on_circle() and self
+    def call(work: Rows, z: Array, shape: tuple[int, ...]) -> Array:
+        def on_batch(words: Array) -> np.ndarray:
+            batch = np.asarray(words, order="C").view(dtype)
+            rows = batch.reshape(-1, batch.shape[-1]).astype(np.float64)
+            # Padding and rejections make many rows alike, and a climb that fails leaves NaNs.
+            rows, places = np.unique(np.nan_to_num(rows), axis=0, return_inverse=True)
+            with np.errstate(all="ignore"):
+                found = np.ascontiguousarray(work(rows)[places.ravel()], dtype)
+            return found.reshape(*batch.shape[:-1], -1).view(np.uint32)
 
-    def place(self, z: Array) -> Placed:
-        y, log_base, log_prior = self.exponent.place(z)
-        x = jnp.exp(jnp.minimum(y, math.log(jnp.finfo(z.dtype).max) - 1))
-        return Placed(inside(x, self.low, self.high), log_base, log_prior - jnp.sum(y))
+        # A callback's thread knows nothing of `with jax.enable_x64()`, and would round floats.
+        like = jax.ShapeDtypeStruct((math.prod(shape) * dtype.itemsize // 4,), np.uint32)
+        words = jax.pure_callback(on_batch, like, z.view(np.uint32), vmap_method="expand_dims")
+        return words.view(dtype).reshape(shape)
 
+    @jax.custom_jvp
+    def mapped(z: Array) -> Array:
+        return call(function, z, shape)
 
-class Correlated(AbstractPrior):
-    """`loc + factor @ y`, for a triangular factor and a vector y with the prior `spherical`."""
+    @mapped.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        (z,), (dz,) = primals, tangents
+        # A Hessian thus leaves out the map's own curvature, as Gauss-Newton's does.
+        found = call(slopes, jax.lax.stop_gradient(z), (*shape, 1 if elementwise else len(z)))
+        if elementwise:
+            return mapped(z), found[..., 0] * jnp.broadcast_to(dz, shape)
+        return mapped(z), jnp.sum(found * jnp.broadcast_to(dz, found.shape), axis=-1)
 
-    spherical: AbstractPrior
-    loc: np.ndarray
-    factor: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.spherical.shape
-
-    def place(self, z: Array) -> Placed:
-        y, log_base, log_prior = self.spherical.place(z)
-        loc, factor = like(z, self.loc, self.factor)
-        log_volume = jnp.sum(jnp.log(jnp.diag(factor)))
-        return Placed(loc + matmul(factor, y), log_base, log_prior - log_volume)
-
-
-class SphericalT(AbstractPrior):
-    """Given those before it, element i is a scaled t with df + i degrees of freedom: `parts[i]`."""
-
-    parts: AbstractPrior
-    degrees: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.parts.shape
-
-    def place(self, z: Array) -> Placed:
-        t, log_base, log_prior = self.parts.place(z)
-        (degrees,) = like(z, self.degrees)
-        growth = jnp.cumsum(jnp.log1p(t[:-1] ** 2 / degrees[:-1]))
-        log_scales = (jnp.log(degrees[0] / degrees) + jnp.pad(growth, (1, 0))) / 2
-        return Placed(t * jnp.exp(log_scales), log_base, log_prior - jnp.sum(log_scales))
-
-
-class BrokenStick(AbstractPrior):
-    """A point of the simplex, whose elements each take a share of what those before have left."""
-
-    shares: AbstractPrior
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.shares.shape
-
-    def place(self, z: Array) -> Placed:
-        shares, log_base, log_prior = self.shares.place(z)
-        log_left = jnp.pad(jnp.cumsum(jnp.log1p(-shares)), (1, 0))
-        x = jnp.exp(log_left) * jnp.pad(shares, (0, 1), constant_values=1)
-        return Placed(inside(x, 0, 1), log_base, log_prior - jnp.sum(log_left[:-1]))
+    return mapped(z)

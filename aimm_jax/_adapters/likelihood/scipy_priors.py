@@ -14,18 +14,8 @@ from jaxtyping import Array, Float
 from scipy import integrate, special, stats
 from scipy.stats import sampling
 
-from .host import call_on_host
-from .priors import (
-    AbstractPrior,
-    BrokenStick,
-    Correlated,
-    Exponentiated,
-    Flat,
-    Gaussian,
-    Placed,
-    SphericalT,
-    inside,
-)
+from ..._base.arrays import matmul
+from .priors import AbstractPrior, Flat, Placed, call_on_host, inside, like, log_normal
 
 # Quantiles serve out to this many sds. Many of SciPy's lose their digits soon after, and all fail
 # at 38, so beyond it the map goes straight on and the density makes up the difference.
@@ -72,15 +62,17 @@ def _read_frozen(frozen: Any) -> AbstractPrior:
         frozen = stats.vonmises_line(*frozen.args, **frozen.kwds)
     low, high = _walls(frozen)
     if family is type(stats.norm):
-        return Gaussian(np.asarray(frozen.mean()), np.asarray(frozen.std()))
+        return _Gaussian(np.asarray(frozen.mean()), np.asarray(frozen.std()))
     if family is type(stats.uniform):
         return Flat(low, high)
     if family is type(stats.lognorm) and np.all(low == 0):
         loc, above = np.log(frozen.median()), np.log(frozen.ppf(special.ndtr(1)))
-        return Exponentiated(Gaussian(np.asarray(loc), np.asarray(above - loc)), low, high)
+        exponent = _Gaussian(np.asarray(loc), np.asarray(above - loc))
+        return _Mapped(exponent, _exponential, (low, high))
     is_shifted = len(frozen.args) > 2 or "loc" in frozen.kwds
     if family is type(stats.loguniform) and not is_shifted:
-        return Exponentiated(Flat(np.asarray(np.log(low)), np.asarray(np.log(high))), low, high)
+        exponent = Flat(np.asarray(np.log(low)), np.asarray(np.log(high)))
+        return _Mapped(exponent, _exponential, (low, high))
     if not family.__module__.startswith("scipy.") and not low.shape:
         _require_agreement(frozen, float(low), float(high))
     if searches_for_quantiles(family) and not low.shape and (ppf := _interpolated(frozen)):
@@ -109,8 +101,7 @@ def _require_agreement(frozen: Any, low: float, high: float) -> None:
 def _interpolated(frozen: Any) -> Function | None:
     """A fast quantile function, if one can be built that agrees with the distribution's `cdf`."""
     levels = special.ndtr(np.linspace(-_EDGE, _EDGE, 21))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         try:
             ppf = sampling.NumericalInversePolynomial(
                 frozen, center=float(frozen.median()), u_resolution=_AIMED_ERROR
@@ -123,21 +114,79 @@ def _interpolated(frozen: Any) -> Function | None:
 def _read_multivariate(frozen: Any) -> AbstractPrior | None:
     kind: Any = type(frozen)
     if kind is type(stats.multivariate_normal()):
-        standard = Gaussian(np.zeros(frozen.dim), np.ones(frozen.dim))
-        return Correlated(standard, frozen.mean, np.linalg.cholesky(frozen.cov))
+        standard = _Gaussian(np.zeros(frozen.dim), np.ones(frozen.dim))
+        return _Mapped(standard, _correlated, (frozen.mean, np.linalg.cholesky(frozen.cov)))
     if kind is type(stats.multivariate_t()):
         degrees = float(frozen.df) + np.arange(frozen.dim)
-        standard = SphericalT(_read_frozen(stats.t(degrees)), degrees)
-        return Correlated(standard, frozen.loc, np.linalg.cholesky(frozen.shape))
+        standard = _Mapped(_read_frozen(stats.t(degrees)), _spherical_t, (degrees,))
+        return _Mapped(standard, _correlated, (frozen.loc, np.linalg.cholesky(frozen.shape)))
     if kind is type(stats.dirichlet([1, 1])):
         alpha = np.asarray(frozen.alpha, float)
-        return BrokenStick(_read_frozen(stats.beta(alpha[:-1], np.cumsum(alpha[:0:-1])[::-1])))
+        shares = stats.beta(alpha[:-1], np.cumsum(alpha[:0:-1])[::-1])
+        return _Mapped(_read_frozen(shares), _broken_stick)
     return None
+
+
+class _Gaussian(AbstractPrior):
+    loc: Array | np.ndarray
+    scale: Array | np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.loc.shape
+
+    def place(self, z: Array) -> Placed:
+        loc, scale = like(z, self.loc, self.scale)
+        return Placed(loc + scale * z, log_normal(z), log_normal(z) - jnp.sum(jnp.log(scale)))
+
+
+class _Mapped(AbstractPrior):
+    """x = f(y), for y with the prior `base`. `function(y, *parameters)` gives x and log |dx/dy|."""
+
+    base: AbstractPrior
+    function: Callable[..., tuple[Array, Array]] = eqx.field(static=True)
+    parameters: tuple[np.ndarray, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.base.shape
+
+    def ends(self) -> tuple[Any, ...]:
+        return self.parameters if self.function is _exponential else super().ends()
+
+    def place(self, z: Array) -> Placed:
+        y, log_base, log_prior = self.base.place(z)
+        x, log_slope = self.function(y, *like(z, *self.parameters))
+        return Placed(x, log_base, log_prior - log_slope)
+
+
+def _exponential(y: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    x = jnp.exp(jnp.minimum(y, math.log(jnp.finfo(y.dtype).max) - 1))
+    return inside(x, low, high), jnp.sum(y)
+
+
+def _correlated(y: Array, loc: Array, factor: Array) -> tuple[Array, Array]:
+    """For a triangular factor."""
+    return loc + matmul(factor, y), jnp.sum(jnp.log(jnp.diag(factor)))
+
+
+def _spherical_t(t: Array, degrees: Array) -> tuple[Array, Array]:
+    """Given those before it, element i is a scaled t with df + i `degrees` of freedom."""
+    growth = jnp.cumsum(jnp.log1p(t[:-1] ** 2 / degrees[:-1]))
+    log_scales = (jnp.log(degrees[0] / degrees) + jnp.pad(growth, (1, 0))) / 2
+    return t * jnp.exp(log_scales), jnp.sum(log_scales)
+
+
+def _broken_stick(shares: Array) -> tuple[Array, Array]:
+    """A point of the simplex, whose elements each take a share of what those before have left."""
+    log_left = jnp.pad(jnp.cumsum(jnp.log1p(-shares)), (1, 0))
+    x = jnp.exp(log_left) * jnp.pad(shares, (0, 1), constant_values=1)
+    return inside(x, 0, 1), jnp.sum(log_left[:-1])
 
 
 @dataclasses.dataclass(eq=False)
 class _Quantiles:
-    """The map from z for independent elements, on the host."""
+    """x = F⁻¹(Φ(z)) for independent elements, on the host."""
 
     ppf: Function
     isf: Function
@@ -184,8 +233,8 @@ class _ByQuantiles(AbstractPrior):
     def shape(self) -> tuple[int, ...]:
         return self.quantiles.low.shape
 
-    def on_circle(self) -> AbstractPrior | None:
-        return self if np.all(np.isfinite(self.quantiles.high - self.quantiles.low)) else None
+    def ends(self) -> tuple[Any, ...]:
+        return self.quantiles.low, self.quantiles.high
 
     def place(self, z: Array) -> Placed:
         z, quantiles = z.ravel(), self.quantiles

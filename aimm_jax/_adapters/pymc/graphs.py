@@ -1,39 +1,59 @@
 """Parts of a model's graph as functions of its values and data, in NumPy and in JAX."""
 
-# PyTensor does not mark its public names as exports.
-# pyright: reportPrivateImportUsage=false
+# PyTensor does not mark its public names as exports, and types each variable's `owner` as optional.
+# pyright: reportPrivateImportUsage=false, reportOptionalMemberAccess=false
 
 import dataclasses
 import functools
 import hashlib
 import importlib
+import math
 import pickle
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
+from jax.scipy import special
+from jaxtyping import Array
+from pymc.distributions import dist_math, multivariate
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import JAX, Mode, get_default_mode
-from pytensor.graph import Constant, FunctionGraph, ancestors, clone_replace, vectorize_graph
+from pytensor.graph import (
+    Apply,
+    Constant,
+    FunctionGraph,
+    Op,
+    Variable,
+    ancestors,
+    clone_replace,
+    vectorize_graph,
+)
 from pytensor.graph.op import HasInnerGraph
 from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.scalar.math import Erfcinv, Erfcx
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import All
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from . import ops
-from .internals import NO_RAISING, wraps_function
-from .slopes import gate_branches
+from ..._base.programs import bookkeeping
 
 Values = Mapping[str, Any]
 Data = Sequence[Any]
+Shapes = dict[str, tuple[int, ...]]
 Traced = Callable[[Values, Data], dict[str, Any]]
+Form = Callable[[Array], Array]
 
+# Under this rewrite an invalid parameter gives a density of zero, as in PyMC's own samplers.
+NO_RAISING = "local_check_parameter_to_ninf_switch"
 _MODES: dict[str, Callable[[], Any]] = {
     # Ready at once, but without the rewrites that make a density stable in its tails.
     "plain": lambda: Mode("py", "fast_compile"),
@@ -41,9 +61,11 @@ _MODES: dict[str, Callable[[], Any]] = {
     # What PyMC's own samplers run, which takes seconds to compile.
     "native": get_default_mode,
 }
+# Where x² passes this share of the largest exponent, these terms of erfcx's series have all digits.
+_FAR, _TERMS = 0.8, 7
 
 
-def is_generator(variable: Any) -> bool:
+def is_generator(variable: Variable) -> bool:
     return isinstance(variable.type, RandomType)
 
 
@@ -52,45 +74,44 @@ def as_tensor(variable: Any) -> Any:
     return variable.values if hasattr(variable.type, "dims") else variable
 
 
-def like(tensor: Any, variable: Any) -> Any:
+def _like(tensor: Any, variable: Any) -> Any:
     """The inverse of `as_tensor`."""
     if not hasattr(variable.type, "dims"):
         return tensor
     return importlib.import_module("pytensor.xtensor").as_xtensor(tensor, dims=variable.type.dims)
 
 
-def find_data(graphs: Sequence[Any]) -> list[Any]:
-    return [v for v in ancestors(graphs) if isinstance(v, SharedVariable) and not is_generator(v)]
-
-
-def layout_of(value: Any) -> int | tuple[int, ...]:
+def layout_of(value: np.ndarray) -> int | tuple[int, ...]:
     """An integer scalar may be a size, such as the length of a dim, which JAX must know."""
     return int(value) if value.ndim == 0 and value.dtype.kind in "iu" else value.shape
 
 
-def scalar_op(variable: Any) -> Any:
+def scalar_op(variable: Variable) -> Any:
     return getattr(variable.owner and variable.owner.op, "scalar_op", None)
 
 
-def is_foreign(op: Any) -> bool:
+def is_foreign(op: Op) -> bool:
     return type(op).__module__.split(".")[0] not in ("pymc", "pytensor")
 
 
-def runs_users_code(graphs: Sequence[Any]) -> bool:
+def runs_users_code(graphs: Sequence[Variable]) -> bool:
     """Whether an operation may read what no fingerprint shows, such as its own attributes."""
 
-    def runs(op: Any) -> bool:
+    def runs(op: Op) -> bool:
         if isinstance(op, HasInnerGraph):
             return runs_users_code(op.inner_outputs)
         if isinstance(op, Blockwise):
             return runs(op.core_op)
         # A variable's own operation only draws, and calls the user's function afresh for that.
-        return not isinstance(op, RandomVariable) and (is_foreign(op) or wraps_function(op))
+        if isinstance(op, RandomVariable):
+            return False
+        # `JAXOp` is from `pytensor.wrap_jax`, which older releases lack.
+        return is_foreign(op) or type(op).__name__ == "JAXOp"
 
     return any(runs(v.owner.op) for v in ancestors(graphs) if v.owner)
 
 
-def fingerprint(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> Hashable:
+def fingerprint(outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> Hashable:
     """Equal for graphs that compute the same from their shared variables, whoever built them."""
     variables = list(ancestors(outputs))
     places = {variable: i for i, variable in enumerate(variables)}
@@ -105,7 +126,7 @@ def fingerprint(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> Hashable:
     return tuple(map(describe, variables)), tuple(places.get(v) for v in (*outputs, *inputs))
 
 
-def _describe_op(op: Any) -> Hashable:
+def _describe_op(op: Op) -> Hashable:
     """PyMC builds an operation with an inner graph afresh each time that it builds a density."""
     if isinstance(op, HasInnerGraph):
         return type(op), getattr(op, "info", None), fingerprint(op.inner_outputs, op.inner_inputs)
@@ -130,7 +151,7 @@ class Scope:
         sizes = {values[name]: shapes[name] for name in values} | dict(layout)
         fresh = {variable: as_tensor(variable).type() for variable in sizes}
         replacements = {
-            v: like(
+            v: _like(
                 pt.constant(size, dtype=v.dtype)
                 if isinstance(size, int)
                 else pt.specify_shape(fresh[v], size),
@@ -185,6 +206,8 @@ class Graph:
     def evaluate(
         self, values: Values, data: Data, mode: str = "plain", rng: Any = None
     ) -> dict[str, np.ndarray]:
+        if not self.outputs:
+            return {}
         given = [*(values[name] for name in self.values), *data]
         pairs = zip(given, (*self.values.values(), *self.data), strict=True)
         arrays = [np.asarray(x, variable.dtype) for x, variable in pairs]
@@ -193,8 +216,8 @@ class Graph:
             results = self.compile(mode)(*arrays, *(rng.spawn(len(self.generators)) if rng else ()))
         return dict(zip(self.outputs, results, strict=True))
 
-    def only(self, name: str) -> "Graph":
-        return Graph({name: self.outputs[name]}, self.values, self.data, self.generators)
+    def only(self, *names: str) -> "Graph":
+        return Graph({n: self.outputs[n] for n in names}, self.values, self.data, self.generators)
 
     def batched(self) -> "Graph":
         """The graph with a leading axis on each of its values."""
@@ -213,9 +236,9 @@ class Graph:
         graph = FunctionGraph(inputs, list(self.outputs.values()), clone=True)
         rewriter: Any = JAX.including(NO_RAISING).excluding("fusion").optimizer
         rewriter.rewrite(graph)
-        gate_branches(graph)
-        ops.shield_checks(graph)
-        ops.substitute(graph)
+        _gate_branches(graph)
+        _shield_checks(graph)
+        _substitute(graph)
         # The constants become JAX arrays, which must not belong to a trace that is under way.
         with warnings.catch_warnings(), jax.core.eval_context():
             warnings.filterwarnings("ignore", "Skipping .* as JAX tracing would remove it")
@@ -223,8 +246,14 @@ class Graph:
             return jax.jit(jax_funcify(graph))
 
     def in_jax(self, values: Values, data: Data) -> dict[str, Any]:
+        if not self.outputs:
+            return {}
         results = self._translation(*(values[name] for name in self.values), *data)
         return dict(zip(self.outputs, results, strict=True))
+
+    @functools.cached_property
+    def compiled_in_jax(self) -> Traced:
+        return bookkeeping(self.in_jax)
 
     def obstacle(self, example: Values, data: Data) -> str | None:
         """What keeps the graph from running in JAX, if anything does."""
@@ -237,7 +266,7 @@ class Graph:
 
     def traceable(self, example: Values, data: Data, on_host: bool = False) -> Traced:
         """The graph in JAX, or as a call to the host if it is asked for or there is no choice."""
-        if not on_host and self.obstacle(example, data) is None:
+        if not self.outputs or (not on_host and self.obstacle(example, data) is None):
             return self.in_jax
         if "callback" not in self._functions:
             shapes = jax.eval_shape(lambda x: x, self.evaluate(example, data, "native"))
@@ -249,3 +278,154 @@ class Graph:
             callback = functools.partial(jax.pure_callback, call, shapes, vmap_method="sequential")
             self._functions["callback"] = callback
         return self._functions["callback"]
+
+
+def is_constant(variable: Variable) -> bool:
+    """Whether it is computed from constants alone."""
+    return all(v.owner or isinstance(v, Constant) for v in ancestors([variable]))
+
+
+class InJax(Op):
+    """A JAX function as a node of our copy of a graph, with a result of the type `output`.
+
+    PyTensor's table of translations serves the whole process, so this is all that is added to it.
+    """
+
+    __props__ = ("function", "output")
+
+    def __init__(self, function: Callable[..., Array], output: Any) -> None:
+        self.function, self.output = function, output
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [self.output()])
+
+    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+        raise NotImplementedError
+
+    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
+        return False
+
+
+cast(Any, jax_funcify).register(InJax)(lambda op, **_: op.function)
+
+
+def _erfcx(x: Array) -> Array:
+    """JAX's own gives 0 in a narrow band, where erfc has underflowed and it still uses it."""
+    x = jnp.asarray(x, jnp.result_type(x, float))
+    is_far = x > math.sqrt(_FAR * math.log(jnp.finfo(x.dtype).max))
+    far, series = jnp.where(is_far, x, 1), 1.0
+    for k in range(_TERMS, 0, -1):
+        series = 1 - (k - 0.5) / far**2 * series
+    near = special.erfcx(jnp.where(is_far, 0, x))
+    return jnp.where(is_far, series / far / math.sqrt(math.pi), near)
+
+
+def _erfcinv(x: Array) -> Array:
+    return -special.ndtri(x / 2) / math.sqrt(2)
+
+
+def _is_definite(x: Array) -> Array:
+    return ~jnp.any(jnp.isnan(jnp.linalg.cholesky(x)), axis=(-2, -1))
+
+
+def _interpolation(spline: Any) -> Form:
+    """The spline of an `Interpolated` prior, which is linear and vanishes beyond its knots."""
+    knots, heights = spline.get_knots(), spline.get_coeffs()
+    if len(knots) != len(heights) or spline(knots[-1] + 1) != 0:
+        raise NotImplementedError("No JAX conversion for a spline other than `Interpolated`'s")
+    return lambda x: jnp.interp(x, knots, heights, left=0, right=0)
+
+
+def _form(op: Op) -> Form | None:
+    """Ours for an operation that PyTensor translates badly or not at all. It takes any batch.
+
+    For the first two, PyTensor would ask TensorFlow Probability.
+    """
+    core = getattr(op, "core_op", op)
+    if isinstance(op, Elemwise):
+        return {Erfcx: _erfcx, Erfcinv: _erfcinv}.get(type(op.scalar_op))
+    if isinstance(core, dist_math.SplineWrapper):
+        return _interpolation(core.spline)
+    # Only PyMC 5 has this operation.
+    return _is_definite if isinstance(core, getattr(multivariate, "PosDefMatrix", ())) else None
+
+
+def _substitute(graph: Any) -> None:
+    """Put our forms in place of their operations, in the graph and in copies of its inner ones."""
+    for node in graph.toposort():
+        if (form := _form(node.op)) is not None:
+            graph.replace(node.outputs[0], InJax(form, node.outputs[0].type)(*node.inputs))
+        elif isinstance(node.op, HasInnerGraph) and _needs_forms(node.op):
+            fresh = Apply(_with_forms(node.op), node.inputs, [x.type() for x in node.outputs])
+            graph.replace_all(list(zip(node.outputs, fresh.outputs, strict=True)))
+
+
+def _needs_forms(op: Any) -> bool:
+    inner = (node.op for node in op.fgraph.apply_nodes)
+    return any(_needs_forms(x) if isinstance(x, HasInnerGraph) else _form(x) for x in inner)
+
+
+def _with_forms(op: Any) -> Any:
+    """From PyTensor 3 on, an inner graph is frozen."""
+    if hasattr(op, "clone_with_inner_graph"):
+        _substitute(inner := op.fgraph.unfreeze())
+        return op.clone_with_inner_graph(inner)
+    _substitute((copy := op.clone()).fgraph)
+    return copy
+
+
+def _shield_checks(graph: Any) -> None:
+    """XLA sees that a check such as `exp(x) >= 0` always holds, and then takes seconds to work out
+    `all` of a batch of such rows while it compiles."""
+    for node in graph.toposort():
+        source = node.inputs[0].owner if isinstance(node.op, All) else None
+        if source is not None and isinstance(source.op, Elemwise):
+            barrier = InJax(jax.lax.optimization_barrier, node.inputs[0].type)
+            graph.change_node_input(node, 0, barrier(node.inputs[0]))
+
+
+def _gate_branches(graph: Any) -> None:
+    """Stop the gradient at all that enters the discarded branch of a switch between two formulas.
+
+    PyMC's densities lean on such switches: a normal's log cdf has a formula for each tail.
+    PyTensor's own gradient skips the discarded branch, where JAX's would make 0 × ∞.
+    """
+    for switch in graph.toposort():
+        if not isinstance(scalar_op(switch.outputs[0]), ps.Switch):
+            continue
+        # The usual switch only cuts a density off, and what it discards has no use for a gradient.
+        if any(isinstance(x, Constant) for x in switch.inputs):
+            continue
+        for slot, gate in ((1, _if_true), (2, _if_false)):
+            branch = _branch(graph, switch, slot)
+            for node in branch:
+                for i, x in enumerate(node.inputs):
+                    varies = x.dtype.startswith("float") and not isinstance(x, Constant)
+                    if varies and x.owner not in branch:
+                        graph.change_node_input(node, i, InJax(gate, x.type)(switch.inputs[0], x))
+
+
+def _branch(graph: FunctionGraph, switch: Any, slot: int) -> dict[Any, None]:
+    """The elementwise nodes that feed nothing but this input of the switch, in a fixed order."""
+    branch: dict[Any, None] = {}
+    waiting = [switch.inputs[slot]]
+    while waiting:
+        variable = waiting.pop()
+        node = variable.owner
+        if node is None or node in branch or not isinstance(node.op, Elemwise | InJax):
+            continue
+        if all(
+            user in branch or (user, i) == (switch, slot) for user, i in graph.clients[variable]
+        ):
+            branch[node] = None
+            waiting += node.inputs
+    return branch
+
+
+def _if_true(condition: Any, x: Any) -> Any:
+    """`x`, with a slope only where the condition holds."""
+    return jnp.where(jnp.asarray(condition, bool), x, jax.lax.stop_gradient(x))
+
+
+def _if_false(condition: Any, x: Any) -> Any:
+    return _if_true(~jnp.asarray(condition, bool), x)

@@ -100,6 +100,30 @@ def test_periodic_takes_indices_or_flags(periodic):
     assert model(in_place, periodic=periodic).periodic.tolist() == [False, True]
 
 
+def angles(u, xp=np):
+    """Of these only the first two have a period: the rest have no cut, or no fixed walls."""
+    turn = 2 * np.pi * u[0]
+    wrapping = {"turn": turn, "pair": xp.stack([u[1], 1 - 3 * u[0]])}
+    return wrapping | {"sine": xp.sin(turn), "shifted": turn + u[1], "open": xp.log(u[0])}
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_parameter_wraps_if_it_runs_between_two_walls_with_a_periodic_coordinate(xp):
+    pair, turn = model(lambda u: angles(u, xp), periodic=[0]).labels.supports
+    assert (pair[0], pair[3], turn[0], turn[3]) == ("pair", (False, True), "turn", (True,))
+    np.testing.assert_allclose(pair[1:3], [[-np.inf, -2], [np.inf, 1]])
+    np.testing.assert_allclose(turn[1:3], [[0], [2 * np.pi]], atol=1e-12)
+
+
+def test_under_jit_a_parameter_wraps_unless_its_walls_are_traced():
+    def supports(period):
+        return model(lambda u: period * u, periodic=[0]).labels.supports
+
+    assert jax.jit(lambda: len(supports(3.0)))() == 1
+    assert jax.jit(lambda period: len(supports(period)))(3.0) == 0
+    assert not jax.vmap(lambda period: len(supports(period)))(jnp.ones(2)).any()
+
+
 def test_no_periodic_coordinate_leaves_no_bounds():
     assert model(in_place, periodic=[]).bounds is None
 

@@ -1,17 +1,28 @@
+"""Reading a model: its density and evidence, what is refused, and which arguments are data."""
+
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro import handlers, plate, sample
 from numpyro.contrib.control_flow import scan
+from numpyro.infer.reparam import LocScaleReparam
 from scipy import special, stats
+from scipy.stats import norm
 
 import aimm_jax as aimm
+from aimm_jax._adapters.numpyro import density
+from tests.adapters.numpyro.densities import assert_density, draw_at
 from tests.adapters.starts import agrees, assert_exact, integrals
+from tests.checks import KEY, assert_moments, target_of
 
 pytestmark = pytest.mark.usefixtures("lenient")
+
 
 Y = np.array([0.3, 1.1, -0.4])
 
@@ -266,3 +277,139 @@ def test_data_sets_under_vmap_in_float32(float32):
     result = jax.jit(jax.vmap(fit))(data)
     errors = np.asarray(result.log_evidence) - np.log([normal_evidence(y) for y in data])
     assert np.all(np.abs(errors) < 4 * np.asarray(result.log_evidence_error))
+
+
+def test_a_model_that_is_not_a_function_of_its_sites_is_refused():
+    rng = np.random.default_rng(0)
+
+    def model():
+        sample("y", dist.Normal(sample("x", dist.Normal())), obs=rng.normal())
+
+    with pytest.raises(ValueError, match=r"disagree, at \['y'\]"):
+        aimm.from_numpyro(model)
+
+
+def test_a_wrong_map_to_the_support_would_be_caught(monkeypatch):
+    monkeypatch.setattr(density, "bijection", lambda _: dist.transforms.SoftplusTransform())
+    with pytest.raises(ValueError, match=r"disagree, at \['x'\]"):
+        aimm.from_numpyro(lambda: sample("x", dist.Exponential()))
+
+
+def test_a_scaled_prior_is_taken_as_written_and_the_difference_from_nuts_is_named():
+    def model():
+        with handlers.scale(scale=2.0):
+            sample("rate", dist.Exponential())
+            sample("x", dist.Normal())
+
+    with pytest.warns(aimm.SamplingWarning, match="likelihood: 'rate' has a scaled prior[^;]*$"):
+        wrapped = aimm.from_numpyro(model)
+    assert not wrapped.labels.has_evidence
+    assert_density(
+        wrapped, lambda log_rate, x: log_rate - 2 * np.exp(log_rate) + 2 * norm.logpdf(x)
+    )
+
+
+def test_nan_among_the_observations_is_named():
+    def model(y):
+        sample("y", dist.Normal(sample("x", dist.Normal())), obs=y)
+
+    with pytest.raises(ValueError, match=r"\['y'\] hold NaN.*obs_mask"):
+        aimm.from_numpyro(model, np.array([1.0, np.nan]))
+
+
+def test_parameters_keep_their_initial_values():
+    def model():
+        numpyro.prng_key()
+        centre = numpyro.param("centre", lambda key: jax.numpy.full((), 3.0))
+        with handlers.reparam(config={"x": LocScaleReparam()}):
+            sample("x", dist.Normal(centre, numpyro.param("sd", 4.0)))
+
+    wrapped = aimm.from_numpyro(model)
+    assert_density(wrapped, norm(1.5, 2).logpdf)
+    np.testing.assert_allclose(draw_at(wrapped, 3.5)["x"], 7)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda: jax.random.normal(numpyro.prng_key()),
+        lambda: numpyro.param("offset", jax.random.normal),
+    ],
+)
+def test_a_density_that_reads_a_key_gets_the_one_that_nuts_gives_and_says_so(noise):
+    with pytest.warns(aimm.SamplingWarning, match="'x' depends on a random key"):
+        wrapped = aimm.from_numpyro(lambda: sample("x", dist.Normal(noise())))
+    assert_density(wrapped, norm(float(jax.random.normal(jax.random.key(0)))).logpdf)
+
+
+SIZES = np.array([0.3, 1.1, 2.4])
+
+
+def test_arrays_whose_values_set_sizes_are_compiled_in():
+    def model(group, y):
+        with plate("group", len(np.unique(group))):
+            mu = sample("mu", dist.Normal())
+        sample("y", dist.Normal(mu[group]), obs=y)
+
+    def program(y):
+        return jax.tree.structure(aimm.from_numpyro(model, group, y).args)
+
+    group = np.array([0, 1, 1])
+    first = program(SIZES)
+    assert first == program(SIZES + 1)
+    group[1] = 0
+    assert first != program(SIZES)
+
+
+def test_dates_are_centred_before_they_are_rounded(float32):
+    def model(time):
+        sample("y", dist.Normal(sample("x", dist.Normal())), obs=time - time[0])
+
+    model = aimm.from_numpyro(model, 1.7e9 + SIZES)
+    found = jax.jit(model.logdensity)({"x": jnp.zeros(())}, model.args)
+    np.testing.assert_allclose(found, norm.logpdf([0, *(SIZES - SIZES[0])]).sum(), rtol=1e-5)
+
+
+@dataclasses.dataclass
+class Holder:
+    y: np.ndarray
+
+
+@pytest.mark.parametrize(
+    ("hold", "column"),
+    [
+        (lambda y: pd.DataFrame({"y": y}), lambda table: table),
+        (lambda y: {"y": y}, lambda table: table),
+        (Holder, vars),
+    ],
+    ids=["DataFrame", "dict", "object"],
+)
+def test_data_edited_in_place_give_the_new_density(hold, column):
+    def model(data):
+        sample("y", dist.Normal(sample("x", dist.Normal())), obs=jnp.asarray(column(data)["y"]))
+
+    def at_zero(model):
+        return target_of(model.logdensity, model.start, model.args).evaluate(np.zeros((1, 1)))[0]
+
+    data = hold(SIZES.copy())
+    old = aimm.from_numpyro(model, data)
+    np.testing.assert_allclose(at_zero(old), norm.logpdf([0, *SIZES]).sum())
+    column(data)["y"] = np.log(SIZES)
+    new = aimm.from_numpyro(model, data)
+    found = at_zero(new)
+    np.testing.assert_allclose(found, norm.logpdf([0, *np.log(SIZES)]).sum())
+
+
+@pytest.mark.slow
+def test_a_run_after_an_edit_answers_for_the_new_table_and_refuses_the_old_checkpoint(tmp_path):
+    def model(table):
+        sample("y", dist.Normal(sample("x", dist.Normal())), obs=table["y"].to_numpy())
+
+    table, path = pd.DataFrame({"y": SIZES}), tmp_path / "run.npz"
+    before = aimm.from_numpyro(model, table)
+    assert_moments(aimm.sample(before, key=KEY, checkpoint=path).draws["x"], SIZES.sum() / 4, 0.5)
+    table["y"] = np.log(SIZES)
+    for wrapped in (before, aimm.from_numpyro(model, table)):
+        with pytest.raises(ValueError, match="belongs to another model"):
+            aimm.sample(wrapped, key=KEY, checkpoint=path)
+    assert_moments(aimm.sample(before, key=KEY).draws["x"], np.log(SIZES).sum() / 4, 0.5)

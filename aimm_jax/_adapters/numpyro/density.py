@@ -5,60 +5,56 @@ make *idle* rows count for nothing: masked rows of a latent site that nothing re
 that `obs_mask` leaves behind the observed values. NumPyro gives them a flat density.
 """
 
+import functools
 import math
-import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from numpyro import handlers
 from numpyro.infer.util import log_density, potential_energy
 from numpyro.primitives import Messenger
 
 from ..._base.optional import require
+from ..._base.programs import bookkeeping, compiled
 from ..._base.staging import Partitioned
-from ..._base.trees import float_dtype
-from ..prior import AbstractSites, Flags, Position, draw_stand_in, log_stand_in
-from .angles import OneTurn
-from .outside import outside
-from .private import circular_factor, is_scanned, own_name, scan_step
+from ..._base.traced import Traced
+from ..._base.traced import trace as trace_afresh
+from ..shared import STAND_IN_SCALE, Position
 from .site import (
     Rows,
     Site,
     Trace,
+    Values,
     bijection,
     by_row,
-    is_continuous,
+    circular_factor,
     is_discrete,
     is_latent,
     latent_values,
     log_jacobian,
     num_values,
+    outside,
+    own_name,
     rows_of,
+    scan_step,
     shape_of,
 )
 
-Values = dict[str, Array]
-# Draws a site that has no sampler, on the unconstrained scale.
-Drawer = Callable[[Site, PRNGKeyArray], Array]
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# A model has about four programs that check it, and a user seldom goes back more than 16 models.
+_KEPT = 64
 
 
-def stand_in(site: Site, key: PRNGKeyArray) -> Array:
-    return draw_stand_in(key, bijection(site).inverse_shape(shape_of(site)))
-
-
-def _named_key(key: PRNGKeyArray, name: str) -> PRNGKeyArray:
-    return jax.random.fold_in(key, np.uint32(zlib.crc32(name.encode())))
-
-
-def site_key(key: PRNGKeyArray, site: Site) -> PRNGKeyArray:
-    """Not `handlers.seed`, which would yield to one inside the model."""
-    key, step = _named_key(key, site["name"]), None if is_scanned(site) else scan_step(site)
-    return key if step is None else jax.random.fold_in(key, step)
+def log_stand_in(value: Array) -> Array:
+    """The density of N(0, 2²), element by element."""
+    return jax.scipy.stats.norm.logpdf(value, scale=STAND_IN_SCALE)
 
 
 def _any_value(site: Site) -> Array:
@@ -79,26 +75,33 @@ class _Settled(Messenger):
             msg["fn"] = msg["fn"].mask(False)
 
 
-class _PriorsAlone(Messenger):
-    """Keeps the terms of the priors that the start draws from, unmasked and unscaled."""
+class _OneTurn(Messenger):
+    """`CircularReparam` repeats an angle's density along the line, with no finite integral.
 
-    def __init__(self, sites: "Sites", flags: Flags) -> None:
-        self.sites, self.flags = sites, flags
+    This gives each such angle a uniform prior on (−π, π), and takes its constant out of the factor.
+    """
+
+    def __init__(self, angles: tuple[str, ...]) -> None:
+        self.angles, self.constants = angles, {}
         super().__init__()
 
     def process_message(self, msg: Site) -> None:
         if msg["type"] != "sample":
             return
-        rows, used = rows_of(msg), False
-        if is_continuous(msg):
-            used = self.sites.drawn_rows(msg, self.flags).mask
-        elif is_discrete(msg):
-            used = self.sites.priors_read_discrete
-        msg["scale"], msg["intermediates"] = None, []
-        msg["fn"] = rows.bare.mask(used).to_event(msg["fn"].event_dim - rows.bare.event_dim)
+        if msg["name"] in self.angles:
+            bare, mask = rows_of(msg)
+            fn = dist.Uniform(-math.pi, math.pi).expand(bare.shape()).to_event(bare.event_dim)
+            size = math.prod(bare.event_shape)
+            self.constants[circular_factor(msg["name"])] = size * math.log(2 * math.pi)
+        elif msg["name"] in self.constants:
+            bare, mask = rows_of(msg)
+            fn = dist.Unit(bare.log_prob(msg["value"]) + self.constants[msg["name"]])
+        else:
+            return
+        msg["fn"] = fn.mask(mask)
 
 
-class Sites(AbstractSites):
+class Sites(eqx.Module):
     """A model with its data.
 
     A `free` dict has every continuous latent site, unconstrained and whole. A position differs in
@@ -108,8 +111,8 @@ class Sites(AbstractSites):
     Discrete latent sites are `summed` out, along axes from `enumeration_dim` leftward, or `unread`:
     no other site depends on them, so their probabilities sum to one. `kept` are a draw's sites.
     `angles` are the sites that `CircularReparam` made. `excused` are the faults of observations
-    that depend on a summed site. `edition` stands for the model's trace when it was read, and is
-    empty if any of its data are traced.
+    that depend on a summed site. `digest` stands for the model's trace when it was read: its code,
+    and every number that is not among its arguments. It is empty if any of the data are traced.
     """
 
     call: Partitioned
@@ -123,7 +126,11 @@ class Sites(AbstractSites):
     kept: tuple[str, ...] = eqx.field(static=True, default=())
     angles: tuple[str, ...] = eqx.field(static=True, default=())
     excused: frozenset[tuple[str, str]] = eqx.field(static=True, default=frozenset())
-    edition: tuple[bytes, ...] = eqx.field(static=True, default=())
+    digest: tuple[bytes, ...] = eqx.field(static=True, default=())
+
+    @property
+    def has_values(self) -> bool:
+        return bool(self.digest)
 
     @property
     def angle_factors(self) -> list[str | None]:
@@ -143,21 +150,25 @@ class Sites(AbstractSites):
             return _any_value(site) if is_unread else None
 
         model, (args, kwargs) = self.call.value
-        with _Settled(key, self.unread), handlers.condition(condition_fn=fix), OneTurn(self.angles):
+        with (
+            _Settled(key, self.unread),
+            handlers.condition(condition_fn=fix),
+            _OneTurn(self.angles),
+        ):
             model(*args, **kwargs)
 
     def enumerated(self) -> Callable[[], None]:
         funsor = _funsor()
         return funsor.enum(funsor.config_enumerate(self.run), self.enumeration_dim)
 
-    def at(self, free: Position, discrete: Values | None = None) -> Messenger:
-        """The model with its latent sites set. One that is not given is 0."""
+    def at(self, free: Values) -> Messenger:
+        """The model with its latent sites set, discrete ones too. One that is not given is 0."""
 
         def constrain(site: Site) -> Array | None:
             if not is_latent(site):
                 return None
             if is_discrete(site):
-                return (discrete or {}).get(site["name"], _any_value(site))
+                return free.get(site["name"], _any_value(site))
             onto = bijection(site)
             shape = onto.inverse_shape(shape_of(site))
             value = free[site["name"]] if site["name"] in free else jnp.zeros(shape)
@@ -166,8 +177,8 @@ class Sites(AbstractSites):
 
         return handlers.substitute(self.run, substitute_fn=constrain)
 
-    def trace(self, free: Position, discrete: Values | None = None) -> Trace:
-        return handlers.trace(self.at(free, discrete)).get_trace()
+    def trace(self, free: Values) -> Trace:
+        return handlers.trace(self.at(free)).get_trace()
 
     def trace_at(self, values: Values) -> Trace:
         """At constrained values."""
@@ -187,6 +198,7 @@ class Sites(AbstractSites):
         return jnp.asarray(joint(viewed, (), {}, values)[0])
 
     def evaluate(self, free: Position) -> tuple[Float[Array, ""], Trace]:
+        """The joint log density without Jacobians, and the model's trace."""
         value, trace = log_density(self.at(free), (), {}, {})
         return self.joint(latent_values(trace)) if self.summed else jnp.asarray(value), trace
 
@@ -196,6 +208,7 @@ class Sites(AbstractSites):
         return jnp.asarray(potential_energy(model, (), {}, free, enum=bool(self.summed)))
 
     def expand(self, position: Position) -> Position:
+        """The `free` dict of a position, with zeros in the idle rows."""
         free = dict(position)
         for name, shape, num_batch in self.shapes:
             if name in self.rows:
@@ -205,8 +218,9 @@ class Sites(AbstractSites):
                 free[name] = flat.reshape(shape)
         return free
 
-    def compact(self, free: Position) -> Position:
-        position = {name: x for name, x in free.items() if name not in self.rows}
+    def compact(self, free: Values) -> Position:
+        """The inverse of `expand`. It drops any summed site too."""
+        position = {n: x for n, x in free.items() if n not in (*self.rows, *self.summed)}
         for name, shape, num_batch in self.shapes:
             if len(self.rows.get(name, ())):
                 position[name] = free[name].reshape(-1, *shape[num_batch:])[self.rows[name]]
@@ -216,19 +230,13 @@ class Sites(AbstractSites):
         rows = rows_of(site)
         return rows if own_name(site) in self.idle else Rows(rows.bare, True)
 
-    def drawn_rows(self, site: Site, flags: Flags) -> Rows:
-        """Those that the start draws from the prior."""
-        bare, active = self.active_rows(site)
-        name = own_name(site)
-        return Rows(bare, active & jnp.asarray(flags[name]) if name in flags else False)
-
-    def _total(self, site: Site, free: Array, terms: Array) -> Array:
+    def total(self, site: Site, free: Array, terms: Array) -> Array:
         """The sum of `terms` over active rows, and of the stand-in over a position's idle rows."""
         idle = 0.0 if site["name"] in self.rows else by_row(site, log_stand_in(free))
         return jnp.sum(self.active_rows(site).select(site["value"], terms, idle))
 
     def log_jacobian(self, free: Position, trace: Trace) -> Float[Array, ""]:
-        terms = (self._total(trace[n], x, log_jacobian(trace[n], x)) for n, x in free.items())
+        terms = (self.total(trace[n], x, log_jacobian(trace[n], x)) for n, x in free.items())
         return jnp.asarray(sum(terms))
 
     def log_idle_values(self, trace: Trace) -> Float[Array, ""]:
@@ -241,6 +249,7 @@ class Sites(AbstractSites):
         return total
 
     def log_target(self, position: Position) -> Float[Array, ""]:
+        """log p(x, data) + log |dx/dy| at the position y, with the discrete sites summed out."""
         free = self.expand(position)
         total, trace = self.evaluate(free)
         total += self.log_jacobian(free, trace) - self.log_idle_values(trace)
@@ -257,59 +266,39 @@ class Sites(AbstractSites):
             same &= (jnp.count_nonzero(mask) == len(listed)) & jnp.all(mask[listed])
         return same
 
-    def simulate(self, key: PRNGKeyArray, flags: Flags, other: Drawer = stand_in) -> Values:
-        """A draw of the start: `free`, with the values of the summed sites."""
-
-        def draw(site: Site) -> Array | None:
-            if not is_latent(site):
-                return None
-            own, size = site_key(key, site), site["kwargs"]["sample_shape"]
-            if is_discrete(site):
-                return site["fn"].sample(own, size)
-            if site["name"] not in flags:
-                return bijection(site)(other(site, own))
-            rows = self.drawn_rows(site, flags)
-            value = rows.bare.sample(own, size)
-            return rows.select(value, value, bijection(site)(stand_in(site, own)))
-
-        def unconstrain(site: Site) -> Array:
-            if is_discrete(site):
-                return site["value"]
-            free = bijection(site).inv(site["value"]).astype(float_dtype())
-            # A mask around a `scan` shows only now.
-            idle = draw_stand_in(_named_key(key, f"idle rows of {site['name']}"), free.shape)
-            return self.active_rows(site).select(site["value"], free, idle)
-
-        trace = handlers.trace(handlers.substitute(self.run, substitute_fn=draw)).get_trace()
-        return {name: unconstrain(site) for name, site in trace.items() if is_latent(site)}
-
-    def separate(self, simulated: Values) -> tuple[Position, Values]:
-        free = {name: x for name, x in simulated.items() if name not in self.summed}
-        return free, {name: simulated[name] for name in self.summed}
-
-    def draw(self, key: PRNGKeyArray, flags: Flags) -> Position:
-        return self.compact(self.separate(self.simulate(key, flags))[0])
-
-    def log_start(self, position: Position, flags: Flags) -> Float[Array, ""]:
-        free = self.expand(position)
-        trace = self.trace(free)
-        view = _PriorsAlone(self, flags)
-        total = self.joint(latent_values(trace), view, self.priors_read_discrete)
-        for name, x in free.items():
-            site = trace[name]
-            terms = log_jacobian(site, x), by_row(site, log_stand_in(x))
-            total += self._total(site, x, jnp.where(flags.get(name, False), *terms))
-        return total
-
-    def log_jacobians(self, position: Position) -> dict[str, Array]:
-        free = self.expand(position)
-        trace = self.trace(free)
-        return {
-            name: self.active_rows(site).select(site["value"], log_jacobian(site, free[name]), 0.0)
-            for name, site in trace.items()
-            if name in position
-        }
-
 
 def _funsor() -> Any:
     return require("numpyro.contrib.funsor", "numpyro", "A discrete latent site")
+
+
+def of_sites(function: Callable[P, T], is_heavy: bool = False) -> Callable[P, T]:
+    """`jax.jit`, for a function of concrete `Sites`, whose `digest` says when to trace it again.
+
+    JAX's own cache would hold its copies of the model's NumPy arrays, and give those to every later
+    trace, whatever was edited since.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        like = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(jax.typeof, leaves))
+        traced = _trace(function, structure, like, jax.dtypes.canonicalize_dtype(float))
+        return (_run_heavy if is_heavy else _run)(traced, leaves)
+
+    return call
+
+
+@functools.lru_cache(_KEPT)
+def _trace(function: Callable[..., Any], structure: Any, like: tuple, precision: Any) -> Traced:
+    def flat(_: None, leaves: list[Any]) -> Any:
+        args, kwargs = structure.unflatten(leaves)
+        return function(*args, **kwargs)
+
+    return trace_afresh(flat, Partitioned(None), list(like))
+
+
+def _apply(traced: Traced, leaves: list[Any]) -> PyTree:
+    return traced(leaves)
+
+
+_run, _run_heavy = bookkeeping(_apply), compiled(_apply)

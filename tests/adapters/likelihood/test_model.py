@@ -2,6 +2,7 @@
 
 import multiprocessing
 
+import getdist
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 import aimm_jax as aimm
-from tests.checks import KEY, assert_evidence, assert_mean, assert_moments
+from tests.checks import ERRORS, KEY, assert_evidence, assert_mean, assert_moments
 
 # Under an exponential prior, this count puts the rate where the prior's tail is under 1e-400.
 COUNT, KAPPA = 2000, 10.0
@@ -143,3 +144,66 @@ def test_only_periodic_may_be_added_to_a_model():
     model = aimm.from_likelihood(lambda p: p["x"], {"x": stats.uniform()})
     with pytest.raises(ValueError, match="A model has its own"):
         aimm.sample(model, key=KEY, bounds=(0, 1))
+
+
+@pytest.mark.slow
+def test_a_black_box_has_its_prior_and_likelihood_apart_at_no_new_call(
+    tmp_path, monkeypatch, lenient
+):
+    monkeypatch.setattr(getdist, "cache_dir", None)
+    calls = []
+
+    def loglik(p):
+        calls.append(len(p["rate"]))
+        return 5 * np.log(p["rate"]) - p["days"] * p["rate"]
+
+    prior = {"rate": stats.gamma(2), "days": 3.0}
+    model = aimm.from_likelihood(aimm.black_box(loglik, vectorized=True), prior)
+    result = aimm.sample(model, key=KEY, num_draws=1000)
+    result.to_getdist().saveAsText(str(tmp_path / "fit"))
+    assert sum(calls) == result.num_evaluations
+    found = getdist.loadMCSamples(str(tmp_path / "fit"), no_cache=True)
+    rate = found["rate"]
+    np.testing.assert_allclose(found["log_prior"], stats.gamma(2).logpdf(rate), atol=1e-6)
+    np.testing.assert_allclose(found["log_likelihood"], 5 * np.log(rate) - 3 * rate, atol=1e-6)
+    np.testing.assert_allclose(found.loglikes, 4 * rate - 6 * np.log(rate), atol=1e-6)
+    assert found.getLower("rate") == 0 and abs(result.best["rate"] - 1.5) < 0.02
+
+
+def test_the_walls_are_those_of_either_library(lenient):
+    prior = {
+        "a": stats.uniform([0, 1], 2),
+        "shares": dist.Dirichlet(np.ones(3)),
+        "turn": dist.Uniform(0, 6),
+        "pair": stats.multivariate_normal(np.zeros(2)),
+    }
+    model = aimm.from_likelihood(lambda p: 0.0, prior).with_periodic(["turn"])
+    assert model.labels.supports == (
+        ("a", (0, 1), (2, 3), (False,)),
+        ("shares", (0,), (1,), (False,)),
+        ("turn", (0,), (6,), (True,)),
+    )
+
+
+def test_a_periodic_von_mises_of_scipys_wraps_within_its_one_turn():
+    model = aimm.from_likelihood(lambda p: 0.0, {"x": stats.vonmises(2, 1)}, periodic=["x"])
+    assert model.labels.supports == (("x", (1 - np.pi,), (1 + np.pi,), (True,)),)
+
+
+@pytest.mark.slow
+def test_a_periodic_coordinate_of_the_cube_has_a_circular_summary():
+    def loglik(x):
+        return KAPPA * jnp.cos(jnp.radians(x[0]))
+
+    model = aimm.from_likelihood(loglik, prior_transform=lambda u: 360 * u, dimension=1)
+    result = aimm.sample(model, key=KEY, periodic=[0], num_draws=2000)
+    assert_evidence(result, LOG_Z_ANGLE)
+    summary = result.summary()
+    assert "x[0]: the mean, sd and quantiles are circular" in summary
+    row = next(row for row in summary.splitlines() if row.lstrip().startswith("x[0]"))
+    mean, sd = map(float, row.split()[1:3])
+    exact = np.degrees(np.sqrt(-2 * np.log(MEAN_COSINE)))
+    error = exact / np.sqrt(float(result.ess[0]))
+    # The table rounds to a degree at worst. Along the line, the mean and the sd are both near 170.
+    assert max(min(mean, 360 - mean), abs(sd - exact)) < ERRORS * error + 0.5
+    assert float(result.mcse_mean[0]) < 2 * error

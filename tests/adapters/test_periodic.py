@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,13 +20,25 @@ pytestmark = pytest.mark.usefixtures("lenient")
 KAPPA, PI = 20.0, np.pi
 
 
-def in_numpyro(prior, *data):
+def humped(prior):
     def model(*data):
         w = numpyro.sample("w", prior(*data))
         numpyro.factor("hump", -KAPPA * jnp.cos(w).sum())
         numpyro.sample("size", dist.LogNormal())
 
-    return aimm.from_numpyro(model, *data)
+    return model
+
+
+def in_numpyro(prior, *data):
+    return aimm.from_numpyro(humped(prior), *data)
+
+
+UNIFORM = humped(lambda: dist.Uniform(-PI, PI))
+
+
+@functools.cache
+def uniform_fit():
+    return aimm.sample(aimm.from_numpyro(UNIFORM), key=KEY, periodic={"w": True})
 
 
 def in_pymc(prior, cos=pm.math.cos):
@@ -45,15 +59,15 @@ def wraps(model):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("build", "periodic", "prior"),
+    ("fit", "prior"),
     [
-        (circular, None, 1.0),
-        (lambda: in_numpyro(lambda: dist.Uniform(-PI, PI)), {"w": True}, 0.0),
-        (lambda: in_pymc(lambda: pm.VonMises("w", PI, 1.0)), None, 1.0),
+        (lambda: aimm.sample(circular(), key=KEY), 1.0),
+        (uniform_fit, 0.0),
+        (lambda: aimm.sample(in_pymc(lambda: pm.VonMises("w", PI, 1.0)), key=KEY), 1.0),
     ],
 )
-def test_a_hump_across_the_cut_is_one_mode_with_the_right_evidence(build, periodic, prior):
-    result, kappa = aimm.sample(build(), key=KEY, periodic=periodic), KAPPA + prior
+def test_a_hump_across_the_cut_is_one_mode_with_the_right_evidence(fit, prior):
+    result, kappa = fit(), KAPPA + prior
     assert result.ok and len(result.modes()) == 1 and wraps(result) == {"w": (True,)}
     assert_evidence(result, np.log(special.i0(kappa) / special.i0(prior)))
     assert_mean(-np.cos(result.draws["w"]), special.i1(kappa) / special.i0(kappa))
@@ -137,12 +151,8 @@ def test_a_run_whose_angle_did_not_wrap_resumes_and_is_no_fit_of_one_that_does(t
 
 @pytest.mark.slow
 def test_numpyros_kernel_wraps_what_its_result_did():
-    def model():
-        numpyro.factor("hump", -KAPPA * jnp.cos(numpyro.sample("w", dist.Uniform(-PI, PI))))
-
-    result = aimm.sample(aimm.from_numpyro(model), key=KEY, periodic={"w": True})
     settings = {"num_warmup": 0, "num_samples": 4000, "progress_bar": False}
-    mcmc = numpyro.infer.MCMC(aimm.numpyro_kernel(model, result), **settings)
+    mcmc = numpyro.infer.MCMC(aimm.numpyro_kernel(UNIFORM, uniform_fit()), **settings)
     mcmc.run(KEY)
     draws = mcmc.get_samples()["w"].reshape(4, -1)
     assert_mean(-np.cos(draws), special.i1(KAPPA) / special.i0(KAPPA))

@@ -153,9 +153,8 @@ class Independent(eqx.Module):
         priors = dict(self.priors)
         for name in filter(lambda name: flags[name].any(), flags):
             priors[name] = priors[name].on_circle()
-            if not is_traced(ends := priors[name].ends()) and not all(
-                np.isfinite(x).all() for x in ends
-            ):
+            ends = priors[name].ends()
+            if not (is_traced(ends) or all(np.isfinite(x).all() for x in ends)):
                 raise ValueError(f"{name!r} is periodic, so its prior must lie on an interval.")
         return replace(self, priors=priors), flags
 

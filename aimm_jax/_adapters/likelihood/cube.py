@@ -100,7 +100,7 @@ class Cube(eqx.Module):
     def supports(self, periodic: Bool[np.ndarray, " d"] | None) -> tuple[Support, ...]:
         """The parameters that wrap: each runs from wall to wall with one periodic coordinate.
 
-        One whose walls move with another coordinate has no period, and a cosine needs none.
+        A count has no period, nor has a value whose walls move with another. A sine has no cut.
         """
         if periodic is None:
             return ()
@@ -116,19 +116,17 @@ class Cube(eqx.Module):
                 low, high = x[:, :2].min(1), x[:, :2].max(1)
                 drift = np.abs(x[:, :2] - x[:, 2:]).max(1)
                 span = np.where(np.isfinite(high - low), high - low, 0)
-            wraps = (drift < _NEAR_WALL * span) & (x == again).all(1)
+            wraps = (drift > 0) & (drift < _NEAR_WALL * span) & (x == again).all(1)
             if wraps.any():
                 walls = np.where(wraps, low, -np.inf).max(0), np.where(wraps, high, np.inf).min(0)
                 found.append(support_of(name, leaf.shape[1:], walls, wraps.any(0)))
         return tuple(found)
 
     def _at(self, z: Float[np.ndarray, "n d"]) -> PyTree:
-        """The parameters in NumPy, even under `jit`; None if they depend on a traced value."""
-        if isinstance(host := self.transform, _OnHost):
-            with np.errstate(all="ignore"):
+        """The parameters, even under `jit`; None if the transform fails or reads a tracer."""
+        with contextlib.suppress(Exception), np.errstate(all="ignore"), jax.core.eval_context():
+            if isinstance(host := self.transform, _OnHost):
                 return host.space.unflatten(host(z))
-        traced = jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError
-        with contextlib.suppress(*traced), jax.core.eval_context():
             values = jax.jit(jax.vmap(lambda z: self.place(z).value))(z.astype(float_dtype()))
             return jax.tree.map(np.asarray, values)
         return None

@@ -103,8 +103,9 @@ def test_periodic_takes_indices_or_flags(periodic):
 def angles(u, xp=np):
     """Of these only the first two have a period: the rest have no cut, or no fixed walls."""
     turn = 2 * np.pi * u[0]
-    wrapping = {"turn": turn, "pair": xp.stack([u[1], 1 - 3 * u[0]])}
-    return wrapping | {"sine": xp.sin(turn), "shifted": turn + u[1], "open": xp.log(u[0])}
+    found = {"turn": turn, "pair": xp.stack([u[1], 1 - 3 * u[0]])}
+    found["count"] = xp.floor(4 * u[0])
+    return found | {"sine": xp.sin(turn), "shifted": turn + u[1], "open": xp.log(u[0])}
 
 
 @pytest.mark.parametrize("xp", [np, jnp])

@@ -60,6 +60,7 @@ def test_data_outside_the_support_are_refused(observe):
         wrap(lambda: observe(pm.Uniform("p")))
 
 
+@pytest.mark.skipif(not hasattr(pytensor, "wrap_jax"), reason="older releases lack it")
 def test_an_edit_of_what_a_wrapped_function_reads_is_seen():
     settings = {"slope": 1.0}
     with pm.Model() as model:

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from pytensor.compile.ops import wrap_py
+from pytensor.compile.ops import FromFunctionOp
 from scipy import special, stats
 
 import aimm_jax as aimm
@@ -198,11 +198,11 @@ def test_the_prior_has_no_jacobian_and_its_discrete_variables_summed_out():
 def test_the_prior_of_a_black_box_takes_no_call_of_it():
     calls = []
 
-    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
-    def simulator(rate):
+    def simulate(rate):
         calls.append(rate)
         return np.asarray(-rate)
 
+    simulator = FromFunctionOp(simulate, [pt.dscalar], [pt.dscalar], None)
     with pytest.warns(aimm.SamplingWarning, match="left to PyMC"):
         model = wrap(lambda: pm.Potential("y", simulator(pm.Exponential("rate", 1))))
     calls.clear()

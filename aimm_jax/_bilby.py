@@ -27,9 +27,9 @@ from ._adapters.black_box import BlackBox, black_box, spread
 from ._adapters.likelihood import from_likelihood
 from ._adapters.likelihood.cube import require_repeatable
 from ._base.optional import require
+from ._diagnostics.agreement import NUM_DRAWS, compare_with_draws
 from ._result.result import Result
 from ._sample import sample
-from ._target.agreement import NUM_DRAWS, compare_with_draws
 
 # bilby's stand-in for -inf is the lowest float, to which a likelihood may have added something.
 _AS_ZERO = -1e300

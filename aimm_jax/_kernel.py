@@ -31,7 +31,7 @@ from ._run.limits import check_size
 from ._run.warm import fitted_mixture, read_earlier
 from ._sample import sample
 from ._target.defensive import in_working_precision, read_space
-from ._target.intake import read_target
+from ._target.density import read_target
 from ._target.model import Model
 from ._target.space import Space
 from ._target.target import Target

@@ -16,6 +16,8 @@ from ._base.devices import hand_back, read_mesh, within
 from ._base.random import fast_key
 from ._base.staging import is_eager, replace
 from ._default import PopulationAIMM
+from ._diagnostics.agreement import check_start
+from ._diagnostics.rounding import read_exact
 from ._method import AbstractMethod, Plan, require_integer
 from ._result.result import Result
 from ._run.budget import read_limits
@@ -25,13 +27,11 @@ from ._run.limits import check_size
 from ._run.run import Job, round_draws
 from ._run.supervise import Options, execute
 from ._run.warm import read_earlier
-from ._target.agreement import check_start
 from ._target.defensive import Foreign, read_space
-from ._target.intake import read_exact, read_map, read_target
-from ._target.model import AbstractChart, Labels, Model
+from ._target.density import read_map, read_target
+from ._target.model import AbstractChart, Labels, Model, keeping
 from ._target.space import Space
 from ._target.target import AbstractHostDensity
-from ._target.variables import keeping
 
 _DEFAULT_DRAWS = 5000
 

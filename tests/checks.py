@@ -6,7 +6,7 @@ import numpy as np
 from aimm_jax._base.random import fast_key
 from aimm_jax._diagnostics.convergence import convergence
 from aimm_jax._target.defensive import read_space
-from aimm_jax._target.intake import read_target
+from aimm_jax._target.density import read_target
 
 KEY = jax.random.key(0)
 # A right answer passes this many standard errors once in 100,000 comparisons.

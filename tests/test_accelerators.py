@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
-from aimm_jax._base.pool import may_wait
+from aimm_jax._base.jaxprs import may_wait
 from aimm_jax._base.programs import Program
 from aimm_jax._method import Plan
 from aimm_jax._run.run import Steps

@@ -12,7 +12,7 @@ from scipy import special
 import aimm_jax as aimm
 from aimm_jax._base.random import fast_key
 from aimm_jax._target.defensive import read_space
-from aimm_jax._target.intake import read_target
+from aimm_jax._target.density import read_target
 from tests.checks import KEY, assert_evidence, assert_mean, assert_moments
 
 LINE = {

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from aimm_jax._run.pace import Pace
+from aimm_jax._run.progress import Pace
 from tests.checks import ERRORS
 
 pytestmark = pytest.mark.slow

@@ -18,8 +18,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 
 import aimm_jax as aimm
 from aimm_jax._base.programs import Program
-from aimm_jax._many import batches
-from aimm_jax._many.crew import signature
+from aimm_jax._many import schedulers
+from aimm_jax._many.schedulers import signature
 from tests.checks import KEY
 from tests.test_accelerators import DIMENSION, logdensity, on_accelerator, run
 
@@ -64,7 +64,7 @@ def catalogue(devices):
         jax.eval_shape(small, KEY)
     sharding = NamedSharding(Mesh(devices, "sets"), PartitionSpec("sets"))
     for program, arguments in calls.values():
-        yield program.function.__name__, batches.trace(program, arguments, 2, sharding)
+        yield program.function.__name__, schedulers.trace(program, arguments, 2, sharding)
 
 
 if __name__ == "__main__":

@@ -18,10 +18,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.staging import Partitioned, Static
 from .._base.trees import describe, float_dtype
-from .._target.derived import BLANK, require_alike
-from .._target.host_args import HostArgs
-from .._target.ledger import Ledger
-from .._target.returns import read_aux, read_value, split_return
+from .._target.density import read_aux, read_value, split_return
+from .._target.host import BLANK, HostArgs, HostState, require_alike
 from .._target.target import AbstractHostDensity
 
 # A vectorised function's batch goes to a pool in this many pieces, enough for the workers of one
@@ -97,14 +95,17 @@ class BlackBox(AbstractHostDensity):
         self, positions: PyTree, args: Partitioned | None, live: np.ndarray, ticket: Any
     ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         values, serials = np.full(len(live), np.inf), np.full(len(live), BLANK, np.int32)
-        rows, ledger = np.flatnonzero(live), Ledger() if ticket is None else Ledger.of(ticket)
-        if ledger is None or ledger.error is not None or not len(rows):
+        rows, host_state = (
+            np.flatnonzero(live),
+            HostState() if ticket is None else HostState.of(ticket),
+        )
+        if host_state is None or host_state.error is not None or not len(rows):
             return values, serials
-        derived = ledger.derived
+        derived = host_state.derived
         data = () if args is None else (args.exact if isinstance(args, HostArgs) else args.value,)
         call = _Call(self.function, data, derived is not None)
         try:
-            found, aux = ledger.call(lambda: self._map(call, _take(positions, rows)), len(rows))
+            found, aux = host_state.call(lambda: self._map(call, _take(positions, rows)), len(rows))
             if derived is not None and (positive := rows[found > -np.inf]).size:
                 serials[positive] = derived.add(aux, len(positive))
             values[rows] = found
@@ -112,7 +113,7 @@ class BlackBox(AbstractHostDensity):
             if ticket is None:
                 # XLA passes on an exception's message, but not its notes.
                 raise RuntimeError("".join(traceback.format_exception(error))) from error
-            ledger.error = error
+            host_state.error = error
         return values, serials
 
     def _map(self, call: "_Call", positions: PyTree) -> "_Values":

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from .._base.devices import refuse_float64_on_tpu
 from .._base.optional import require
 from .._paper.method import AbstractPaperMethod
 from .._paper.transition import require_paper_method
 from .._result.result import Result
-from .._run.devices import refuse_float64_on_tpu
 from .._target.model import Model
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._diagnostics.agreement import Agreement, compare_with_draws
 from .._diagnostics.status import SamplingWarning
-from .._target.agreement import Agreement, compare_with_draws
 
 Position = dict[str, Array]
 

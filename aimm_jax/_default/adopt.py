@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import logsumexp, take, top_k, xp
-from .._base.numerics import count, finite, resample
+from .._base.arrays import count, finite, logsumexp, resample, take, top_k, xp
 from .._base.programs import portable
 from .._base.staging import replace
 from .._diagnostics.status import Status, flag
@@ -23,11 +22,12 @@ from .cover import Cover
 # A component's weight is its mass to this power, so that small modes and tails are not starved.
 FLATTENING = 0.7
 # A peak gets a component if it holds this share of the mass...
-_LEAST_SHARE = 0.001
+_LEAST_SHARE = 3e-4
 # ...and, where the mixture has been measured, if its W is this many times Z.
 _THIN_WEIGHT = 20.0
-# One mode stands for the whole target if it holds this share of the mass.
-_DOMINANT_SHARE = 0.7
+# One mode stands for the whole target if it holds the first of these shares of the mass, and is
+# alone unless another holds the second.
+_DOMINANT_SHARE, _MINOR_SHARE = 0.7, 0.001
 
 
 def log_masses(mixture: Mixture) -> Float[Array, " slots"]:
@@ -65,7 +65,7 @@ def read_peaks(search: Any, log_evidence: Array) -> tuple[Bool[Array, ""], ...]:
     return (
         leads,
         leads & (xp.max(shares) < _DOMINANT_SHARE),
-        leads & (count(shares > _LEAST_SHARE) > 1),
+        leads & (count(shares > _MINOR_SHARE) > 1),
     )
 
 

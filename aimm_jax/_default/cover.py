@@ -7,10 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.arrays import xp
-from .._base.numerics import bisect, finite, select, sort
-from .._base.parts import in_parts, joined
-from .._base.programs import numerical
+from .._base.arrays import bisect, finite, select, sort, xp
+from .._base.programs import in_parts, joined, numerical
 from .._base.random import branch, onward, to_normal, uniforms
 from .._base.staging import AbstractCarried
 from .._base.trees import float_dtype

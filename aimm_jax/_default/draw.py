@@ -13,10 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import xp
-from .._base.numerics import count, select, share
-from .._base.parts import in_parts, joined
-from .._base.programs import compiled, numerical, portable
+from .._base.arrays import count, select, share, xp
+from .._base.programs import compiled, in_parts, joined, numerical, portable
 from .._base.random import branch, onward
 from .._base.staging import AbstractBatch, AbstractCarried, Partitioned, replace, when
 from .._base.trees import float_dtype, is_traced
@@ -27,11 +25,11 @@ from .._moves.independence import Block, Points, accept_in_turn, follow, log_rat
 from .._moves.stretch import stretch
 from .._moves.turn import turn
 from .._proposal.curved import TriangularMap
+from .._proposal.metric import Factor, dense
 from .._proposal.mixture import Mixture
 from .._target.target import Counters, Target
 from .cover import Densities, Proposals, lift, log_proposal, num_parts, propose
 from .edges import Edges
-from .metric import Factor, dense
 
 # The step size with which the pilot begins, in sds.
 FIRST_STEP = 0.5

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import matmul, take, top_k, xp
-from .._base.numerics import finite, select
+from .._base.arrays import finite, matmul, select, take, top_k, xp
 from .._base.programs import portable
 from .._base.staging import AbstractCarried, replace
 from .._base.trees import float_dtype

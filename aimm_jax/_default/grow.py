@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import barrier, matmul, take, xp
-from .._base.numerics import bisect, finite, resample, select, share
+from .._base.arrays import barrier, bisect, finite, matmul, resample, select, share, take, xp
 from .._base.programs import compiled, numerical
 from .._base.random import log_uniform, onward
 from .._base.staging import AbstractCarried, replace

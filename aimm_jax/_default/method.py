@@ -15,18 +15,18 @@ from .._base.random import split
 from .._base.staging import Partitioned, either, is_eager, on_host, replace, when
 from .._base.trees import float_dtype, is_traced
 from .._diagnostics.convergence import num_superchains
+from .._diagnostics.inspection import excuse_overflow
 from .._diagnostics.status import Status, flag
 from .._method import AbstractMethod, Earlier, Plan, Report, num_groups, require_integer
 from .._moves.batches import breadth
 from .._moves.independence import Block, Points
 from .._proposal.curved import Curved
-from .._proposal.low_rank import is_large
+from .._proposal.metric import Metric, is_large
 from .._proposal.mixture import Mixture
 from .._search.constants import num_peaks, num_scouts
 from .._search.rounds import SearchState, evaluations_left
 from .._search.sweep import affordable_points
 from .._search.table import Peaks
-from .._target.poles import excuse_overflow
 from .._target.target import Counters, Target
 from . import pilot, walk, walking, warmup
 from .adopt import faint_share, first_mixture, heaviest, judge_modes
@@ -34,7 +34,6 @@ from .cover import Cover, degrees_of_freedom
 from .draw import Chart, Moves, by_independence, make_offer, move
 from .edges import Edges
 from .grow import Growth
-from .metric import Metric
 from .shape import TURNS, Shaping
 from .state import Stage, State
 from .train import Training

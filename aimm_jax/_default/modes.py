@@ -5,8 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._base.arrays import assign, cholesky, logsumexp, matmul, take, xp
-from .._base.numerics import count, finite
+from .._base.arrays import assign, cholesky, count, finite, logsumexp, matmul, take, xp
 from .._base.programs import portable
 from .._base.staging import replace
 from .._moves.independence import Points

@@ -7,15 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import loop, softmax, take, xp
-from .._base.numerics import finite, resample, select, share
+from .._base.arrays import finite, loop, resample, select, share, softmax, take, xp
 from .._base.programs import portable
 from .._base.staging import Partitioned, replace
 from .._moves.independence import Block, Points
+from .._proposal.metric import Metric, of_component
 from .._proposal.mixture import Mixture
 from .cover import Cover, pool
 from .draw import FIRST_STEP, MOST_PERIOD, Moves, Offer
-from .metric import Metric, of_component
 
 # A pilot with local moves has at least so many blocks, and each subchain makes so many steps in it.
 # Without them it is needed only by chains that begin at one point, and has so many steps.

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import take, xp
-from .._base.numerics import count, finite, resample, select, share
+from .._base.arrays import count, finite, resample, select, share, take, xp
 from .._base.programs import portable
 from .._base.staging import AbstractCarried, replace, when
 from .._base.trees import float_dtype

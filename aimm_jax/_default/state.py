@@ -10,13 +10,13 @@ from .._base.programs import portable
 from .._base.staging import AbstractCarried, on_cpu, on_host, replace
 from .._method import Course, Report
 from .._moves.independence import Points
+from .._proposal.metric import Metric
 from .._search.rounds import SearchState
-from .._target.counters import Counters
+from .._target.target import Counters
 from .cover import Cover
 from .draw import Moves
 from .edges import Edges
 from .grow import Growth
-from .metric import Metric
 from .shape import Shaping
 from .train import Training
 from .walk import Trail

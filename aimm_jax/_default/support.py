@@ -6,8 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.arrays import take, xp
-from .._base.numerics import count, resample, select
+from .._base.arrays import count, resample, select, take, xp
 from .._base.programs import bookkeeping, portable
 from .._base.random import onward
 from .._base.staging import Partitioned, when

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from .._base.numerics import finite
+from .._base.arrays import finite
 from .._base.programs import compiled
 from .._base.random import normal, onward
 from .._base.staging import AbstractCarried, replace

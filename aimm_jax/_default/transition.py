@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .._base.numerics import share
+from .._base.arrays import share
 from .._base.programs import compiled
 from .._base.random import branch, fast_key, split
 from .._moves.independence import accept_in_turn, evaluate, log_ratio
+from .._proposal.metric import Metric
 from .._proposal.mixture import Mixture
 from .._target.target import Target
 from .cover import propose
 from .draw import Chart, Moves, local_move
-from .metric import Metric
 from .pilot import first_moves
 
 # Independence steps in one step. They are evaluated at once, and cost about as much as its

@@ -7,18 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import cholesky, matmul, take, top_k, xp
-from .._base.numerics import finite, resample, select
+from .._base.arrays import cholesky, finite, matmul, resample, select, take, top_k, xp
 from .._base.programs import portable
 from .._base.staging import AbstractBatch, Partitioned, replace
 from .._moves.independence import Points
 from .._proposal.curved import Curved, TriangularMap
-from .._proposal.low_rank import is_large
+from .._proposal.metric import Metric, dense, diagonal, fit, is_large, variances
 from .._proposal.mixture import Mixture
 from .._target.defensive import Defensive
 from .draw import VISITS, Moves, Visits
 from .grow import energy
-from .metric import Metric, dense, diagonal, fit, variances
 
 # The fits need few points, so a CPU has few walkers. The trail holds the states of so many rounds.
 NUM_WALKERS, _TRAIL_ROUNDS = 64, 4

@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from .._base.placement import place
+from .._base.devices import place
 from .._base.staging import Partitioned, on_host, replace, when
 from .._base.trees import float_dtype
 from .._diagnostics.status import Status, flag
 from .._moves.independence import Block, Points
 from .._proposal.curved import TriangularMap
-from .._target.counters import Counters
-from .._target.target import Target
+from .._proposal.metric import Metric
+from .._target.target import Counters, Target
 from . import adopt, draw, modes, pilot, shape, walk
 from .draw import Offer, Visits
 from .grow import MOST_OUTSIDE, has_room
-from .metric import Metric
 from .state import Stage, State
 
 

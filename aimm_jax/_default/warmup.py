@@ -15,13 +15,13 @@ from jaxtyping import Array
 from .._base.staging import Partitioned, on_host, replace, when
 from .._base.traced import has_own_rules
 from .._base.trees import float_dtype
+from .._diagnostics.inspection import contradicts_gradient, doubts_gradient
 from .._diagnostics.status import Status, flag
 from .._moves.batches import evaluate_batch
 from .._moves.independence import Points
 from .._proposal.curved import Curved
 from .._proposal.mixture import Mixture
 from .._search.rounds import search_round
-from .._target.inspection import contradicts_gradient, doubts_gradient
 from .._target.target import Target
 from . import adopt, edges, support, train, walk
 from .cover import propose

@@ -20,7 +20,7 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.numerics import count_below, sort
+from .._base.arrays import count_below, sort
 from .._base.staging import on_cpu, replace
 from .._base.trees import is_traced, namespace
 from .._target.space import Space
@@ -111,8 +111,8 @@ def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> A
 
     coordinates = xp.moveaxis(draws, 2, 0)
     if is_traced(draws):
-        size = None if on_cpu() else max(_BATCH_ELEMENTS // coordinates[0].size, 1)
-        return jax.lax.map(guarded, coordinates, batch_size=size).T
+        batch = None if on_cpu() else max(_BATCH_ELEMENTS // coordinates[0].size, 1)
+        return jax.lax.map(guarded, coordinates, batch_size=batch).T
 
     def quietly(x: np.ndarray) -> Any:
         with np.errstate(all="ignore"):

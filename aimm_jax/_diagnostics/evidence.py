@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.numerics import count, sort
+from .._base.arrays import count, sort
 from .._base.trees import float_dtype, is_traced, namespace
 from .convergence import Values
 

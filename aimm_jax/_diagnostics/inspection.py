@@ -15,9 +15,8 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jax.extend.source_info_util import summarize
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import take, top_k, xp
+from .._base.arrays import finite, pick, share, take, top_k, xp
 from .._base.jaxprs import apply, equations, rewritten
-from .._base.numerics import finite, pick, share
 from .._base.programs import compiled, portable, seldom_run
 from .._base.staging import AbstractCarried, replace
 from .._base.traced import Traced, has_own_rules

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base.arrays import finite
 from .._base.jaxprs import apply, rewritten
-from .._base.numerics import finite
 from .._base.staging import AbstractCarried, platform
 from .._base.traced import Traced, trace
 from .._base.trees import float_dtype, is_traced

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from .._base.staging import replace
-from .._default.metric import Metric
 from .._default.pilot import metric_of_heaviest
 from .._default.state import Stage, State
 from .._diagnostics.status import SamplingWarning
+from .._proposal.metric import Metric
 from .._proposal.mixture import Mixture
 from .._target.target import Target
 from .warp import Coupling, Margins, Warp, Warped, unwarped

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import matmul
-from .._base.numerics import finite, select
+from .._base.arrays import finite, matmul, select
 from .._base.staging import replace
 from .._proposal.mixture import Mixture
 

@@ -4,12 +4,10 @@ import functools
 
 from jaxtyping import Array, Float
 
-from .._base.parts import in_parts, joined
-from .._base.placement import put
-from .._base.programs import compiled
+from .._base.devices import put
+from .._base.programs import compiled, in_parts, joined
 from .._base.staging import is_eager, on_cpu
-from .._target.counters import Counters
-from .._target.target import Target
+from .._target.target import Counters, Target
 from .independence import Points, evaluate
 
 # Parts have this size, which every usual batch is a multiple of, so that no other is compiled.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.numerics import select
+from .._base.arrays import select
 from .._base.random import log_uniform
 from .independence import Points, log_ratio
 

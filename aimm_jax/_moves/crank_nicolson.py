@@ -8,7 +8,7 @@ by the ratio of weights, as an independence proposal is.
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.numerics import log_chi_square, select, share
+from .._base.arrays import log_chi_square, select, share
 from .._base.random import to_normal, uniforms
 from .._proposal.mixture import Mixture
 from .._target.target import Counters, Target

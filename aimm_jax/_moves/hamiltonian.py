@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import matmul
-from .._base.numerics import finite, select
+from .._base.arrays import finite, matmul, select
 from .._base.random import to_normal, uniforms
 from .._base.staging import replace
-from .._proposal.low_rank import LowRank
+from .._proposal.metric import LowRank
 from .._target.target import Counters, Target
 from .independence import Points
 

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.arrays import take, xp
-from .._base.numerics import select
+from .._base.arrays import select, take, xp
 from .._base.random import branch, log_uniform, uniform
 from .._base.staging import AbstractBatch, AbstractCarried, replace
 from .._base.trees import float_dtype

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import take, xp
-from .._base.numerics import count_below, select
+from .._base.arrays import count_below, select, take, xp
 from .._base.random import to_normal, uniforms
 from .._base.staging import AbstractCarried
 from .._target.target import Counters, Target

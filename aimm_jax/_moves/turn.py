@@ -7,7 +7,7 @@ them. The images differ only in the window, so this move evaluates nothing.
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._base.numerics import select
+from .._base.arrays import select
 from .._target.target import Target
 from .independence import Points
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.numerics import count, select
+from .._base.arrays import count, select
 from .._base.staging import replace, when
 from .._base.trees import float_dtype
 from .._diagnostics.evidence import Evidence

@@ -9,19 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.numerics import count
+from .._base.arrays import count
 from .._base.programs import bookkeeping, compiled
 from .._base.random import branch, split
 from .._base.staging import on_host, repeat, replace, when
+from .._diagnostics.inspection import excuse_overflow
 from .._diagnostics.status import Status, flag
 from .._method import COURSE_LENGTH, AbstractMethod, Course, Plan, Report
 from .._moves.independence import Block, Points, evaluate
 from .._search.constants import LOST_SHARE
 from .._search.rounds import SearchState, search_round
 from .._search.table import Peaks
-from .._target.counters import Counters
-from .._target.poles import excuse_overflow
-from .._target.target import Target
+from .._target.target import Counters, Target
 from .adaptation import Adaptation
 from .blocks import Chains, block_length, next_blocks
 from .settings import AbstractSettings

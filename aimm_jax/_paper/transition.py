@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.numerics import select
+from .._base.arrays import select
 from .._base.programs import compiled
 from .._base.random import fast_key, log_uniform, split
 from .._moves.confined import Placed, log_odds

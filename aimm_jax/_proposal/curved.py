@@ -19,8 +19,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import invert, logsumexp, loop, matmul, softmax, take, xp
-from .._base.numerics import count
+from .._base.arrays import count, invert, logsumexp, loop, matmul, softmax, take, xp
 from .._base.staging import on_host, replace
 from .._base.trees import float_dtype, is_traced
 

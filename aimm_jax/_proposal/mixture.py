@@ -9,8 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import assign, barrier, invert, is_numpy, loop, matmul, take, xp
-from .._base.numerics import finite, log_chi_square, select
+from .._base.arrays import (
+    assign,
+    barrier,
+    finite,
+    invert,
+    is_numpy,
+    log_chi_square,
+    loop,
+    matmul,
+    select,
+    take,
+    xp,
+)
 from .._base.random import to_normal, uniforms
 from .._base.staging import on_cpu, replace, when
 from .._base.trees import float_dtype

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import invert, matmul
-from .._base.numerics import bisect, count
+from .._base.arrays import bisect, count, invert, matmul
 from .._base.trees import float_dtype
 from .mixture import is_sound
 

@@ -5,8 +5,7 @@ from typing import Any, cast
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import assign, invert, matmul, solve, xp
-from .._base.numerics import finite, select
+from .._base.arrays import assign, finite, invert, matmul, select, solve, xp
 from .._base.staging import repeat, replace, when
 from .curved import TriangularMap, curves
 from .regression import Regression, Sample, regress, regularised

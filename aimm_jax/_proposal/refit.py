@@ -5,10 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import invert, matmul, take
-from .._base.numerics import select
+from .._base.arrays import invert, matmul, select, take
 from .._base.staging import replace
-from .low_rank import is_large
+from .metric import is_large
 from .mixture import Mixture, is_sound, squared_norms
 
 

@@ -14,11 +14,22 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import assign, cholesky, invert, is_numpy, loop, matmul, ndtri, solve, take, xp
-from .._base.numerics import finite
+from .._base.arrays import (
+    assign,
+    cholesky,
+    finite,
+    invert,
+    is_numpy,
+    loop,
+    matmul,
+    ndtri,
+    solve,
+    take,
+    xp,
+)
 from .._base.staging import AbstractCarried, replace, when
 from .curved import CURVES, MEAN_ROOT, STEPS, TriangularMap, features
-from .fisher import fisher_fit
+from .metric import fisher_fit
 
 # A parent is fitted with more noise than a child, so more of them would lose more than they gain.
 MOST_FITTED = 6

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.pool import unsplit
+from .._base.jaxprs import unsplit
 from .._base.staging import Partitioned, on_cpu
 from .._base.trees import is_traced, namespace
 from .._target.model import Labels, read_names

@@ -20,7 +20,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef, keystr
 from jaxtyping import PyTree
 
-from .._base.processes import Team, fetch
+from .._base.devices import Team, fetch
 from .._base.staging import replace
 from .._base.storage import Format, Location, as_path
 from .._base.trees import is_traced

@@ -12,7 +12,7 @@ import numpy as np
 from .._diagnostics.convergence import around_mean
 from .._diagnostics.status import FATAL, Status
 from .._method import Search
-from .._proposal.low_rank import MOST_DENSE, is_large
+from .._proposal.metric import MOST_DENSE, is_large
 from .columns import as_text, by_name, chosen_names, column_names, columns, walls
 from .fields import AbstractResult
 from .modes import Mode, find_modes

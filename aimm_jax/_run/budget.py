@@ -19,7 +19,7 @@ from .._base.staging import on_host, replace
 from .._diagnostics.status import Status
 from .._method import Plan, require_integer
 from .._moves.independence import Block
-from .._target.ledger import Allowance, Ledger
+from .._target.host import Allowance, HostState
 from .run import Job, Run, Steps
 
 T = TypeVar("T")
@@ -54,7 +54,7 @@ class Budget(Steps):
     """The steps of one call of `sample`. Evaluations count over all the calls that make a run."""
 
     def __init__(
-        self, calls: float, seconds: float, began: float, host: Ledger, team: Team
+        self, calls: float, seconds: float, began: float, host: HostState, team: Team
     ) -> None:
         self.most_evaluations, self._seconds, self._deadline = calls, seconds, began + seconds
         self._host, self._team = host, team

@@ -29,10 +29,8 @@ from .._diagnostics.status import SamplingWarning
 from .._migrations.checkpoints import like_saved, rename, renumber, upgrade
 from .._moves.independence import Points, evaluate
 from .._search.table import Peaks
-from .._target.counters import NUM_OUTSIDE
-from .._target.derived import Derived
-from .._target.ledger import Ledger
-from .._target.target import Target
+from .._target.host import Derived, HostState
+from .._target.target import NUM_OUTSIDE, Target
 from .progress import Pace
 from .record import Kept
 from .run import Job, Run
@@ -68,7 +66,7 @@ def was_unbounded(location: Location | None) -> bool:
 class Checkpoint:
     """One call's file. Every process of a mesh makes the same calls; the leader does the I/O."""
 
-    def __init__(self, location: Location, job: Job, call: dict[str, str], host: Ledger) -> None:
+    def __init__(self, location: Location, job: Job, call: dict[str, str], host: HostState) -> None:
         """Reads the file if there is one, and raises if its header is another call's."""
         self._path, self._host = as_path(location, "checkpoint"), host
         self._team, self._pace = Team(job.target.sharding), Pace(_LEAST_WAIT, _MOST_WAIT)

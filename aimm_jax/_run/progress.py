@@ -10,8 +10,8 @@ import numpy as np
 
 from .._base.staging import on_host
 from .._diagnostics.convergence import bulk_ess
+from .._diagnostics.inspection import cost
 from .._method import COURSE_LENGTH
-from .examine import cost
 from .record import Record
 from .run import Job, Run
 

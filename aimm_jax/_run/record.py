@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.numerics import count, share
+from .._base.arrays import count, share
 from .._base.programs import bookkeeping
 from .._base.staging import AbstractBatch, AbstractCarried, on_host, replace
 from .._base.trees import float_dtype

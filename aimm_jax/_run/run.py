@@ -10,15 +10,13 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._base.staging import AbstractCarried, is_eager, on_host, repeat, replace, when
 from .._base.trees import namespace
+from .._diagnostics.inspection import Findings, cost, examine
+from .._diagnostics.rounding import Exact
 from .._diagnostics.status import Status
 from .._method import AbstractMethod, Earlier, Plan, Report
 from .._moves.independence import Block, furnished
-from .._target.counters import Counters
-from .._target.inspection import Findings
-from .._target.rounding import Exact
-from .._target.target import Target
+from .._target.target import Counters, Target
 from .conclude import Output, collect, least_ess
-from .examine import cost, examine
 from .limits import most_draws
 from .record import Record, has_lingered, thinned, write
 

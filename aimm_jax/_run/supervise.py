@@ -25,18 +25,15 @@ from .._base.staging import Partitioned, can_call_host, is_eager, on_cpu, on_hos
 from .._base.storage import Location
 from .._base.threads import interruptibly, stop_if_interrupted, way_to_caller
 from .._base.trees import float_dtype
+from .._diagnostics.inspection import cost, nothing_found, stray_line
 from .._diagnostics.status import FATAL, SamplingWarning, Status, explain
 from .._result.result import Result
-from .._target.counters import Counters
-from .._target.cuts import move_cuts, with_cut
-from .._target.inspection import stray_line
-from .._target.ledger import Ledger
+from .._target.host import HostState
 from .._target.model import Labels
-from .._target.target import Target
+from .._target.target import Counters, Target, move_cuts, with_cut
 from .budget import Budget
 from .checkpoint import MOST_COUNTED_CHECKS, Checkpoint, forget_unused, identify
 from .conclude import conclude
-from .examine import cost, nothing_found
 from .gradient import known_values, with_gradient
 from .progress import Progress, is_wanted
 from .run import Job, Run, Steps
@@ -97,7 +94,7 @@ def _traced(job: Job, key: PRNGKeyArray, labels: Labels) -> _Outcome:
 
 
 def _eager(job: Job, key: PRNGKeyArray, labels: Labels, options: Options) -> _Outcome:
-    host = Ledger(job.target.has_aux and job.target.host is not None)
+    host = HostState(job.target.has_aux and job.target.host is not None)
 
     def work() -> _Outcome:
         return _conclude(*_supervise(job, key, options, host), labels, options.max_evaluations)
@@ -106,7 +103,7 @@ def _eager(job: Job, key: PRNGKeyArray, labels: Labels, options: Options) -> _Ou
         return interruptibly(work)
 
 
-def _supervise(job: Job, key: PRNGKeyArray, options: Options, host: Ledger) -> tuple[Job, Run]:
+def _supervise(job: Job, key: PRNGKeyArray, options: Options, host: HostState) -> tuple[Job, Run]:
     """Run a job to its end. Returns it too, with its data on the devices and its cuts chosen."""
     sharding, shown = job.target.sharding, is_wanted(options.progress)
     if (scheduler := current_scheduler.get()) is not None:
@@ -180,7 +177,7 @@ def _bytes_needed(job: Job) -> tuple[int, int]:
     return (job.method.num_floats(dimension, job.plan) + 4 * result) * itemsize, result * itemsize
 
 
-def _connect(job: Job, options: Options, host: Ledger) -> tuple[Job, Steps]:
+def _connect(job: Job, options: Options, host: HostState) -> tuple[Job, Steps]:
     """Give the target the host's ticket, if it is a black box or has a budget."""
     target, limits = job.target, (options.max_evaluations, options.max_seconds)
     has_budget = min(limits) < math.inf

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import matmul, xp
-from .._base.numerics import count, finite, select
+from .._base.arrays import count, finite, matmul, select, xp
 from .._base.staging import AbstractCarried, either, replace
-from .._target.counters import Counters
-from .._target.target import Target
+from .._target.target import Counters, Target
 from .constants import (
     ARRIVED,
     CUT,

@@ -10,12 +10,11 @@ import math
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import matmul, take, xp
-from .._base.numerics import select
+from .._base.arrays import matmul, select, take, xp
 from .._base.random import to_normal, uniforms
 from .._base.staging import AbstractCarried, replace
 from .._moves.independence import Points
-from .._proposal.low_rank import is_large
+from .._proposal.metric import is_large
 from .._proposal.mixture import Mixture
 from .climb import Axes, first_axes
 from .constants import (

@@ -9,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import matmul, take
-from .._base.numerics import select
+from .._base.arrays import matmul, select, take
 from .._base.programs import compiled
 from .._base.staging import AbstractCarried, Partitioned, replace
-from .._target.counters import Counters
-from .._target.target import Target
+from .._target.target import Counters, Target
 from .climb import Axes, Scouts, as_matrices, climb, slopes
 from .constants import (
     CUT,

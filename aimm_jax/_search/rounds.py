@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import xp
-from .._base.numerics import count
+from .._base.arrays import count, xp
 from .._base.programs import bookkeeping, portable, seldom_run
 from .._base.random import onward, to_normal
 from .._base.staging import AbstractCarried, Partitioned, on_host, replace, when
@@ -19,9 +18,8 @@ from .._method import Search
 from .._moves.batches import breadth, evaluate_batch
 from .._moves.independence import Points
 from .._proposal.mixture import Mixture
-from .._target.counters import Counters
 from .._target.defensive import draw_start
-from .._target.target import Target
+from .._target.target import Counters, Target
 from .constants import (
     BASE_DF,
     CREDIBLE_EFFICIENCY,

@@ -13,14 +13,13 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float, Int
 
-from .._base.numerics import select
+from .._base.arrays import select
 from .._base.programs import compiled, portable
 from .._base.staging import replace
 from .._base.trees import float_dtype
 from .._moves.independence import Points
 from .._proposal.mixture import Mixture
-from .._target.counters import Counters
-from .._target.target import Target
+from .._target.target import Counters, Target
 from .constants import SURPRISE
 from .table import Peaks
 

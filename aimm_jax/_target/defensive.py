@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._base.arrays import xp
-from .._base.numerics import finite, select
+from .._base.arrays import finite, select, xp
 from .._base.programs import portable, seldom_run
 from .._base.random import branch, log_uniform, normal, onward
 from .._base.staging import Partitioned, replace

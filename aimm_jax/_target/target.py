@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.numerics import count, finite, pick
-from .._base.processes import everywhere
+from .._base.arrays import count, finite, pick
+from .._base.devices import everywhere
 from .._base.programs import compiled
 from .._base.staging import AbstractCarried, Partitioned, on_cpu, on_host, replace
 from .._base.traced import Traced, full_precision

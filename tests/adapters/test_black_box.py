@@ -15,7 +15,7 @@ from scipy import stats
 import aimm_jax as aimm
 from aimm_jax._adapters.black_box import _Failure, _map_while_alive, _pieces
 from aimm_jax._base.staging import Partitioned
-from aimm_jax._target.ledger import Ledger
+from aimm_jax._target.host import HostState
 from tests.checks import KEY, assert_evidence, assert_moments, target_of
 
 POSITIONS = {"a": np.arange(6.0), "b": np.arange(12.0).reshape(6, 2)}
@@ -23,9 +23,9 @@ LIVE = np.array([True, False, True, True, False, True])
 
 
 def evaluate(box, args=None, live=LIVE, positions=POSITIONS):
-    ledger = Ledger()
-    values = np.asarray(jax.jit(box.evaluate)(positions, args, live, ledger.ticket)[0])
-    ledger.raise_pending()
+    host_state = HostState()
+    values = np.asarray(jax.jit(box.evaluate)(positions, args, live, host_state.ticket)[0])
+    host_state.raise_pending()
     return values[live]
 
 
@@ -145,12 +145,15 @@ def test_float64_from_a_context_survives_the_threads_of_xla(float32):
 
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_aux_comes_back_from_a_pool_for_each_position_of_positive_density(vectorized):
-    box, ledger = functools.partial(aimm.black_box, vectorized=vectorized), Ledger(has_aux=True)
+    box, host_state = (
+        functools.partial(aimm.black_box, vectorized=vectorized),
+        HostState(has_aux=True),
+    )
     with ThreadPoolExecutor(2) as pool:
         odd = box(lambda x: (np.where(x["a"] % 2, 0, -np.inf), {"b": x["b"]}), pool=pool)
-        serials = np.asarray(odd.evaluate(POSITIONS, None, LIVE, ledger.ticket)[1])
+        serials = np.asarray(odd.evaluate(POSITIONS, None, LIVE, host_state.ticket)[1])
     expected = np.where((LIVE & (POSITIONS["a"] % 2 == 1))[:, None], POSITIONS["b"], np.nan)
-    np.testing.assert_array_equal(ledger.derived.look_up(serials)["b"], expected)
+    np.testing.assert_array_equal(host_state.derived.look_up(serials)["b"], expected)
 
 
 def test_args_arrive_as_they_were_given(float32):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aimm_jax._adapters.prior import check_sites
+from aimm_jax._adapters.shared import check_sites
 from aimm_jax._diagnostics.agreement import NUM_DRAWS, check_start, compare_with_draws
 from aimm_jax._target.defensive import Foreign
 

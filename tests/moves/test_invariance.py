@@ -17,9 +17,9 @@ from aimm_jax._moves.hamiltonian import hamiltonian
 from aimm_jax._moves.stretch import Stretches, stretch
 from aimm_jax._moves.turn import turn
 from aimm_jax._proposal.mixture import Mixture
-from aimm_jax._target.cuts import with_cut
 from aimm_jax._target.defensive import read_space
-from aimm_jax._target.intake import read_target
+from aimm_jax._target.density import read_target
+from aimm_jax._target.target import with_cut
 from tests import skewed
 from tests.checks import ERRORS, KEY, target_of
 

@@ -9,7 +9,7 @@ from aimm_jax._base.staging import replace
 from aimm_jax._moves.independence import Points
 from aimm_jax._paper.adaptation import Adaptation, Transitions, adapt
 from aimm_jax._target.defensive import read_space
-from aimm_jax._target.intake import read_target
+from aimm_jax._target.density import read_target
 from tests import skewed
 
 STATES = skewed.exact_draws(400)

@@ -9,7 +9,7 @@ from aimm_jax._moves.independence import evaluate
 from aimm_jax._paper.adaptation import Adaptation
 from aimm_jax._paper.blocks import Chains, next_blocks
 from aimm_jax._target.defensive import read_space
-from aimm_jax._target.intake import read_target
+from aimm_jax._target.density import read_target
 from tests import skewed
 
 CHAINS, REPLICATES, STEPS = 32, 400, 8

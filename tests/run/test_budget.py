@@ -9,7 +9,7 @@ import pytest
 import aimm_jax as aimm
 from aimm_jax import _sample
 from aimm_jax._run import budget
-from aimm_jax._target import ledger
+from aimm_jax._target import host
 from tests.run import small
 
 REACHED = aimm.Status.BUDGET_REACHED
@@ -102,7 +102,7 @@ def test_a_larger_budget_goes_on_from_the_checkpoint(whole, counted, tmp_path):
 @pytest.mark.parametrize("share_of_warmup", [0.001, 0.5, 1.5])
 def test_time_is_exceeded_by_one_batch_at_most(whole, counted, monkeypatch, share_of_warmup):
     clock = types.SimpleNamespace(monotonic=counted.now, perf_counter=counted.now)
-    for module in _sample, budget, ledger:
+    for module in _sample, budget, host:
         monkeypatch.setattr(module, "time", clock)
     most = share_of_warmup * whole[1] * counted.seconds_a_call
     result = counted.run(max_seconds=most)
@@ -118,7 +118,7 @@ def test_a_step_of_any_cost_is_held_to_the_budget(whole, counted):
     def many_rounds(self, target, state, plan):
         for _ in range(1 + 1000 * (counted.calls > whole[1] / 2)):
             state = warm_up(self, target, state, plan)
-            if ledger.Ledger.of(target.ticket).allowance.refused:
+            if host.HostState.of(target.ticket).allowance.refused:
                 break
         return state
 

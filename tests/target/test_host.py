@@ -83,7 +83,7 @@ def test_a_function_of_jax_keeps_its_aux_with_no_extra_evaluation(tmp_path, monk
     start = aimm.Normal({"x": np.zeros(2)}, 4.0)
     with pytest.raises(ValueError, match="its trace is another"):
         aimm.sample(other_aux, start, method=method, checkpoint=path, has_aux=True, **options)
-    monkeypatch.setattr("aimm_jax._run.identity._tracer", lambda: "another version of JAX")
+    monkeypatch.setattr("aimm_jax._run.checkpoint._tracer", lambda: "another version of JAX")
     with pytest.warns(aimm.SamplingWarning) as caught:
         aimm.sample(other_aux, start, method=method, checkpoint=path, has_aux=True, **options)
     assert "`aux` has changed" in str(caught[0].message)

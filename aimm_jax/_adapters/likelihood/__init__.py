@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._base.staging import Partitioned, replace
 from ..._base.traced import Traced, trace
 from ..._base.trees import broadcast_like, is_traced
-from ..._target.integers import wide_values
+from ..._target.density import wide_values
 from ..._target.model import AbstractChart, Labels, Located, Model, Support, support_of
 from ..._target.starts import Normal
 from ..._target.target import AbstractHostDensity

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution, biject_to, transforms
 from ..._base.programs import bookkeeping
 from ..._base.staging import is_eager
 from ..._base.trees import float_dtype, is_traced
-from ..._target.agreement import NUM_DRAWS, compare_with_draws
+from ..._diagnostics.agreement import NUM_DRAWS, compare_with_draws
 from ..numpyro.site import innermost
 from .priors import AbstractPrior, Flat, Placed, inside, like
 

@@ -16,7 +16,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from ..._base.staging import replace
-from ..._result.batches import at_each_draw
+from ..._result.columns import at_each_draw
 from ..._target.model import AbstractObservations
 from ..shared import Position, key_of
 from .density import Sites, of_sites

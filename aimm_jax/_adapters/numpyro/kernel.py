@@ -18,7 +18,7 @@ from ..._paper.transition import KernelState, first_state, transition
 from ..._result.result import Result
 from ..._run.warm import fitted_mixture, read_earlier
 from ..._target.defensive import read_space
-from ..._target.intake import read_target
+from ..._target.density import read_target
 from ..._target.model import Model
 from ..._target.target import Target
 from . import read_model

@@ -20,7 +20,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from ..._base.trees import float_dtype
-from ..._target.agreement import NUM_DRAWS, pilot_keys
+from ..._diagnostics.agreement import NUM_DRAWS, pilot_keys
 from ..._target.fitted import as_rows, fit_start
 from ..shared import STAND_IN_SCALE, VAGUE_LOG_RANGE, Position, check_sites, start_warning
 from .density import Sites, log_stand_in, of_sites

@@ -27,8 +27,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors
 
 from ..._base.trees import float_dtype
+from ..._target.density import require_room
 from ..._target.fitted import fit_start
-from ..._target.integers import require_room
 from ..._target.model import AbstractObservations, Labels, Model, Support
 from ..black_box import black_box
 from ..periodic import with_periodic

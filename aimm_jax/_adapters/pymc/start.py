@@ -24,7 +24,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor.random.op import RandomVariable
 
 from ..._base.programs import compiled
-from ..._target.agreement import NUM_DRAWS, Agreement, compare_with_draws
+from ..._diagnostics.agreement import NUM_DRAWS, Agreement, compare_with_draws
 from ..shared import STAND_IN_SCALE, VAGUE_LOG_RANGE
 from .graphs import Data, Graph, Scope, Values, as_tensor
 from .variables import (

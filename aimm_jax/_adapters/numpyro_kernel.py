@@ -1,1 +1,0 @@
-from .models import numpyro_kernel  # noqa: F401  # SHIM

@@ -1,1 +1,0 @@
-from .shared import check_sites  # noqa: F401  # SHIM

@@ -1,2 +1,0 @@
-# ruff: noqa
-from .programs import in_parts, joined  # SHIM

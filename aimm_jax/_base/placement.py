@@ -1,2 +1,0 @@
-# ruff: noqa
-from .devices import place, put  # SHIM

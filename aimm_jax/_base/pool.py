@@ -1,2 +1,0 @@
-# ruff: noqa
-from .jaxprs import may_wait, unsplit  # SHIM

@@ -1,2 +1,0 @@
-# ruff: noqa
-from .schedulers import trace  # SHIM

@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from .combine import merge  # SHIM

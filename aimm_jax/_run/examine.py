@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from .._diagnostics.inspection import cost, examine, nothing_found  # SHIM

@@ -1,2 +1,0 @@
-# ruff: noqa
-from .progress import Pace  # SHIM

@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from .target import Counters, NUM_OUTSIDE  # SHIM

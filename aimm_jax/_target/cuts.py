@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from .target import move_cuts, with_cut  # SHIM

@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from .host import BLANK, Derived, require_alike  # SHIM

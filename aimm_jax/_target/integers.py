@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from .density import require_room, wide_values  # SHIM

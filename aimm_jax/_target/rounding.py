@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from .._diagnostics.rounding import Exact  # SHIM

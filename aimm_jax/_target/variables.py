@@ -1,3 +1,0 @@
-# ruff: noqa
-# fmt: off
-from .model import keeping  # SHIM

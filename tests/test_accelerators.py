@@ -1,8 +1,6 @@
 """What can be known without the hardware: the programs that a GPU and a TPU would be given."""
 
-import collections
 import contextlib
-import itertools
 import json
 import os
 import re
@@ -16,14 +14,18 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 
 import aimm_jax as aimm
 from aimm_jax._base.jaxprs import may_wait
-from aimm_jax._base.programs import Program
+from aimm_jax._base.staging import replace
+from aimm_jax._default.draw import Chart, Moves, local_move
 from aimm_jax._method import Plan
-from aimm_jax._run.run import Steps
-from tests.checks import KEY, target_of
-from tests.run import small
+from aimm_jax._moves.independence import Points
+from aimm_jax._proposal.curved import Curved
+from aimm_jax._proposal.mixture import Mixture
+from benchmarks.costs import widths
+from tests.checks import KEY, assert_evidence, assert_moments, target_of
 
 PLATFORMS = ("cuda", "tpu")
 METHODS = {
@@ -50,7 +52,8 @@ def on_accelerator():
 
 
 def logdensity(x, scale):
-    return jnp.sum(jnp.log(x) - x / scale)
+    """Its own product must be made in full precision too."""
+    return jnp.sum(jnp.log(x)) - x @ (1 / scale)
 
 
 def lower(function, *arguments):
@@ -203,40 +206,53 @@ def test_no_factorisation_of_ours_can_hang_a_mesh_of_cpus():
     assert {e.primitive.name for e in plain if may_wait(mock.Mock(eqns=[e]))} <= {"fft"}
 
 
+def funnel(x):
+    return norm.logpdf(x[0], 1.0, 1.5) + norm.logpdf(x[1:], 2.0, jnp.exp(x[0] / 2)).sum()
+
+
+@pytest.fixture(scope="module")
+def wide():
+    with widths.as_accelerator(), widths.counting() as counts:
+        return aimm.sample(funnel, aimm.Normal(np.zeros(4), 3.0), key=KEY), counts
+
+
 @pytest.mark.slow
-def test_a_run_waits_for_the_device_only_a_few_times_a_round_or_block(monkeypatch):
-    """A wait is the first read after a program has been sent. Later reads find the device idle."""
-    small.run()
-    waits, is_busy, steps = [0], [False], collections.defaultdict(list)
+def test_a_run_at_an_accelerators_sizes_is_right(wide):
+    assert_evidence(wide[0], 0.0)
+    assert_moments(wide[0].draws[..., 0], 1.0, 1.5)
+    assert np.min(wide[0].ess) > 10_000
 
-    def watch(owner, name, before=lambda *_: None, after=lambda *_: None):
-        original = getattr(owner, name)
 
-        def watched(*arguments, **options):
-            before(*arguments)
-            value = original(*arguments, **options)
-            after(*arguments)
-            return value
+@pytest.mark.slow
+def test_it_makes_few_steps_and_waits(wide):
+    counts = wide[1]
+    assert counts.steps["shape"] and counts.steps.total() <= 1500
+    assert counts.rounds <= counts.waits.total() <= 60
 
-        monkeypatch.setattr(owner, name, watched)
 
-    def read(value=None, *_):
-        if isinstance(value, jax.Array) and is_busy[0]:
-            waits[0], is_busy[0] = waits[0] + 1, False
+@pytest.mark.slow
+def test_its_checkpoint_resumes_on_a_cpu(tmp_path):
+    options = {"key": KEY, "checkpoint": tmp_path / "run.npz"}
+    with widths.as_accelerator():
+        made = aimm.sample(lambda x: norm.logpdf(x, 2.0), aimm.Normal(0.0, 3.0), **options)
+    resumed = aimm.sample(lambda x: norm.logpdf(x, 2.0), aimm.Normal(0.0, 3.0), **options)
+    np.testing.assert_array_equal(resumed.draws, made.draws)
 
-    watch(Program, "run", after=lambda *_: is_busy.__setitem__(0, True))
-    watch(np, "asarray", read)
-    for name in "__bool__", "__int__", "__float__", "__index__", "__array__", "item":
-        watch(type(jnp.zeros(())), name, read)
-    marks = []
-    for name in "warm_up", "draw", "audit":
-        watch(Steps, name, lambda *_, name=name: marks.append((name, waits[0])))
-    small.run(num_draws=50_000)
-    for (name, first), (_, last) in itertools.pairwise(marks):
-        steps[name].append(last - first)
-    assert len(steps["warm_up"]) > 5 and 1 <= min(steps["warm_up"]) <= max(steps["warm_up"]) <= 5
-    assert len(steps["draw"]) > 5 and max(steps["draw"]) <= 3
-    assert waits[0] - sum(map(sum, steps.values())) <= 4
+
+def test_no_transition_has_a_branch_or_a_loop_but_the_leapfrog():
+    with on_accelerator():
+        target = target_of(funnel, aimm.Normal(np.zeros(4), 3.0))
+        mixture = replace(Mixture.empty(64, 4, 18), curved=Curved.blank(4).alone())
+
+        def transition(mixture, is_flow):
+            move = local_move(target, mixture, Chart.of(jnp.eye(4), is_flow))
+            return move(KEY, Points.blank((1024,), 4), Moves.none(4))
+
+        for is_flow in True, False:
+            found = equations(jax.make_jaxpr(transition, static_argnums=1)(mixture, is_flow).jaxpr)
+            # A choice among platforms is made before the program is compiled.
+            names = [e.primitive.name for e in found if not e.params.get("branches_platforms")]
+            assert [name for name in names if name in ("cond", "while")] == ["while"]
 
 
 @pytest.mark.parametrize(

@@ -198,9 +198,9 @@ def bookkeeping(function: Callable[P, T], donate: tuple[int, ...] = ()) -> Progr
     return Program(function, _PLAIN_SUMS, _UNOPTIMISED, donate)
 
 
-def _runs_in_numpy(tree: Any) -> bool:
-    """Whether these arrays lie in the host's memory, and belong to a lone run outside `jit`."""
-    if not is_eager() or not on_cpu() or current_scheduler.get() is not None:
+def _is_lone(tree: Any) -> bool:
+    """Whether these arrays belong to a lone run on one device, outside `jit`."""
+    if not is_eager() or current_scheduler.get() is not None:
         return False
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     return all(x.sharding.num_devices == 1 for x in arrays)
@@ -209,11 +209,13 @@ def _runs_in_numpy(tree: Any) -> bool:
 class Portable(Program[P, T]):
     """A function that is written with `xp`. A lone run on one CPU leaves it to NumPy."""
 
+    is_for_host = False
+
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         if is_numpy():
             return self.function(*args, **kwargs)
         leaves, structure = jax.tree.flatten((args, kwargs))
-        if not _runs_in_numpy(leaves):
+        if not ((self.is_for_host or on_cpu()) and _is_lone(leaves)):
             return super().__call__(*args, **kwargs)
         views = [x if is_key(x) else np.asarray(x) for x in leaves]
         given = {id(view): x for view, x in zip(views, leaves, strict=True)}
@@ -237,6 +239,14 @@ def _narrow(path: tuple[Any, ...], array: Any) -> np.ndarray:
 def portable(function: Callable[P, T]) -> Program[P, T]:
     """For bookkeeping and fits that are written with `xp`."""
     return Portable(function, _PLAIN_SUMS, {})
+
+
+def decision(function: Callable[P, T]) -> Program[P, T]:
+    """For a little arithmetic whose result the host reads at once. A lone run leaves it to NumPy on
+    an accelerator too, which spares a wait."""
+    program = Portable(function, _PLAIN_SUMS, {})
+    program.is_for_host = True
+    return program
 
 
 @contextlib.contextmanager
@@ -302,7 +312,7 @@ def in_parts(program: Program[..., T], number: int, shared: tuple, batch: PyTree
         outputs = jax.lax.map(lambda own: program(*shared, *own), stacked)
         return [jax.tree.map(lambda x, i=i: x[i], outputs) for i in range(number)]
     calls = [(*shared, *jax.tree.map(lambda x, i=i: x[i], stacked)) for i in range(number)]
-    if num_cores() == 1 or _precompiler.get() is not None or not _runs_in_numpy(shared):
+    if num_cores() == 1 or _precompiler.get() is not None or not _is_lone(shared):
         return [program(*call) for call in calls]
     jitted = program.jitted(calls[0])
     if not _can_overlap.get(jaxpr := jitted.trace(*calls[0]).jaxpr):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import count, finite, logsumexp, resample, take, top_k, xp
-from .._base.programs import portable
+from .._base.programs import decision, portable
 from .._base.staging import replace
 from .._diagnostics.status import Status, flag
 from .._moves.independence import Points, log_ratio
@@ -57,7 +57,7 @@ def heaviest(mixture: Mixture, like: Mixture) -> Mixture:
     return jax.tree.map(lambda x, rest: xp.concatenate([x, rest[len(x) :]]), first, rest)
 
 
-@portable
+@decision
 def read_peaks(search: Any, log_evidence: Array) -> tuple[Bool[Array, ""], ...]:
     """Whether the peaks lead to the mass, whether no mode then has most of it, and whether several
     have some."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._base.programs import bookkeeping, portable
+from .._base.programs import bookkeeping, decision
 from .._base.random import split
 from .._base.staging import Partitioned, either, is_eager, on_host, replace, when
 from .._base.trees import float_dtype, is_traced
@@ -366,7 +366,7 @@ class PopulationAIMM(AbstractMethod[State]):
         return None
 
 
-_thin = portable(Cover.thin)
+_thin = decision(Cover.thin)
 
 
 @bookkeeping

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.arrays import xp
-from .._base.programs import portable
+from .._base.programs import decision, portable
 from .._base.staging import AbstractCarried, on_cpu, on_host, replace
 from .._method import Course, Report
 from .._moves.independence import Points
@@ -100,7 +100,7 @@ def close_round(state: State, counts: Any) -> State:
     )
 
 
-@portable
+@decision
 def _write_course(
     course: Course,
     index: Int[Array, ""],

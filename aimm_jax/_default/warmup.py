@@ -112,8 +112,8 @@ def _batch(method: Settings, target: Target, state: State) -> State:
     position = when(now == Stage.EDGES, lambda x: edges.extend(state.edges, x, rounds), position)
     points, counters = evaluate_batch(target, position)
     # A ray is a path of our own, on which +inf is no pole.
-    infinite = on_host(counters.num_infinite) * (now != Stage.EDGES).astype(np.int32)
-    state = replace(state, key=key).charged(replace(counters, num_infinite=infinite))
+    counters = when(now == Stage.EDGES, lambda x: replace(x, num_infinite=np.int32(0)), counters)
+    state = replace(state, key=key).charged(counters)
     for is_due, step in (
         (now == Stage.SUPPORT, _support),
         (is_adopting, functools.partial(_adopt, log_proposal)),

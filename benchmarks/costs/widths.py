@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import aimm_jax as aimm
-from aimm_jax._base.programs import Program
+from aimm_jax._base import programs
 from aimm_jax._default.state import Stage
 from aimm_jax._target.target import Target
 
@@ -81,7 +81,7 @@ def counting() -> Iterator[Counts]:
         return original(*arguments, **options)
 
     def beginning(original: Callable, method: Any, target: Any, state: Any, *rest: Any) -> Any:
-        if not aimm._base.programs.is_precompiling():
+        if not programs._precompiler.get():
             counts.rounds += 1
             counts.stage = "pilot" if state.report.is_piloting else _STAGES[int(state.stage)]
         return original(method, target, state, *rest)
@@ -89,7 +89,7 @@ def counting() -> Iterator[Counts]:
     array = type(jax.numpy.zeros(()))
     watched = {
         evaluating: [(Target, "evaluate_with_aux"), (Target, "differentiate")],
-        sending: [(Program, "run")],
+        sending: [(programs.Program, "run")],
         reading: [(np, "asarray"), *((array, f"__{x}__") for x in ("bool", "int", "float"))],
         beginning: [(aimm.PopulationAIMM, "warm_up"), (aimm.PopulationAIMM, "advance")],
     }
@@ -124,7 +124,6 @@ def main() -> None:
             verdict = "yes" if trial.right and not trial.status else f"no: {trial.status}"
             totals = counts.rounds, counts.waits.total(), counts.steps.total()
             print("", name, seed, verdict, round(trial.ess), *totals, stages, sep=" | ", end=" |\n")
-            print(dict(counts.waits), trial.seconds, flush=True)
 
 
 if __name__ == "__main__":

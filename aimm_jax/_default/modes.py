@@ -54,8 +54,7 @@ def review(
     miss and that is not plain; whether a flow is due there; and whether a thin mode is left for
     want of a slot.
     """
-    assert curved.log_weights is not None
-    log_masses = assign(curved.log_weights, 0, finite(cover.log_evidence, peaks.log_total()))
+    log_masses = assign(curved.log_masses, 0, finite(cover.log_evidence, peaks.log_total()))
     curvature, number = _curvature(curved.flow, trail), count(log_masses > -np.inf)
     curved = curved.reordered(xp.argsort(-log_masses), log_masses)
 
@@ -74,9 +73,8 @@ def set_out(
     curved: Curved, walkers: Points, peaks: Peaks, slot: Int[Array, ""]
 ) -> tuple[Points, Curved]:
     """The walkers at a peak, and a straight flow with its shape in front of the others."""
-    assert curved.log_weights is not None
     peak, factor = take(peaks.shapes.means, slot), take(peaks.shapes.cholesky_factors, slot)
-    log_weights = assign(curved.log_weights, -1, take(peaks.log_masses, slot))
+    log_weights = assign(curved.log_masses, -1, take(peaks.log_masses, slot))
     curved = curved.reordered(xp.roll(xp.arange(MOST_FLOWS), 1), log_weights)
     walkers = replace(
         walkers,

@@ -29,6 +29,8 @@ T = TypeVar("T")
 MOST_PARENTS = 8
 # Room for a flow in each labelling of three parts.
 MOST_FLOWS = 6
+# The log weight of a slot that holds none.
+_SPARE = -1e30
 # Each parent gives itself, its square, and hinges that bend at these sds, this sharply.
 _KNOTS, _SHARPNESS = (0.0, -1.0, 1.0), 2.5
 CURVES = 2 + len(_KNOTS)
@@ -183,7 +185,7 @@ class Curved(eqx.Module):
 
     Where several modes are curved, each has a flow. The `others` are then stacked, and all divide
     the share by their `log_weights`, of which the first is that of `flow`. Spare slots come last,
-    with a log weight of −inf.
+    and hold finite padding.
     """
 
     flow: TriangularMap
@@ -195,12 +197,18 @@ class Curved(eqx.Module):
     def blank(cls, dimension: int) -> "Curved":
         flow, dtype = TriangularMap.identity(dimension), float_dtype()
         others = jax.tree.map(lambda x: np.repeat(x[None], MOST_FLOWS - 1, axis=0), flow)
-        log_weights: Any = np.where(np.arange(MOST_FLOWS) == 0, 0, -np.inf).astype(dtype)
+        log_weights: Any = np.where(np.arange(MOST_FLOWS) == 0, 0, _SPARE).astype(dtype)
         return cls(flow, np.zeros((), dtype), others, log_weights)  # type: ignore
 
     @property
     def num_flows(self) -> Any:
-        return 1 if self.log_weights is None else (on_host(self.log_weights) > -np.inf).sum(-1)
+        return 1 if self.log_weights is None else (on_host(self.log_weights) > _SPARE / 2).sum(-1)
+
+    @property
+    def log_masses(self) -> Float[Array, " flows"]:
+        """The log weights, with −inf in a spare slot."""
+        assert self.log_weights is not None
+        return xp.where(self.log_weights > _SPARE / 2, self.log_weights, -np.inf)
 
     def alone(self) -> "Curved":
         return Curved(self.flow, self.share)
@@ -218,20 +226,20 @@ class Curved(eqx.Module):
         """With these `log_weights`, and then its flows in this order."""
         flows = jax.tree.map(lambda x: take(x, order), self.stacked())
         first, rest = (jax.tree.map(lambda x, s=s: x[s], flows) for s in (0, slice(1, None)))
-        return Curved(first, self.share, rest, take(log_weights, order))
+        return Curved(first, self.share, rest, xp.maximum(take(log_weights, order), _SPARE))
 
     def choose(self, picks: Float[Array, " n"]) -> Int[Array, " n"]:
         """Flows drawn by weight, from uniforms."""
         if self.log_weights is None:
             return xp.zeros(len(picks), np.int32)
-        below = xp.cumsum(softmax(self.log_weights))[None, :-1] < picks[:, None]
-        return xp.sum(below & (self.log_weights[None, 1:] > -np.inf), axis=1, dtype=np.int32)
+        below = xp.cumsum(softmax(self.log_masses))[None, :-1] < picks[:, None]
+        return xp.sum(below & (self.log_masses[None, 1:] > -np.inf), axis=1, dtype=np.int32)
 
     def fold(self, step: Callable[[T, TriangularMap, Any, Any], T], carry: T) -> T:
         """Run `step` over each flow in use, with its index and the log of its normalised weight."""
         if self.log_weights is None:
             return step(carry, self.flow, 0, 0.0)
-        flows, logs = self.stacked(), self.log_weights - logsumexp(self.log_weights)
+        flows, logs = self.stacked(), self.log_masses - logsumexp(self.log_masses)
 
         def one(i: Array, carry: T) -> T:
             return step(carry, jax.tree.map(lambda x: take(x, i), flows), i, take(logs, i))

@@ -30,6 +30,9 @@ _WORK, _WORK_A_DIMENSION = 2**25, 16
 _BLACK_BOX_SHARE = 0.25
 # A sweep of fewer points, or for a black box fewer calls, would add little to the scouts' own.
 _LEAST_POINTS = 2**15, 2**12
+# In few dimensions, so many points times the squared dimension find a spike a thousandth as wide as
+# the start, and more would be waste.
+_ENOUGH_POINTS = 2**15
 # Past this dimension thirty times the points would find a spike that is barely narrower.
 _MOST_DIMENSIONS = 8
 # This share of the points come from the start. The rest lie in the peaks, at these scales of them.
@@ -60,6 +63,7 @@ def affordable_points(target: Target, num_draws: int, effort: float) -> int:
         points = _BLACK_BOX_SHARE * num_draws
     else:
         points = _WORK / (_work(target.density.jaxpr) + _WORK_A_DIMENSION * target.dimension)
+        points = min(points, _ENOUGH_POINTS * target.dimension**2)
     return round(effort * points) if points >= _LEAST_POINTS[target.density is None] else 0
 
 

@@ -41,16 +41,16 @@ def test_a_black_box_finds_a_spike_or_is_flagged():
 
 def test_the_sweep_is_as_long_as_the_density_is_cheap():
     def points(logdensity):
-        return affordable_points(target_of(logdensity, aimm.Normal(0.0, 1.0)), 20_000, 1)
+        return affordable_points(target_of(logdensity, aimm.Normal(np.zeros(4), 1.0)), 20_000, 1)
 
     def of_rows(n):
-        return points(lambda x: -jnp.sum((x - np.arange(float(n))) ** 2))
+        return points(lambda x: -jnp.sum((x[0] - np.arange(float(n))) ** 2))
 
     def of_steps(x):
-        return jax.lax.scan(lambda y, _: (jnp.sin(y), None), x, length=10**4)[0]
+        return jax.lax.scan(lambda y, _: (jnp.sin(y), None), x[0], length=10**4)[0]
 
-    assert of_rows(1) > 2 * of_rows(50) > of_rows(10**4) == 0
-    assert points(of_steps) == points(lambda x: jax.lax.while_loop(jnp.isnan, jnp.sin, x)) == 0
+    assert of_rows(1) > 2 * of_rows(100) > of_rows(10**4) == 0
+    assert points(of_steps) == points(lambda x: jax.lax.while_loop(jnp.isnan, jnp.sin, x[0])) == 0
 
 
 def test_a_basin_larger_than_the_stated_one_is_found_and_a_far_smaller_one_is_not():

@@ -2,7 +2,7 @@
 
 Each problem has a process and a core of its own, and its first run includes compilation. A figure
 in brackets is from `release.json`, a stored run of the last release. With no problem named, the
-short form runs, in about 15 minutes on two cores.
+short form runs, in about 10 minutes on two cores.
 """
 
 import argparse

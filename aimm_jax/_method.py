@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ._base.arrays import assign, xp
+from ._base.arrays import assign, power_of_two, xp
 from ._base.staging import AbstractCarried, on_host, replace
 from ._base.trees import float_dtype, is_traced, namespace
 from ._diagnostics.convergence import LEAST_CHAIN_LENGTH
@@ -240,7 +240,7 @@ class AbstractMethod(eqx.Module, Generic[S]):
 
 def num_groups(subchains: int, draws: int) -> int:
     """Those into which R-hat divides a chain's subchains: a power of two, each long enough."""
-    return min(subchains, 1 << max((draws // LEAST_CHAIN_LENGTH).bit_length() - 1, 0))
+    return min(subchains, power_of_two(draws // LEAST_CHAIN_LENGTH))
 
 
 def require_integer(name: str, value: Any, least: int) -> None:

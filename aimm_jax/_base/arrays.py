@@ -165,6 +165,11 @@ def invert(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     return _or_nan(np.vectorize(one, signature="(d,d),(d,d)->(d,d)"), factors, identity)
 
 
+def power_of_two(most: int) -> int:
+    """The greatest that is at most `most`, or 1."""
+    return 1 << max(int(most).bit_length() - 1, 0)
+
+
 def count(flags: Bool[Array, "..."]) -> Int[Array, ""]:
     return xp.sum(flags, dtype=np.int32)
 

@@ -13,7 +13,7 @@ from .._base.staging import replace
 from .._diagnostics.status import Status, flag
 from .._moves.independence import Points, log_ratio
 from .._proposal.mixture import Mixture
-from .._search.constants import LEAST_HITS, LOST_SHARE, LOST_WEIGHT
+from .._search.constants import LEAST_HITS, LOST_SHARE
 from .._search.rounds import SearchState, is_unfinished, lead_to_mass
 from .._search.table import Peaks
 from .._target.defensive import Defensive
@@ -127,9 +127,7 @@ def faint_share(search: SearchState, mixture: Mixture, log_evidence: Array) -> F
     """Of the peaks that the mixture all but misses, weighed or not. The draws seldom show their
     mass, so the weights' variance does not; and peaks that were never found are of their kind."""
     peaks = search.peaks
-    is_missed = peaks.heights - mixture.log_prob(peaks.shapes.means) > log_evidence + math.log(
-        LOST_WEIGHT
-    )
+    is_missed = peaks.is_lost(mixture.log_prob(peaks.shapes.means), log_evidence)
     is_apart = ~peaks.is_weighed | peaks.is_mode
     shares = xp.where(
         is_missed & is_apart, xp.exp(peaks.log_masses - peaks.log_total(log_evidence)), 0

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from .._base.arrays import power_of_two
 from .._base.programs import bookkeeping, decision
 from .._base.random import split
 from .._base.staging import Partitioned, either, is_eager, on_host, replace, when
@@ -25,7 +26,6 @@ from .._proposal.metric import Metric, is_large
 from .._proposal.mixture import Mixture
 from .._search.constants import num_peaks, num_scouts
 from .._search.rounds import SearchState, evaluations_left
-from .._search.sweep import affordable_points
 from .._search.table import Peaks
 from .._target.target import Counters, Target
 from . import pilot, walk, walking, warmup
@@ -106,7 +106,7 @@ class PopulationAIMM(AbstractMethod[State]):
         """As many in all as there are walkers. On a CPU each is long enough for R-hat; elsewhere
         they are judged in groups that begin at one point."""
         draws, walkers = plan.num_transitions // plan.thin, walk.NUM_WALKERS * breadth(target)
-        most = 1 << max((walkers // plan.num_chains).bit_length() - 1, 0)
+        most = power_of_two(walkers // plan.num_chains)
         return min(most, num_groups(most, draws) * breadth(target))
 
     def num_floats(self, dimension: int, plan: Plan) -> int:
@@ -193,14 +193,12 @@ class PopulationAIMM(AbstractMethod[State]):
     def num_divergences(self, state: State) -> Int[Array, ""]:
         return state.moves.num_divergences
 
-    def _settings(self, target: Target, plan: Plan) -> warmup.Settings:
-        swept = affordable_points(
-            target, plan.num_chains * plan.num_transitions, self.search_effort
-        )
-        return warmup.Settings(self.search_effort, self.local_moves, swept)
+    def _settings(self, plan: Plan) -> warmup.Settings:
+        draws = plan.num_chains * plan.num_transitions
+        return warmup.Settings(self.search_effort, self.local_moves, draws)
 
     def warm_up(self, target: Target, state: State, plan: Plan) -> State:
-        state = warmup.run_round(self._settings(target, plan), target, state)
+        state = warmup.run_round(self._settings(plan), target, state)
         rounds, stage, status = on_host((state.report.num_rounds, state.stage, state.report.status))
         is_late = (rounds >= (plan.num_warmup or _MOST_ROUNDS)) & (stage != Stage.DRAW)
         is_lost = on_host(state.is_lost) & (is_late | (stage != Stage.SUPPORT))
@@ -351,10 +349,10 @@ class PopulationAIMM(AbstractMethod[State]):
         outlook, none = self.outlook(state), cast(Any, np.int32(0))
         if outlook is None:
             for stage in (Stage.SUPPORT, Stage.PEAKS, Stage.ADOPT)[max(int(state.stage) - 1, 0) :]:
-                warmup.run_round(self._settings(target, plan), target, state.then(stage))
+                warmup.run_round(self._settings(plan), target, state.then(stage))
             return self.advance(target, state, plan, none)[1]
         if outlook == "grow":
-            warmup.run_round(self._settings(target, plan), target, state.then(Stage.GROW))
+            warmup.run_round(self._settings(plan), target, state.then(Stage.GROW))
             return None
         curved = state.report.curved
         walking.warming_block(target, state.then(Stage.SHAPE if curved else Stage.WALK))

@@ -11,7 +11,7 @@ from .._base.staging import replace
 from .._moves.independence import Points
 from .._proposal.curved import MOST_FLOWS, Curved, TriangularMap
 from .._proposal.mixture import Mixture
-from .._search.constants import LOST_WEIGHT, MATTERS
+from .._search.constants import MATTERS
 from .._search.table import Peaks
 from .._target.defensive import Defensive
 from .cover import Cover, log_proposal
@@ -59,7 +59,7 @@ def review(
     curved = curved.reordered(xp.argsort(-log_masses), log_masses)
 
     log_covers = replace(like, curved=curved).latent(peaks.shapes.means)[1] + logsumexp(log_masses)
-    is_missed = peaks.heights - log_covers > math.log(LOST_WEIGHT)
+    is_missed = peaks.is_lost(log_covers, 0.0)
     is_plain = peaks.efficiency > _PLAIN
     waiting = xp.where(is_missed & ~is_plain & peaks.is_weighed, peaks.log_masses, -np.inf)
     is_waiting = xp.max(waiting) > peaks.log_total(logsumexp(log_masses)) + math.log(MATTERS)

@@ -22,6 +22,7 @@ from .._moves.independence import Points
 from .._proposal.curved import Curved
 from .._proposal.mixture import Mixture
 from .._search.rounds import search_round
+from .._search.sweep import affordable_points
 from .._target.target import Target
 from . import adopt, edges, support, train, walk
 from .cover import propose
@@ -47,11 +48,11 @@ _KEPT_ACCEPTANCE = 0.9
 
 
 class Settings(NamedTuple):
-    """What warm-up reads of `PopulationAIMM`, and the points of its sweep for spikes."""
+    """What warm-up reads of `PopulationAIMM`, and the draws that the run is to make."""
 
     search_effort: float
     local_moves: bool
-    num_swept: int
+    num_draws: int
 
 
 def run_round(method: Settings, target: Target, state: State) -> State:
@@ -159,9 +160,9 @@ def _check_gradient(target: Target, state: State) -> State:
 def _peaks(method: Settings, target: Target, state: State) -> State:
     assert state.search is not None
     target, spares = replace(target, start=target.start.at_origin()), state.walkers.position
-    search, counters, progress = search_round(
-        state.search, target, spares, method.search_effort, method.num_swept
-    )
+    effort = method.search_effort
+    swept = affordable_points(target, method.num_draws, effort)
+    search, counters, progress = search_round(state.search, target, spares, effort, swept)
     state = replace(state, search=search).with_report(search=search.record)
     stage, is_over, may_wait = on_host((state.stage, progress.is_over, progress.may_wait))
     is_waiting = (stage == Stage.PEAKS) & may_wait & ~is_over

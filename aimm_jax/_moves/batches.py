@@ -4,6 +4,7 @@ import functools
 
 from jaxtyping import Array, Float
 
+from .._base.arrays import power_of_two
 from .._base.devices import put
 from .._base.programs import compiled, in_parts, joined
 from .._base.staging import is_eager, on_cpu
@@ -22,7 +23,7 @@ def breadth(target: Target) -> int:
     if on_cpu() or target.host is not None:
         return 1
     most = min(_MOST_BREADTH, _MOST_WIDTH // target.width, _MOST_DIMENSIONS // target.dimension)
-    return 1 << max(most.bit_length() - 1, 0)
+    return power_of_two(most)
 
 
 def evaluate_batch(target: Target, points: Float[Array, "n d"]) -> tuple[Points, Counters]:

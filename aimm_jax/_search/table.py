@@ -99,9 +99,13 @@ class Peaks(AbstractCarried):
         matter = xp.sum(xp.where(hits[None] <= hits[:, None], shares[None], 0), axis=1) > MATTERS
         return xp.where(xp.any(matter), xp.min(xp.where(matter, hits, xp.max(hits))), 0)
 
+    def is_lost(self, log_proposal: Float[Array, " slots"], log_evidence: Array | float) -> Array:
+        """Whether a proposal, whose log density at the peaks is given, all but misses each."""
+        return self.heights - log_proposal > log_evidence + math.log(LOST_WEIGHT)
+
     def lost_share(self, log_proposal: Float[Array, " slots"], log_evidence: Array) -> Array:
         """The share of the mass in modes whose peaks, where log Q is given, it all but misses."""
-        lost = self.heights - log_proposal > log_evidence + math.log(LOST_WEIGHT)
+        lost = self.is_lost(log_proposal, log_evidence)
         # Peaks with no valley between them may share one mass, so only the heaviest one counts.
         masses = xp.where(lost & self.is_weighed, self.log_masses, -xp.inf)
         outweighed = xp.any(self.together & (masses[None] > masses[:, None]), axis=1)

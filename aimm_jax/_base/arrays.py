@@ -35,18 +35,27 @@ def _libraries() -> "ThreadpoolController":
     return ThreadpoolController()
 
 
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """Its idle ones would spin, and starve XLA's."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
 @contextlib.contextmanager
 def using_numpy() -> Iterator[None]:
-    """Within this, `xp` is NumPy, and as silent about NaN and overflow as JAX is.
-
-    BLAS keeps to one thread: its idle ones would spin, and starve XLA's.
-    """
+    """Within this, `xp` is NumPy, and as silent about NaN and overflow as JAX is."""
     token = _in_numpy.set(True)
     try:
-        with np.errstate(all="ignore"), _libraries().limit(limits=1, user_api="blas"):
+        with np.errstate(all="ignore"), one_blas_thread():
             yield
     finally:
         _in_numpy.reset(token)
+
+
+def in_jax(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, for which `xp` is JAX's again."""
+    context = contextvars.copy_context()
+    context.run(_in_numpy.set, False)
+    return context.run(function, *args)
 
 
 def is_numpy() -> bool:
@@ -82,6 +91,33 @@ def take(array: Array, rows: Array | np.ndarray) -> Array:
     if is_numpy():
         return array[rows]
     return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def merged(array: Array) -> Array:
+    """With its first two axes made one."""
+    return array.reshape(-1, *array.shape[2:])
+
+
+def columns(rows: Float[Array, "n d"], order: Int[Array, " k"]) -> Float[Array, "n k"]:
+    """`rows[:, order]`, which NumPy would lay out by column, and so slow all that follows."""
+    return xp.take(rows, order, axis=1, mode="clip")
+
+
+def put_steps(array: Array, slots: Int[Array, " n"], values: Array) -> Array:
+    """`array[:, slots] = values`, without the slots that lie past its end. It is used up."""
+    if not is_numpy():
+        return jnp.asarray(array).at[:, slots].set(values, mode="drop")
+    array, exists = np.require(array, requirements="W"), slots < array.shape[1]  # type: ignore
+    array[:, slots[exists]] = values[:, exists]
+    return array
+
+
+def mark_steps(flags: Array, slots: Int[Array, " n"], marks: Array) -> Array:
+    """As `put_steps`, but a flag that is raised stays so, and a slot may come more than once."""
+    if not is_numpy():
+        return jnp.asarray(flags).at[:, slots].max(marks, mode="drop")
+    chains, steps = np.nonzero(marks & (slots < flags.shape[1]))
+    return assign(flags, (chains, slots[steps]), True) if len(steps) else flags
 
 
 def assign(array: Array, index: Any, value: Any) -> Array:
@@ -162,7 +198,8 @@ def invert(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     def one(factor: Any, identity: Any) -> Any:
         return scipy.linalg.solve_triangular(factor.T, identity, check_finite=False).T
 
-    return _or_nan(np.vectorize(one, signature="(d,d),(d,d)->(d,d)"), factors, identity)
+    each = one if factors.ndim == 2 else np.vectorize(one, signature="(d,d),(d,d)->(d,d)")
+    return _or_nan(each, factors, identity)
 
 
 def power_of_two(most: int) -> int:

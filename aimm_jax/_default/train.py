@@ -90,7 +90,7 @@ def train(
         z = widths * normal(key, (batch, d))
 
         def place(trained: Coefficients) -> tuple[Array, TriangularMap]:
-            return (flow := trained.applied_to(initial)).forward(z)[0], flow
+            return (flow := trained.applied_to(initial)).forward(z, True)[0], flow
 
         x, pull_back, flow = jax.vjp(place, trained, has_aux=True)
         log_target, gradient, _, counters = target.differentiate(x)

@@ -19,8 +19,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import count, invert, logsumexp, loop, matmul, softmax, take, xp
-from .._base.staging import on_host, replace
+from .._base.arrays import (
+    columns,
+    count,
+    invert,
+    is_numpy,
+    logsumexp,
+    loop,
+    matmul,
+    softmax,
+    take,
+    xp,
+)
+from .._base.staging import on_cpu, on_host, replace
 from .._base.trees import float_dtype, is_traced
 
 T = TypeVar("T")
@@ -48,16 +59,12 @@ _TINY = 1e-10
 
 def features(v: Float[Array, "n parents"]) -> Float[Array, "n features"]:
     """The `curves`, and then every parent times a step in each of the first few."""
-    products = _step(v[:, :STEPS, None]) * v[:, None]
-    return xp.concatenate([curves(v), products.reshape(len(v), -1)], axis=1)
+    products = 2 * xp.tanh(v[:, :STEPS, None] / 2) * v[:, None]
+    return xp.concatenate([curves(v), _as_rows(products)], axis=1)
 
 
-def _step(v: Array) -> Array:
-    return 2 * xp.tanh(v / 2)
-
-
-def _scale(log_scale: Array) -> Array:
-    return xp.exp(xp.clip(log_scale, -_MOST_LOG_SCALE, _MOST_LOG_SCALE))
+def _as_rows(array: Array) -> Array:
+    return array.reshape(len(array), array.shape[1] * array.shape[2])
 
 
 def has_returned(found: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Array, " n"]:
@@ -66,10 +73,63 @@ def has_returned(found: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Arr
 
 def curves(v: Any, xp: Any = xp) -> Float[Array, "n curves"]:
     """A constant, and then each curve of every parent."""
-    hinges = (
-        xp.logaddexp(0, _SHARPNESS * (v - b if b >= 0 else b - v)) / _SHARPNESS for b in _KNOTS
-    )
-    return xp.concatenate([xp.ones_like(v[:, :1]), v, (v**2 - 1) / 2, *hinges], axis=1)
+    knots = np.array(_KNOTS, v.dtype)[None, :, None]
+    beyond = _as_rows((v[:, None] - knots) * np.copysign(_SHARPNESS, knots))
+    hinges = xp.logaddexp(0, beyond) / _SHARPNESS
+    return xp.concatenate([xp.ones((len(v), 1), v.dtype), v, (v**2 - 1) / 2, hinges], axis=1)
+
+
+def _by_parent(
+    weights: Float[Array, "features 4 k"], slots: int
+) -> Float[Array, "curves slots 4 k"]:
+    return weights[1:].reshape(-1, slots, *weights.shape[1:])
+
+
+def _num_in_use(weights: Float[Array, "features 4 k"], slots: int) -> Any:
+    """The parents up to the last on which anything depends."""
+    is_used = xp.any(_by_parent(weights, slots) != 0, axis=(0, 2, 3))
+    return xp.max(xp.where(is_used, np.arange(1, slots + 1, dtype=np.int32), 0))
+
+
+def _terms(weights: Float[Array, "features 4 k"], v: Float[Array, "n slots"]) -> tuple[Array, ...]:
+    """a, b, c and e. NumPy need not compute the features that nothing reads."""
+    if is_numpy():
+        number = _num_in_use(weights, v.shape[1])
+        used = _by_parent(weights, v.shape[1])[: CURVES + min(STEPS, number), :number]
+        v, weights = v[:, :number], xp.concatenate([weights[:1], *used])
+    a, b, c, e = xp.split(matmul(features(v), _as_rows(weights)), 4, axis=1)
+    b, e = (xp.clip(x, -_MOST_LOG_SCALE, _MOST_LOG_SCALE) for x in (b, e))
+    return a, b, c, e
+
+
+def _couple(given: tuple[Array, Array, Array], v: Array) -> tuple[Array, Array]:
+    """u = a + exp(b) L (c + exp(e) y) from the weights, L, y and the parents v; and b + e."""
+    weights, factor, y = given
+    a, b, c, e = _terms(weights, v)
+    return a + xp.exp(b) * matmul(c + xp.exp(e) * y, factor.T), b + e
+
+
+def _parents(number: Any, own: tuple[Array, Array, Array]) -> Float[Array, "n slots"]:
+    """The v that `_couple(own, v)` gives back. Each pass settles one more of so many parents, so
+    a CPU spends nothing on idle slots. A loop of unknown length would stall an accelerator."""
+    places = np.arange(len(own[1]), dtype=np.int32)[None]
+
+    def settle(i: Array, v: Array) -> Array:
+        return xp.where(places <= i, _couple(own, v)[0], 0)
+
+    return loop(number if on_cpu() else places.size, settle, xp.zeros_like(own[2]))
+
+
+def _pull_back(saved: tuple[Any, ...], cotangent: Array) -> tuple[None, Any]:
+    """By the implicit function theorem: λ = cotangent + λ ∂u/∂v, which settles as v does."""
+    number, own, v = saved
+    pull = jax.vjp(lambda own, v: _couple(own, v)[0], own, v)[1]
+    passes = (number if on_cpu() else v.shape[1]) - 1
+    return None, pull(loop(passes, lambda _, total: cotangent + pull(total)[1], cotangent))[0]
+
+
+_differentiable_parents = jax.custom_vjp(_parents)
+_differentiable_parents.defvjp(lambda *given: (v := _parents(*given), (*given, v)), _pull_back)
 
 
 class TriangularMap(eqx.Module):
@@ -102,49 +162,28 @@ class TriangularMap(eqx.Module):
         """x = `centre` + `factor` z, for a lower triangular factor."""
         return replace(cls.identity(len(centre)), centre=centre, factor=factor)
 
-    def forward(self, z: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
-        """x, and log |∂x / ∂z|."""
-        number = len(self.tilt)
-        tails = xp.where(z < 0, *self.tails)
-        growth = tails * z**2 + _TINY
+    def forward(
+        self, z: Float[Array, "n d"], is_trained: bool = False
+    ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+        """x, and log |∂x / ∂z|. While the flow `is_trained`, an idle parent has a gradient too."""
+        slots = len(self.tilt)
+        growth = xp.where(z < 0, *self.tails) * z**2 + _TINY
         ratio = xp.expm1(growth) / growth
         long = z * xp.sqrt(ratio)
         y = long + self.skew * (xp.sqrt(long**2 + 2) - MEAN_ROOT)
-        shift, outer, inner_shift, inner = self._given(self._parents(y[:, :number]))
-        u = shift + xp.exp(outer) * matmul(inner_shift + xp.exp(inner) * y, self.factor.T)
-        tilted = u[:, :number] - matmul(u[:, number:], self.tilt[:, number:].T)
-        upright = matmul(tilted, invert(xp.eye(number) + self.tilt[:, :number].T))
-        u = xp.concatenate([upright, u[:, number:]], axis=1)
-        x = self.centre[None] + self.unit[None] * u[:, xp.argsort(self.order)]
-        return x, self._log_jacobian(outer + inner, long, growth, ratio)
-
-    def _parents(self, y: Float[Array, "n parents"]) -> Float[Array, "n parents"]:
-        """One after another, each adding its features' part to the terms of the later ones."""
-        n, number = y.shape
-        steps, own = min(STEPS, number), self.weights[..., :number]
-        by_parent = xp.swapaxes(own[1:].reshape(-1, number, 4 * number), 0, 1)
-
-        def place(carry: tuple[Array, Array, Array], rows: tuple[Array, ...]) -> tuple[Any, Array]:
-            (terms, mixed, levels), (i, margin, weights, column) = carry, rows
-            a, b, c, e = terms.reshape(n, 4, number)[:, :, i].T
-            mixed += (c + _scale(e) * margin)[:, None] * column[None]
-            v = (a + _scale(b) * mixed[:, i])[:, None]
-            levels = xp.where(xp.arange(steps, dtype=i.dtype)[None] == i, _step(v), levels)
-            terms += matmul(xp.concatenate([curves(v)[:, 1:], levels * v], axis=1), weights)
-            return (terms, mixed, levels), v[:, 0]
-
-        first = (
-            xp.tile(own[0].reshape(1, -1), (n, 1)),
-            xp.zeros_like(y),
-            xp.zeros_like(y[:, :steps]),
-        )
-        rows = xp.arange(number, dtype=np.int32), y.T, by_parent, self.factor[:number, :number].T
-        return jax.lax.scan(place, first, rows)[1].T
+        own = self.weights[..., :slots], self.factor[:slots, :slots], y[:, :slots]
+        number = np.int32(slots) if is_trained else _num_in_use(self.weights, slots)
+        v = (_parents if is_numpy() else _differentiable_parents)(number, own)
+        u, log_scales = _couple((self.weights, self.factor, y), v)
+        untilt = matmul(invert(xp.eye(slots) + self.tilt[:, :slots].T).T, self.tilt)
+        u = xp.concatenate([u[:, :slots] - matmul(u, untilt.T), u[:, slots:]], axis=1)
+        x = self.centre[None] + self.unit[None] * columns(u, xp.argsort(self.order))
+        return x, self._log_jacobian(log_scales, long, growth, ratio)
 
     def inverse(self, x: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         """z, and log |∂x / ∂z| there."""
         u, skew = self.framed(x), self.skew
-        shift, outer, inner_shift, inner = self._given(u[:, : len(self.tilt)])
+        shift, outer, inner_shift, inner = _terms(self.weights, u[:, : len(self.tilt)])
         unmixed = matmul((u - shift) * xp.exp(-outer), invert(self.factor).T)
         y = (unmixed - inner_shift) * xp.exp(-inner) + MEAN_ROOT * skew
         long = (y - skew * xp.sqrt(y**2 + 2 * (1 - skew**2))) / (1 - skew**2)
@@ -155,24 +194,17 @@ class TriangularMap(eqx.Module):
 
     def log_scales(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """b, in the order of x."""
-        outer = self._given(self.framed(x)[:, : len(self.tilt)])[1]
-        return outer[:, xp.argsort(self.order)]
+        outer = _terms(self.weights, self.framed(x)[:, : len(self.tilt)])[1]
+        return columns(outer, xp.argsort(self.order))
 
     def framed(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """u, with the parents tilted."""
-        u, number = ((x - self.centre[None]) / self.unit[None])[:, self.order], len(self.tilt)
+        u, number = columns((x - self.centre[None]) / self.unit[None], self.order), len(self.tilt)
         return xp.concatenate([u[:, :number] + matmul(u, self.tilt.T), u[:, number:]], axis=1)
 
     def returns(self, x: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Array, " n"]:
         """Whether x, which was made from z, comes back to it. Far out, rounding may bar that."""
         return has_returned(self.inverse(x)[0], z)
-
-    def _given(self, parents: Float[Array, "n parents"]) -> tuple[Array, ...]:
-        """a, b, c and e."""
-        weights = self.weights.reshape(len(self.weights), -1)
-        a, b, c, e = xp.split(matmul(features(parents), weights), 4, axis=1)
-        b, e = (xp.clip(x, -_MOST_LOG_SCALE, _MOST_LOG_SCALE) for x in (b, e))
-        return a, b, c, e
 
     def _log_jacobian(self, log_scales: Array, long: Array, growth: Array, ratio: Array) -> Array:
         slopes = (1 + self.skew * long / xp.sqrt(long**2 + 2)) / xp.sqrt(ratio)
@@ -217,7 +249,7 @@ class Curved(eqx.Module):
         """Without what is known to be idle, so that it is not compiled."""
         if is_traced((self.share, self.log_weights)):
             return self
-        return None if self.share == 0 else self.alone() if self.num_flows == 1 else self
+        return None if on_host(self.share) == 0 else self.alone() if self.num_flows == 1 else self
 
     def stacked(self) -> TriangularMap:
         return jax.tree.map(lambda a, b: xp.concatenate([a[None], b]), self.flow, self.others)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import (
     assign,
     cholesky,
+    columns,
     finite,
     invert,
     is_numpy,
@@ -110,12 +111,12 @@ class _Design:
         self.all, self._slots = features(u[:, :slots]), slots
         self._visible = xp.minimum(xp.arange(u.shape[1], dtype=np.int32), number)
 
-    def sees(self, columns: np.ndarray) -> Float[Array, "d features"]:
-        parent: Any = np.where(columns == 0, -1, (columns - 1) % self._slots).astype(np.int32)
+    def sees(self, which: np.ndarray) -> Float[Array, "d features"]:
+        parent: Any = np.where(which == 0, -1, (which - 1) % self._slots).astype(np.int32)
         return (parent[None] < self._visible[:, None]).astype(float)
 
-    def is_curved(self, columns: np.ndarray) -> np.ndarray:
-        return columns > self._slots
+    def is_curved(self, which: np.ndarray) -> np.ndarray:
+        return which > self._slots
 
 
 def regress(
@@ -138,14 +139,14 @@ def regress(
     # The first parent keeps its direction, and is scaled to an sd of 1 along it.
     former = xp.argsort(earlier.order)[order]
     lean = earlier.tilt[0][former] * (earlier.unit[order[0]] / earlier.unit[order])
-    first_parent = offsets[:, order[0]] + matmul(offsets[:, order], lean)
+    first_parent = offsets[:, order[0]] + matmul(offsets, take(lean, xp.argsort(order)))
     unit = assign(unit, order[0], xp.sqrt(xp.mean(first_parent**2)))
     tilt = assign(xp.zeros(earlier.tilt.shape), 0, lean * unit[order] / unit[order[0]])
     frame = replace(earlier, centre=centre, unit=unit, order=order, tilt=tilt)
     u = frame.framed(x)
     is_child = (xp.arange(d, dtype=np.int32) >= number) & (sample.gradient is not None)
     gradient = 0 * x if sample.gradient is None else xp.asarray(sample.gradient, float)
-    score = (gradient * unit[None])[:, order]
+    score = columns(gradient * unit[None], order)
     score = xp.where(is_child[None], score - score[:, :1] * tilt[:1], 0)
     # A coordinate that is flat between walls has no score to learn from.
     is_child &= xp.any(score != 0, axis=0)
@@ -189,7 +190,7 @@ def regress(
         return when((i > 0) & (i < passes - 1), rescale, terms)
 
     blank, eye = xp.zeros((d, len(design.outer) + len(design.inner))), xp.eye(d)
-    first = smooth(finite(earlier.log_scales(x))[:, order])
+    first = smooth(columns(finite(earlier.log_scales(x)), order))
     at_first = xp.where(is_parent, 1, _freedom(earlier.factor)[former])
     last_variances = (xp.sum(earlier.factor**2, axis=1))[former] * (earlier.unit / unit)[order] ** 2
     terms = loop(passes, improve, _Terms(blank, first, eye, eye, xp.ones(()), 0 * u))
@@ -202,7 +203,10 @@ def regress(
         return carry[0] + step, carry[1] / grow, carry[2] * grow
 
     innermost, y, h = loop(_INNER_PASSES, rescale_inside, (0 * first, y, h))
-    offset, stretch, skew, tails = fit_margins(y, h, sample.log_weights, is_child, slots)
+    shapes = _shapes(xp.clip(y, -_MOST_SDS, _MOST_SDS).T.flatten().reshape(d, -1))
+    offset, stretch, skew, tails = fit_margins(
+        y, shapes, y + h, sample.log_weights, is_child, slots
+    )
 
     a, c = terms.shifts[:, : len(design.outer)], terms.shifts[:, len(design.outer) :]
     parts = (
@@ -212,7 +216,7 @@ def regress(
         (design.scales, innermost),
     )
     empty = xp.zeros((len(earlier.weights), d))
-    weights = xp.stack([assign(empty, columns, values) for columns, values in parts], axis=1)
+    weights = xp.stack([assign(empty, rows, values) for rows, values in parts], axis=1)
     constant = weights[0] + xp.stack([empty[0], empty[0], offset, xp.log(stretch)])
     flow = replace(
         frame,
@@ -221,7 +225,7 @@ def regress(
         skew=skew[None],
         tails=(tails + xp.where(is_parent, _SPARE_TAIL, 0)[None])[:, None],
     )
-    errors = xp.where(is_child[None], without_margins(y, y + h), 0)
+    errors = xp.where(is_child[None], without_margins(shapes, y + h), 0)
     directions = terms.factor / xp.linalg.norm(terms.factor, axis=1, keepdims=True)
     misfits, left = (
         xp.where(is_child, xp.mean(xp.abs(x - xp.mean(x, axis=0, keepdims=True)), axis=0) ** 2, 0)
@@ -244,7 +248,7 @@ def _freedom(factor: Float[Array, "d d"]) -> Float[Array, " d"]:
 def _step(gap: Rows, size: Rows) -> Rows:
     """A log scale that is δ too small makes a gap of |y h| sinh 2δ. No point asks for much more
     than δ, so that one which lies far out cannot set the passes swinging."""
-    return xp.clip(0.6 * xp.arcsinh(gap / xp.sqrt(size**2 + 0.1)), -1, 1)
+    return 0.6 * gap / xp.sqrt(size**2 + 0.1 + 0.33 * gap**2)
 
 
 def _jitter(matrix: Array) -> float:
@@ -257,16 +261,16 @@ def regularised(gram: Array, sees: Array, prior: Array) -> Array:
     return gram * sees[:, :, None] * sees[:, None] + diagonal[:, None] * xp.eye(sees.shape[1])[None]
 
 
-def _smoother(design: _Design, columns: Array) -> Any:
+def _smoother(design: _Design, scales: Array) -> Any:
     """From a target for each coordinate to the coefficients of its part that has mean zero."""
     sees, curved = design.sees(design.scales), design.is_curved(design.scales) + _LINE_PRIOR
     gram = regularised(
-        matmul(columns.T, columns)[None], sees, _SCALE_PRIOR * xp.asarray(curved[None], float)
+        matmul(scales.T, scales)[None], sees, _SCALE_PRIOR * xp.asarray(curved[None], float)
     )
     inverses = solve(gram, sees[:, None] * xp.eye(sees.shape[1])[None])
 
     def smooth(targets: Rows) -> Array:
-        sums = matmul((targets - xp.mean(targets, axis=0, keepdims=True)).T, columns)
+        sums = matmul((targets - xp.mean(targets, axis=0, keepdims=True)).T, scales)
         return xp.sum(inverses * sums[:, None], axis=2).T
 
     return smooth
@@ -284,7 +288,13 @@ def _shifter(design: _Design, outer: Array, inner: Array, is_child: Bool[Array, 
     prior = xp.where(is_child, *_SHIFT_PRIOR)[:, None] * xp.asarray(curved, float)[None]
     (n, k), d = outer.shape, len(sees)
     is_square = np.isin(np.append(design.outer, design.inner), design.squares)[None]
-    squares, products = ((outer[:, :, None] * x[:, None]).reshape(n, -1) for x in (outer, inner))
+    # Each product of two features is made once, and `places` says where.
+    pairs = np.stack(np.meshgrid(*[np.append(design.outer, design.inner)] * 2))[:, :k]
+    pairs, places = np.unique(np.sort(pairs, axis=0).reshape(2, -1), axis=1, return_inverse=True)
+    products, places = (
+        take(design.all.T, pairs[0]) * take(design.all.T, pairs[1]),
+        places.reshape(k, -1),
+    )
     corner = xp.broadcast_to(matmul(inner.T, inner), (d, inner.shape[1], inner.shape[1]))
 
     def predict(shifts: Array, shrink: Rows) -> Rows:
@@ -294,8 +304,8 @@ def _shifter(design: _Design, outer: Array, inner: Array, is_child: Bool[Array, 
         shifts: Array, shrink: Rows, targets: Rows, variances: Array, freedom: Array
     ) -> tuple[Array, Rows]:
         errors = targets - predict(shifts, shrink)
-        own = matmul((shrink**2).T, squares).reshape(d, k, k)
-        cross = matmul(shrink.T, products).reshape(d, k, -1)
+        own = matmul(products, shrink**2).T[:, places[:, :k]]
+        cross = matmul(products, shrink).T[:, places[:, k:]]
         gram = xp.block([[own, cross], [xp.swapaxes(cross, 1, 2), corner]])
         sums = xp.concatenate([matmul((errors * shrink).T, outer), matmul(errors.T, inner)], axis=1)
         held = (1 / freedom - 1)[:, None] * (np.arange(len(curved)) < k)[None].astype(float)
@@ -304,8 +314,8 @@ def _shifter(design: _Design, outer: Array, inner: Array, is_child: Bool[Array, 
             is_square & xp.any(shifts != 0), n * _FLAT_PRIOR * slight * freedom[:, None], 0
         )
         ridge = (prior + held / _LINE_PRIOR + flat) * variances[:, None]
-        columns = ((sums - ridge * shifts) * sees)[..., None]
-        shifts = shifts + solve(regularised(gram, sees, ridge), columns)[..., 0]
+        right = ((sums - ridge * shifts) * sees)[..., None]
+        shifts = shifts + solve(regularised(gram, sees, ridge), right)[..., 0]
         return shifts, predict(shifts, shrink) / shrink
 
     return step
@@ -337,7 +347,7 @@ _MOST_SDS, _LEAST_STRETCH, _MOST_STRETCH = 4, 0.3, 3.0
 def _shapes(z: Any, xp: Any = xp) -> Any:
     """What an offset, a stretch, a skew and each tail add to a margin, to first order."""
     cubes = z**2 * z / 4
-    left, right = xp.where(z < 0, cubes, 0), xp.where(z < 0, 0, cubes)
+    left, right = xp.minimum(cubes, 0), xp.maximum(cubes, 0)
     return xp.stack([xp.ones_like(z), z, xp.sqrt(z**2 + 2) - MEAN_ROOT, left, right], axis=1)
 
 
@@ -351,15 +361,17 @@ def _information() -> np.ndarray:
 
 
 def fit_margins(
-    y: Rows, h: Rows, log_weights: Float[Array, " n"], is_child: Bool[Array, " d"], slots: int
+    y: Rows,
+    shapes: Float[Array, "d 5 n"],
+    errors: Rows,
+    log_weights: Float[Array, " n"],
+    is_child: Bool[Array, " d"],
+    slots: int,
 ) -> tuple[Array, ...]:
     """Each margin's offset, stretch, skew and tails: a child's by a Newton step on its scores, and
     a parent's from its weighted quantiles, since warm-up pushes it into its tails."""
     (n, d), information = y.shape, xp.asarray(_information(), float)
-    shapes, errors = (
-        _shapes(xp.clip(y.T, -_MOST_SDS, _MOST_SDS)),
-        xp.clip(y + h, -_MOST_SDS, _MOST_SDS).T * is_child[:, None].astype(float),
-    )
+    errors = xp.clip(errors, -_MOST_SDS, _MOST_SDS).T * is_child[:, None].astype(float)
     sums = information[None, 1] + matmul(shapes, errors[..., None])[..., 0] / n
     grams = xp.broadcast_to(information, (d, *information.shape))
 
@@ -383,10 +395,9 @@ def fit_margins(
     return offset, stretch, skew, xp.minimum(cubes[..., 0].T / slopes, _MOST_TAIL)
 
 
-def without_margins(y: Rows, errors: Rows) -> Rows:
+def without_margins(shapes: Float[Array, "d 5 n"], errors: Rows) -> Rows:
     """What is left of the `errors` in the scores, once each margin's own shape has explained what
     it can. That shape is no reason to make a coordinate a parent."""
-    shapes = _shapes(xp.clip(y.T, -_MOST_SDS, _MOST_SDS))
     gram = matmul(shapes, xp.swapaxes(shapes, 1, 2)) + xp.eye(shapes.shape[1])[None]
     own = solve(gram, matmul(shapes, errors.T[..., None]))
     return errors - matmul(xp.swapaxes(own, 1, 2), shapes)[:, 0].T

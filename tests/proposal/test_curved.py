@@ -12,7 +12,7 @@ from aimm_jax._proposal.mixture import Mixture, propose
 from tests.checks import ERRORS, KEY
 
 forward, inverse = jax.jit(TriangularMap.forward), jax.jit(TriangularMap.inverse)
-jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda w, z: w.forward(z[None])[0][0], 1), (None, 0)))
+jacobians = jax.jit(jax.vmap(jax.jacrev(lambda w, z: w.forward(z[None])[0][0], 1), (None, 0)))
 
 
 def random_flow(d, seed):

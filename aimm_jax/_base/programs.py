@@ -20,7 +20,7 @@ import numpy as np
 from jax.stages import Lowered
 from jaxtyping import PyTree
 
-from .arrays import is_numpy, using_numpy, xp
+from .arrays import in_jax, is_numpy, one_blas_thread, using_numpy, xp
 from .jaxprs import may_wait, unsplit
 from .staging import is_eager, on_cpu, on_host
 from .threads import num_cores, transferable
@@ -75,12 +75,18 @@ current_scheduler = contextvars.ContextVar[AbstractScheduler | None]("scheduler"
 @functools.cache
 def _known_options() -> dict[str, Any]:
     """XLA retires options, and refuses one that it does not know."""
-    trivial, known = jax.jit(lambda: None).lower(), {}
     is_hasty = jax.config.values.get("jax_disable_most_optimizations")
-    for name, value in (_CPU_OPTIONS | _UNOPTIMISED if is_hasty else _CPU_OPTIONS).items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            trivial.compile({name: value})
-            known[name] = value
+    trivial, known = (
+        jax.jit(lambda: None).lower(),
+        _CPU_OPTIONS | (_UNOPTIMISED if is_hasty else {}),
+    )
+    while known:
+        try:
+            trivial.compile(known)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            rest = {name: value for name, value in known.items() if name not in str(error)}
+            known = rest if len(rest) < len(known) else {}
     return known
 
 
@@ -166,6 +172,10 @@ class Program(Generic[P, T]):
         return self.jitted((args, kwargs))(*args, **kwargs)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        if is_numpy():
+            # A portable function leaves its random numbers, and its long loops, to JAX.
+            outputs = in_jax(lambda: self(*args, **kwargs))
+            return jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), outputs)
         precompile, scheduler = _precompiler.get(), current_scheduler.get()
         if precompile is not None and is_eager():
             precompile(lowered := self.jitted((args, kwargs)).lower(*args, **kwargs))
@@ -193,9 +203,9 @@ def numerical(function: Callable[P, T]) -> Program[P, T]:
     return Program(function, _PLAIN_SUMS, {})
 
 
-def bookkeeping(function: Callable[P, T], donate: tuple[int, ...] = ()) -> Program[P, T]:
+def bookkeeping(function: Callable[P, T]) -> Program[P, T]:
     """For bookkeeping: many small operations, or few calls."""
-    return Program(function, _PLAIN_SUMS, _UNOPTIMISED, donate)
+    return Program(function, _PLAIN_SUMS, _UNOPTIMISED)
 
 
 def _is_lone(tree: Any) -> bool:
@@ -229,6 +239,8 @@ class Portable(Program[P, T]):
 
 def _narrow(path: tuple[Any, ...], array: Any) -> np.ndarray:
     """NumPy widens as it computes, and a state keeps its types. A user's `aux` has its own."""
+    if is_key(array):
+        return array
     array = np.asarray(array)
     if jax.tree_util.GetAttrKey("aux") in path:
         return array
@@ -236,9 +248,9 @@ def _narrow(path: tuple[Any, ...], array: Any) -> np.ndarray:
     return array.astype(dtype, copy=False)
 
 
-def portable(function: Callable[P, T]) -> Program[P, T]:
+def portable(function: Callable[P, T], donate: tuple[int, ...] = ()) -> Program[P, T]:
     """For bookkeeping and fits that are written with `xp`."""
-    return Portable(function, _PLAIN_SUMS, {})
+    return Portable(function, _PLAIN_SUMS, {}, donate)
 
 
 def decision(function: Callable[P, T]) -> Program[P, T]:
@@ -263,7 +275,7 @@ def uncollected() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def compiling(calls: Callable[[], None]) -> Iterator[None]:
+def compiling(calls: Callable[[], Any]) -> Iterator[None]:
     """Compile each program that `calls` calls, in order, on the cores that tracing leaves idle.
 
     There the programs are not run, and return zeros. JAX makes a later call wait for its
@@ -314,8 +326,8 @@ def in_parts(program: Program[..., T], number: int, shared: tuple, batch: PyTree
     calls = [(*shared, *jax.tree.map(lambda x, i=i: x[i], stacked)) for i in range(number)]
     if num_cores() == 1 or _precompiler.get() is not None or not _is_lone(shared):
         return [program(*call) for call in calls]
-    jitted = program.jitted(calls[0])
-    if not _can_overlap.get(jaxpr := jitted.trace(*calls[0]).jaxpr):
+    jitted: Any = program if isinstance(program, Portable) else program.jitted(calls[0])
+    if jitted is not program and not _can_overlap.get(jaxpr := jitted.trace(*calls[0]).jaxpr):
         # Not at its first call, or both threads would compile it. Nor if it may wait: two such
         # programs at once could hang, or call a function of the user's in two threads.
         if jaxpr not in _can_overlap:
@@ -325,7 +337,7 @@ def in_parts(program: Program[..., T], number: int, shared: tuple, batch: PyTree
     def every_other(first: int) -> list[T]:
         return [jax.block_until_ready(jitted(*call)) for call in calls[first::2]]
 
-    with ThreadPoolExecutor(1) as helper:
+    with ThreadPoolExecutor(1) as helper, one_blas_thread():
         later = helper.submit(transferable(every_other), 1)
         even, odd = every_other(0), later.result() or every_other(1)
     return [(even, odd)[i % 2][i // 2] for i in range(number)]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .staging import apart
+from .staging import apart, on_host
 from .trees import is_key
 
 # Odd, so that multiplying by one loses nothing of a word.
@@ -44,7 +44,7 @@ def branch(key: PRNGKeyArray, num: int = 2) -> list[PRNGKeyArray]:
     A counter-based generator gives independent streams for any two keys that differ, however
     simply. Each word here gains one more digit, in a base of its own, so no two paths meet.
     """
-    words, impl = jax.random.key_data(key), jax.random.key_impl(key)
+    words, impl = on_host(jax.random.key_data(key)), jax.random.key_impl(key)
     shifted = words * np.resize(_BASES, words.shape)
     return [jax.random.wrap_key_data(shifted + np.uint32(i + 1), impl=impl) for i in range(num)]
 

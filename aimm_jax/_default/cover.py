@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.arrays import bisect, finite, select, sort, xp
-from .._base.programs import in_parts, joined, numerical
+from .._base.programs import in_parts, joined, numerical, portable
 from .._base.random import branch, onward, to_normal, uniforms
-from .._base.staging import AbstractCarried
+from .._base.staging import AbstractCarried, Partitioned
 from .._base.trees import float_dtype
 from .._moves.independence import Points, log_ratio
 from .._proposal.curved import has_returned
 from .._proposal.mixture import Mixture
+from .._proposal.regression import MOST_FITTED
 from .._target.defensive import Defensive
 from .._target.target import Target
 
@@ -96,6 +97,7 @@ def log_proposal(start: Defensive, points: Float[Array, "n d"], log_mixture: Arr
 def lift(push: Float[Array, " d"], z: Float[Array, "n d"]) -> Float[Array, " n"]:
     """The log of the factor by which warm-up pushes the walkers into the parents' tails: about
     push·z² / 2 in the flow's latent space, and bounded."""
+    push, z = push[:MOST_FITTED], z[:, :MOST_FITTED]
     return xp.sum(push[None] * _MOST_LIFT * xp.tanh(z**2 / (2 * _MOST_LIFT)), axis=1)
 
 
@@ -136,22 +138,30 @@ def propose(
     """Also the next key. A draw is NaN if it is not `wanted`, or if rounding has spoiled it: any
     point in its place would be proposed more often than log Q says."""
     number, shared = num_parts(target, len(held), len(wanted)), (key, target.start, mixture, push)
-    keys, parts = zip(*in_parts(_propose, number, shared, (held, wanted)), strict=True)
+    program = _propose if mixture.warped is None else _propose_in_jax
+    keys, parts = zip(*in_parts(program, number, shared, (held, wanted)), strict=True)
     return keys[0], joined(parts)
 
 
 @numerical
+def _noise(key: PRNGKeyArray, part: Array, shape: Partitioned) -> tuple[Array, ...]:
+    """The next key, three uniforms for each draw, and its normals."""
+    key, keys = onward(key, 2)
+    chances, noise = uniforms(keys[part], (3, shape.value[0]), shape.value)
+    return key, chances, to_normal(noise)
+
+
+@portable
 def _propose(
     key: PRNGKeyArray, start: Defensive, mixture: Mixture, push: Array, batch: tuple, part: Array
 ) -> tuple[PRNGKeyArray, Proposals]:
-    (key, keys), (held, wanted), d = onward(key, 2), batch, mixture.dimension
-    draw_key, n = keys[part], len(wanted)
-    (picks, sources, levels), noise = uniforms(draw_key, (3, n), (n, d + 1))
-    normals, is_start = to_normal(noise), sources < _START_SHARE
+    (held, wanted), n, d = batch, len(batch[1]), mixture.dimension
+    later, (picks, sources, levels), normals = _noise(key, part, Partitioned((n, d + 1)))
+    is_start = sources < _START_SHARE
     standard, plain = mixture.standard(normals), normals[:, :d]
     drawn, flows = mixture.carry(picks, standard)
     if mixture.warped is not None:
-        drawn = mixture.warped.sample(branch(draw_key)[0], n)
+        drawn = mixture.warped.sample(branch(onward(key, 2)[1][part])[0], n)
     drawn = select(is_start, start.centre[None] + start.spread[None] * plain, drawn)
     wanted = wanted & ~(is_start & xp.any(xp.abs(plain) > _START_SDS, axis=1))
 
@@ -163,7 +173,11 @@ def _propose(
         wanted &= is_start | (flows < 0) | has_returned(z[-n:], standard)
     both = Densities(log_proposal(start, points, mixture.join(parts)), parts[-1] - parts[0], lifts)
     halves = (jax.tree.map(lambda x, s=s: x[s], both) for s in (slice(-n, None), slice(-n)))
-    return key, Proposals(select(wanted, drawn, drawn * np.nan), xp.log(levels), *halves)
+    return later, Proposals(xp.where(wanted[:, None], drawn, np.nan), xp.log(levels), *halves)
+
+
+# The mixture of an old file is written in JAX alone.
+_propose_in_jax = numerical(_propose.function)
 
 
 def pool(

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import count, select, share, xp
-from .._base.programs import compiled, in_parts, joined, numerical, portable
+from .._base.arrays import assign, count, select, share, xp
+from .._base.programs import compiled, in_parts, joined, portable
 from .._base.random import branch, onward
 from .._base.staging import AbstractBatch, AbstractCarried, Partitioned, replace, when
 from .._base.trees import float_dtype, is_traced
@@ -22,14 +22,13 @@ from .._moves.batches import evaluate_batch
 from .._moves.crank_nicolson import crank_nicolson, tuned
 from .._moves.hamiltonian import Place, hamiltonian, linear_chart
 from .._moves.independence import Block, Points, accept_in_turn, follow, log_ratio
-from .._moves.stretch import stretch
+from .._moves.stretch import Tails, stretch
 from .._moves.turn import turn
 from .._proposal.curved import TriangularMap
 from .._proposal.metric import Factor, dense
 from .._proposal.mixture import Mixture
 from .._target.target import Counters, Target
 from .cover import Densities, Proposals, lift, log_proposal, num_parts, propose
-from .edges import Edges
 
 # The step size with which the pilot begins, in sds.
 FIRST_STEP = 0.5
@@ -132,22 +131,20 @@ class Visits(AbstractBatch):
     lifts: Float[Array, "walkers states"]
 
 
-@numerical
-def by_independence(
-    key: PRNGKeyArray, chains: Points, offer: Offer, limit: Int[Array, ""]
-) -> tuple[PRNGKeyArray, Points, Block]:
+@portable
+def by_independence(chains: Points, offer: Offer, limit: Int[Array, ""]) -> tuple[Points, Block]:
     """Independence steps alone, along the first subchain of each chain."""
-    (key, accept_key), shape = onward(key), chains.log_target.shape
-    own, log_weights = offer.log_weights(chains)
-    log_weights, proposed = jax.tree.map(
-        lambda x: x.reshape(shape[0], -1, *x.shape[1:]), (log_weights, offer.points)
+    shape, (own, log_weights) = chains.log_target.shape, offer.log_weights(chains)
+    log_uniforms, log_weights, proposed = jax.tree.map(
+        lambda x: x.reshape(shape[0], -1, *x.shape[1:]),
+        (offer.proposals.log_uniforms, log_weights, offer.points),
     )
-    held, accepted = accept_in_turn(accept_key, own.reshape(shape)[:, 0], log_weights)
+    held, accepted = accept_in_turn(log_uniforms, own.reshape(shape)[:, 0], log_weights)
     path = follow(jax.tree.map(lambda x: x[:, 0], chains), proposed, held)
-    chains = jax.tree.map(lambda x, states: x.at[:, 0].set(states[:, -1]), chains, path)
-    length, unknown = jnp.minimum(limit, held.shape[1]), jnp.full_like(log_weights, -jnp.inf)
+    chains = jax.tree.map(lambda x, states: assign(x, np.s_[:, 0], states[:, -1]), chains, path)
+    length, unknown = xp.minimum(limit, held.shape[1]), xp.full_like(log_weights, -np.inf)
     block = Block(path.position, path.log_target, accepted, log_weights, length, unknown, path.aux)
-    return key, chains, replace(block, diverged=jnp.zeros_like(accepted))
+    return chains, replace(block, diverged=xp.zeros_like(accepted))
 
 
 class _Cycles(AbstractCarried):
@@ -168,7 +165,7 @@ def move(
     target: Target,
     mixture: Mixture,
     chart: Chart,
-    edges: Edges | None,
+    tails: Tails | None,
     chains: Points,
     offer: Offer,
     moves: Moves,
@@ -178,9 +175,10 @@ def move(
     """Cycles of a local move and a `period` of independence steps, for up to `limit` steps of each
     chain. Step i of a chain belongs to its subchain i mod their number.
 
-    `edges` are given if a tail may be heavy. The visits are both ends of the first few moves.
+    Stretches along any `tails` come before each local move. The visits are both ends of the
+    first few moves.
     """
-    shared = key, target, mixture, chart, edges, moves, limit, is_tuning
+    shared = key, target, mixture, chart, tails, moves, limit, is_tuning
     made = in_parts(_move, num_parts(target, len(chains.position)), shared, (chains, offer))
     keys, batches, lengths, tuned, counters = zip(*made, strict=True)
     chains, block, visits = joined(batches)
@@ -213,7 +211,7 @@ def _move(
     target: Target,
     mixture: Mixture,
     chart: Chart,
-    edges: Edges | None,
+    tails: Tails | None,
     moves: Moves,
     limit: Int[Array, ""],
     is_tuning: Bool[Array, ""],
@@ -238,17 +236,16 @@ def _move(
         who = jnp.broadcast_to(everyone, rows.shape)
         return jax.tree.map(lambda x: x.at[rows, who].get(mode="promise_in_bounds"), pool)
 
-    def far(carry: tuple[Points, Array, Counters], key: Array) -> tuple[Points, Array, Counters]:
-        assert edges is not None
-        walkers, spent = stretch(branch(key)[1], target, carry[0], edges.ways, edges.is_heavy)
-        return walkers, log_weights_of(target, mixture, walkers), carry[2].counting(spent)
-
     def cycle(i: Array, now: _Cycles) -> _Cycles:
         before, first, own_key = now.walkers[0], i * moves.period, keys[2 * i + part]
-        walkers, held, better, spent, ends, diverged = move_locally(own_key, before, now.moves)
-        if edges is not None:
-            carry = walkers, held, spent
-            walkers, held, spent = when(edges.is_heavy.any(), lambda c: far(c, own_key), carry)
+
+        def far(carry: tuple[Points, Counters]) -> tuple[Points, Counters]:
+            assert tails is not None
+            walkers, spent = stretch(branch(own_key)[1], target, carry[0], *tails)
+            return walkers, carry[1].counting(spent)
+
+        walkers, counters = when(tails and tails[1].any(), far, (before, now.counters))
+        walkers, held, better, spent, ends, diverged = move_locally(own_key, walkers, now.moves)
         counted = replace(
             select(is_tuning, better, now.moves),
             num_divergences=jnp.where(is_tuning, 0, now.moves.num_divergences + count(diverged)),
@@ -273,7 +270,7 @@ def _move(
             now.diverged.at[first].set(diverged),
             ends and _enter(now.visits, ends, i),
             counted,
-            now.counters.counting(spent),
+            counters.counting(spent),
         )
 
     (key, keys), (own, log_weights) = onward(key, 2 * turns), offer.log_weights(chains)

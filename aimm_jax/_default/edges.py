@@ -14,11 +14,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import finite, matmul, select, take, top_k, xp
 from .._base.programs import portable
-from .._base.staging import AbstractCarried, replace
-from .._base.trees import float_dtype
+from .._base.staging import AbstractCarried, on_cpu, on_host, replace
+from .._base.trees import float_dtype, is_traced
 from .._diagnostics.status import Status, flag
+from .._diagnostics.verdict import HEAVY_WEIGHT
 from .._moves.independence import Points
-from .._moves.stretch import Stretches
+from .._moves.stretch import Stretches, Tails
+from .._proposal.mixture import Mixture
 from .._search.launch import HUGE_NEGATIVE
 from .._search.table import Peaks
 
@@ -34,6 +36,8 @@ _MEDIAN_POINTS = 64
 _INWARD_CHOICES = 8
 # A tail is heavy if its ray outlasts so many rounds, as those of index 3 and less do.
 _HEAVY_ROUNDS = 2
+# An exponential tail keeps over this much mass in the first round, and a normal one far less.
+_FAINT_MASS = 1e-4
 # A ray that keeps this much mass to the last shows no sign that the integral converges.
 _UNDIMINISHED = 0.3
 
@@ -55,6 +59,12 @@ class Edges(AbstractCarried):
         flags: Any = np.zeros(rays, bool)
         ways = Stretches(points, points, flags.astype(np.int32), flags)
         return cls(ways, points, points[:, 0], flags, flags)
+
+    def tails(self) -> Tails | None:
+        """For a block's stretches. On a CPU one program serves with and without them, which spares
+        a compilation. An accelerator would wait at the branch."""
+        is_needed = on_cpu() or is_traced(self.is_heavy) or on_host(self.is_heavy).any()
+        return (self.ways, self.is_heavy) if is_needed else None
 
     def _by_kind(self, outward: Any, inward: Any) -> np.ndarray:
         rays = len(self.height)
@@ -112,6 +122,25 @@ def extend(edges: Edges, like: Float[Array, "n d"], rounds: Int[Array, ""]) -> F
     """The rays' points after so many rounds, padded with NaN."""
     points = select(edges.is_alive, edges._after(rounds)[0], edges.anchor * xp.nan)
     return xp.concatenate([points, like[len(points) :] * xp.nan])
+
+
+@portable
+def mark_missed(
+    edges: Edges, reached: Points, rounds: Int[Array, ""], mixture: Mixture, num_parents: Array
+) -> Edges:
+    """Stretch along each parent's ray that has found mass where the `mixture` has none.
+
+    A non-centred scale has such a tail: far down its log, the effects cease to depend on it, and no
+    flow follows that. Hamiltonian moves in the flow's space would neither get there nor leave.
+    """
+    assert mixture.curved is not None
+    position, heights = (x[: len(edges.height)] for x in (reached.position, reached.log_target))
+    there, here = xp.split(mixture.log_prob(xp.concatenate([position, edges.anchor])), 2)
+    is_missed = heights - there > xp.median(edges.height - here) + math.log(HEAVY_WEIGHT)
+    is_missed &= heights - edges.height + edges._after(rounds)[1] > math.log(_FAINT_MASS)
+    places = take(xp.argsort(mixture.curved.flow.order).astype(np.int32), edges.ways.coordinate)
+    is_missed &= (places < num_parents) & edges._by_kind(True, False)
+    return replace(edges, is_heavy=edges.is_heavy | is_missed)
 
 
 @portable

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._base.arrays import power_of_two
-from .._base.programs import bookkeeping, decision
-from .._base.random import split
+from .._base.programs import decision
+from .._base.random import branch
 from .._base.staging import Partitioned, either, is_eager, on_host, replace, when
-from .._base.trees import float_dtype, is_traced
+from .._base.trees import float_dtype
 from .._diagnostics.convergence import num_superchains
 from .._diagnostics.inspection import excuse_overflow
 from .._diagnostics.status import Status, flag
@@ -137,7 +137,7 @@ class PopulationAIMM(AbstractMethod[State]):
         d = target.dimension
         n = self._walkers(d, target.host is not None)
         empty = Mixture.empty(self._slots(d), d, degrees_of_freedom(d))
-        (key, search_key), mixture = _split(key), first_mixture(target.start, empty)
+        (key, search_key), mixture = branch(key), first_mixture(target.start, empty)
         search = SearchState.empty(search_key, d)
         may_curve, may_walk = (
             self.warp and not is_large(d),
@@ -260,21 +260,20 @@ class PopulationAIMM(AbstractMethod[State]):
             on_host(state.moves.is_local) & bool(self.local_moves),
         )
 
-        is_heavy, before = on_host(state.edges.is_heavy), state.chains
+        before = state.chains
 
         def plain(
             carry: tuple[Array, Points, Moves],
         ) -> tuple[Array, Points, Block, Moves, Counters]:
-            made = by_independence(carry[0], carry[1], offer, limit)
-            return *made, carry[2], Counters.empty(target.dimension)
+            made = by_independence(carry[1], offer, limit)
+            return carry[0], *made, carry[2], Counters.empty(target.dimension)
 
         def local(
             carry: tuple[Array, Points, Moves],
         ) -> tuple[Array, Points, Block, Moves, Counters]:
             key, chains, moves = carry
-            edges = state.edges if is_traced(is_heavy) or is_heavy.any() else None
             chart = Chart.of(state.metric.factor, on_host(moves.uses_flow) & target.has_gradient)
-            given = mixture, chart, edges, chains, offer, moves, limit, is_pilot
+            given = mixture, chart, state.edges.tails(), chains, offer, moves, limit, is_pilot
             return move(key, target, *given)[:5]
 
         def review(state: State) -> State:
@@ -365,11 +364,6 @@ class PopulationAIMM(AbstractMethod[State]):
 
 
 _thin = decision(Cover.thin)
-
-
-@bookkeeping
-def _split(key: PRNGKeyArray) -> tuple[Array, ...]:
-    return tuple(split(key))
 
 
 def _share(state: State) -> Any:

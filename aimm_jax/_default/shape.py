@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import count, finite, resample, select, share, take, xp
+from .._base.arrays import count, finite, merged, resample, select, share, take, xp
 from .._base.programs import portable
 from .._base.staging import AbstractCarried, replace, when
 from .._base.trees import float_dtype
@@ -31,7 +31,7 @@ TURNS = PERIOD * VISITS
 _PUSH, _SHARING = 0.85, 0.1
 # A child is tried as a parent if this share of its score is unexplained, plus so many times the
 # median's. Noise names another child each time, so two fits must agree unless the share is clear.
-_LEAST_UNEXPLAINED, _TIMES_MEDIAN, _CLEAR = 0.04, 3.0, 0.25
+_LEAST_UNEXPLAINED, _TIMES_MEDIAN, _CLEAR = 0.04, 2.0, 0.25
 # Children are rivals if they have this share of the most. Without a gradient, a coordinate is a
 # parent if it has this influence.
 _RIVAL, _LEAST_INFLUENCE = 0.5, 0.03
@@ -40,6 +40,8 @@ _RIVAL, _LEAST_INFLUENCE = 0.5, 0.03
 _LEAST_TIES, _LEAST_MISFIT = 6.0, 0.5
 # In each round one of so many groups of walkers is sent where log W is this far above its median.
 _GROUPS, _LEAST_EXCESS = 8, 3.0
+# Past this dimension a fit costs as much as the moves, and takes one end of each.
+_CHEAP_DIMENSION = 64
 # A fit makes so many passes, and so many more with a new parent.
 _PASSES = 3, 2
 # No more are tried once so many have failed.
@@ -47,10 +49,11 @@ _MOST_FAILURES = 2
 # A fit is dropped if it loses this much.
 _MOST_LOSS = 0.1
 # The stage ends after so many rounds that add no parent, gain less than this in acceptance, and
-# drift by less than so many sds; and at the latest after so many in all.
-_STALE_ROUNDS, _LEAST_PROGRESS, _MOST_DRIFT, _MOST_ROUNDS = 3, 0.03, 0.3, 30
+# drift by less than so many sds; after one more if the cover is rough; and at the latest after so
+# many in all.
+_STALE_ROUNDS, _LEAST_PROGRESS, _MOST_DRIFT, _MOST_ROUNDS = 2, 0.05, 0.5, 30
 # Nor may a parent go this many sds farther than it has been.
-_LEAST_ADVANCE = 0.25
+_LEAST_ADVANCE = 0.4
 # A point's log density counts as at most this far below the mean, plus the dimension.
 _MOST_SURPRISE = 30.0
 
@@ -106,10 +109,8 @@ def disperse(trail: Trail, walkers: Points, has_modes: Bool[Array, ""]) -> Point
 
 def _gain(old: TriangularMap, new: TriangularMap, trail: Trail) -> Float[Array, ""]:
     """In the mean log density of the latest states. The push is half undone, since tails matter."""
-    x, lifts = (
-        x[:, -trail.num_moves :].reshape(-1, *x.shape[2:])
-        for x in (trail.past.points.position, trail.past.lifts)
-    )
+    latest = np.s_[:, -trail.num_moves :]
+    x, lifts = merged(trail.past.points.position[latest]), merged(trail.past.lifts[latest])
 
     def log_density(flow: TriangularMap) -> Float[Array, " n"]:
         z, log_jacobian = flow.inverse(x)
@@ -128,7 +129,7 @@ def _regroup(now: Points, block: Block, rounds: Int[Array, ""]) -> Points:
     assert block.held_log_weights is not None
     nan = block.log_target * np.nan
     met = Points(block.position, block.log_target, nan, block.aux), block.held_log_weights
-    met, log_weights = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), met)
+    met, log_weights = jax.tree.map(merged, met)
     excess = log_weights - xp.median(log_weights) - _LEAST_EXCESS
     turn, size = np.arange(len(now.position), dtype=np.int32), len(now.position) // _GROUPS
     chosen = resample(xp.log(xp.clip(excess, 0, 5)), size)
@@ -187,7 +188,8 @@ def learn(
     block = jax.tree.map(lambda x: x[:, :made], replace(block, length=None))
     trail = trail.extended(visits, now)
     trail = select(rounds == 0, trail.extended(visits, now), trail)
-    past, d = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trail.past), len(flow.order)
+    d = len(flow.order)
+    past = jax.tree.map(lambda x: merged(x[:, :: 1 + (d > _CHEAP_DIMENSION)]), trail.past)
     sample = Sample(past.points.position, past.gradients, -past.lifts)
 
     number, places = shaping.num_parents, xp.argsort(flow.order).astype(np.int32)
@@ -247,5 +249,9 @@ def learn(
         & (xp.max(shaping.unexplained) < _CLEAR)
         & cover.is_good
     )
-    has_ended = is_plain | (shaping.num_stale >= _STALE_ROUNDS) | (rounds + 1 >= _MOST_ROUNDS)
+    has_ended = (
+        is_plain
+        | (shaping.num_stale >= _STALE_ROUNDS + cover.is_rough.astype(np.int32))
+        | (rounds + 1 >= _MOST_ROUNDS)
+    )
     return trail, flow, shaping, moves, has_ended

@@ -49,7 +49,7 @@ def fitted_step(
     target: Target, key: PRNGKeyArray, state: FittedState
 ) -> tuple[FittedState, FittedInfo]:
     """The current position is evaluated afresh, since the target may have changed."""
-    turn_key, draw_key, accept_key, move_key = branch(split(fast_key(key), 1)[0], 4)
+    turn_key, draw_key, move_key = branch(split(fast_key(key), 1)[0], 3)
     space, mixture = target.space, state.mixture
     here = jnp.asarray(space.to_point(state.position))[None]
     here = here if space.box is None else space.box.scatter(turn_key, here)
@@ -59,7 +59,9 @@ def fitted_step(
     log_weights = log_ratio(
         points.log_target, jnp.append(tries.held.log_proposal, tries.drawn.log_proposal)
     )
-    held, accepted = accept_in_turn(accept_key, log_weights[:1], log_weights[None, 1:])
+    held, accepted = accept_in_turn(
+        tries.log_uniforms[None], log_weights[:1], log_weights[None, 1:]
+    )
     walker = jax.tree.map(lambda x: x[held[:, -1] + 1], points)
 
     heaviest = mixture.cholesky_factors[jnp.argmax(mixture.weights)]

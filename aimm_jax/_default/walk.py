@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import cholesky, finite, matmul, resample, select, take, top_k, xp
+from .._base.arrays import cholesky, finite, matmul, merged, resample, select, take, top_k, xp
 from .._base.programs import portable
 from .._base.staging import AbstractBatch, Partitioned, replace
 from .._moves.independence import Points
@@ -74,7 +74,7 @@ class Trail(AbstractBatch):
 
     def draw(self, number: int) -> Points:
         """Walkers from along the trail, with any push undone."""
-        past = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), self.past)
+        past = jax.tree.map(merged, self.past)
         chosen = resample(-past.lifts, number)
         return jax.tree.map(lambda x: take(x, chosen), past.points)
 

@@ -128,7 +128,7 @@ def warming_block(target: Target, state: State) -> tuple[State, Points, Block, V
     moves = replace(state.moves, period=1 + (shape.PERIOD - 1) * is_shaping.astype(np.int32))
     limit = np.int32(layout[1] * state.trail.num_moves) * moves.period
     chart = draw.Chart.of(state.metric.factor, curved is not None)
-    given = mixture, chart, None, walkers, offered, moves, limit, np.True_
+    given = mixture, chart, state.edges.tails(), walkers, offered, moves, limit, np.True_
     key, now, block, moves, spent, visits = draw.move(key, target, *given)
     assert visits is not None
     return replace(state, key=key, moves=moves).charged(counters).charged(spent), now, block, visits

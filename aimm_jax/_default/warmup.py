@@ -254,7 +254,11 @@ def _lay(state: State) -> State:
 
 
 def _edges(method: Settings, target: Target, reached: Points, state: State) -> State:
-    rays, *found = edges.assess(state.edges, reached, on_host(state.num_rounds))
+    rays, rounds = state.edges, on_host(state.num_rounds)
+    if state.shaping:
+        given = reached, rounds, state.report.whole_mixture, state.shaping.num_parents
+        rays = when(is_shaped(state), lambda x: edges.mark_missed(x, *given), rays)
+    rays, *found = edges.assess(rays, reached, rounds)
     has_ended, is_heavy, status, culprit = on_host(found)
     status = status | flag(Status.TAILS_UNREACHED, is_heavy & (not method.local_moves))
     earlier = on_host(state.report.culprit)

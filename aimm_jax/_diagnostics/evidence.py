@@ -7,10 +7,10 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base import arrays
 from .._base.arrays import count, sort
 from .._base.trees import float_dtype, is_traced, namespace
 from .convergence import Values
@@ -50,15 +50,16 @@ class Evidence(eqx.Module):
     def add(
         self, log_weights: Float[Array, "*batch"], counted: Bool[Array, "*batch"]
     ) -> "Evidence":
-        counted = jnp.broadcast_to(counted, log_weights.shape)
-        log_weights = jnp.where(counted, log_weights, -jnp.inf)
-        log_top = jnp.maximum(self.log_top, jnp.max(log_weights))
-        weights, shrink = jnp.exp(log_weights - log_top), jnp.exp(self.log_top - log_top)
+        xp = arrays.xp
+        counted = xp.broadcast_to(counted, log_weights.shape)
+        log_weights = xp.where(counted, log_weights, -xp.inf)
+        log_top = xp.maximum(self.log_top, xp.max(log_weights))
+        weights, shrink = xp.exp(log_weights - log_top), xp.exp(self.log_top - log_top)
         return Evidence(
             self.num + count(counted),
             log_top,
-            self.total * shrink + jnp.sum(weights),
-            self.total_squares * shrink**2 + jnp.sum(weights**2),
+            self.total * shrink + xp.sum(weights),
+            self.total_squares * shrink**2 + xp.sum(weights**2),
         )
 
     @property

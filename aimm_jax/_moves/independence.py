@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.arrays import select, take, xp
-from .._base.random import branch, log_uniform, uniform
+from .._base.arrays import merged, select, take, xp
+from .._base.programs import numerical
+from .._base.random import branch, uniform
 from .._base.staging import AbstractBatch, AbstractCarried, replace
 from .._base.trees import float_dtype
 from .._proposal.mixture import Mixture, propose
@@ -110,8 +111,11 @@ def log_ratio(log_target: Array, log_proposal: Array) -> Array:
     )
 
 
+@numerical
 def accept_in_turn(
-    key: PRNGKeyArray, current: Float[Array, " chains"], proposed: Float[Array, "chains steps"]
+    log_uniforms: Float[Array, "chains steps"],
+    current: Float[Array, " chains"],
+    proposed: Float[Array, "chains steps"],
 ) -> tuple[Int[Array, "chains steps"], Bool[Array, "chains steps"]]:
     """Accept each proposal with probability min(1, W′ / W), given the log weights.
 
@@ -119,7 +123,7 @@ def accept_in_turn(
     whether that step accepted.
     """
     steps = jnp.arange(proposed.shape[1], dtype=jnp.int32)
-    bars = proposed - log_uniform(key, proposed.shape)
+    bars = proposed - log_uniforms
 
     def step(
         held: tuple[Array, Array], new: tuple[Array, ...]
@@ -138,7 +142,8 @@ def follow(chains: Points, proposed: Points, held: Int[Array, "chains steps"]) -
     """The state of each chain after each step, gathered by the indices of `accept_in_turn`."""
 
     def gather(first: Array, block: Array) -> Array:
-        return select(held < 0, first[:, None], jax.vmap(take)(block, jnp.maximum(held, 0)))
+        rows = xp.maximum(held, 0) + block.shape[1] * np.arange(len(block), dtype=np.int32)[:, None]
+        return select(held < 0, first[:, None], take(merged(block), rows))
 
     return jax.tree.map(gather, chains, proposed)
 

@@ -36,6 +36,10 @@ class Stretches(AbstractCarried):
         return moved, xp.where(self.is_radial, points.shape[1] * log_factors, log_factors)
 
 
+# Ways, and which of them are used.
+Tails = tuple[Stretches, Bool[Array, " ways"]]
+
+
 def stretch(
     key: PRNGKeyArray, target: Target, walkers: Points, ways: Stretches, used: Bool[Array, " ways"]
 ) -> tuple[Points, Counters]:

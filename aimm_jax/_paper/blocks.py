@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.random import branch
+from .._base.random import branch, log_uniform
 from .._base.staging import on_cpu, when
 from .._moves.confined import Placed, accept_confined
 from .._moves.independence import Block, Points, Proposal, accept_in_turn, evaluate, follow
@@ -82,7 +82,8 @@ def _accept(
         crossed = accepted & (there.inside != here.inside[:, None])
     else:
         log_weights = adaptation.proposal.log_weights(both)
-        held, accepted = accept_in_turn(key, log_weights[:, 0], log_weights[:, 1:])
+        current, new = log_weights[:, 0], log_weights[:, 1:]
+        held, accepted = accept_in_turn(log_uniform(key, new.shape), current, new)
         log_weights, crossed = log_weights[:, 1:], jnp.zeros_like(accepted)
     origin = jnp.pad(held, ((0, 0), (1, 0)), constant_values=-1)
     path = follow(points, proposed, origin)

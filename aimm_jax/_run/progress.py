@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._base.staging import on_host
@@ -149,7 +150,10 @@ def _rounded(number: float) -> int:
 def ess_so_far(record: Record, subchains: int) -> float:
     """The least bulk ESS a draw in the latest draws on one device, times all the draws kept."""
     chains = len(record.kept.position)
-    position = np.asarray(record.kept.position.addressable_data(0))
+    position = record.kept.position
+    position = np.asarray(
+        position.addressable_data(0) if isinstance(position, jax.Array) else position
+    )
     turns = int(record.num_transitions) // subchains // int(record.thin)
     # Short stretches of many subchains would hide their autocorrelation.
     length = min(turns, _WINDOW // 4)

@@ -6,13 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.arrays import count, share
-from .._base.programs import bookkeeping
-from .._base.staging import AbstractBatch, AbstractCarried, on_host, replace
+from .._base.arrays import count, mark_steps, put_steps, select, share, xp
+from .._base.programs import portable
+from .._base.staging import AbstractBatch, AbstractCarried, Partitioned, on_host, replace
 from .._base.trees import float_dtype
 from .._diagnostics.evidence import Evidence
 from .._diagnostics.verdict import HEAVY_WEIGHT, judge_weights
@@ -76,7 +75,7 @@ class Record(AbstractCarried):
 
     def extend(self, num_draws: int, subchains: int) -> "Record":
         """Set a higher goal, and make room for it."""
-        kept = _pad(self.kept, _Size(-(-num_draws // subchains) * subchains))
+        kept = _pad(self.kept, Partitioned(-(-num_draws // subchains) * subchains))
         return replace(self, kept=kept, num_draws=np.asarray(num_draws, np.int32))
 
     def remaining(self, subchains: Int[Array, ""]) -> Int[Array, ""]:
@@ -92,41 +91,40 @@ class Record(AbstractCarried):
 
     def in_order(self, num_draws: int, subchains: Int[Array, ""]) -> Kept:
         """The draws, subchain after subchain, so that neighbours show their autocorrelation."""
-        index, length = jnp.arange(num_draws, dtype=jnp.int32), -(-num_draws // subchains)
+        index, length = xp.arange(num_draws, dtype=xp.int32), -(-num_draws // subchains)
         return jax.tree.map(lambda x: x[:, index % length * subchains + index // length], self.kept)
 
 
-class _Size(eqx.Module):
-    value: int = eqx.field(static=True)
+def _blank(like: Array) -> Any:
+    return np.array(np.nan if eqx.is_inexact_array(like) else 0, like.dtype)
 
 
-@bookkeeping
-def _pad(kept: Kept, slots: _Size) -> Kept:
+@portable
+def _pad(kept: Kept, slots: Partitioned) -> Kept:
     def pad(x: Array) -> Array:
         widths = [(0, 0), (0, slots.value - x.shape[1]), *[(0, 0)] * (x.ndim - 2)]
-        blank = jnp.nan if jnp.issubdtype(x.dtype, jnp.inexact) else 0
-        return jnp.pad(x, widths, constant_values=np.array(blank, x.dtype))
+        return xp.pad(x, widths, constant_values=_blank(x))
 
     return jax.tree.map(pad, kept)
 
 
-@functools.partial(bookkeeping, donate=(0,))
+@functools.partial(portable, donate=(0,))
 def write(record: Record, block: Block, subchains: Int[Array, ""]) -> Record:
     """Add a block. Each subchain is thinned on its own."""
-    steps = jnp.arange(block.accepted.shape[1], dtype=jnp.int32)
+    steps = xp.arange(block.accepted.shape[1], dtype=xp.int32)
     counted = steps < block.length
-    turn, subchain = jnp.divmod(record.num_transitions + steps, subchains)
+    turn, subchain = xp.divmod(record.num_transitions + steps, subchains)
     nowhere, diverged = record.kept.accepted.shape[1], record.kept.diverged
-    coming = jnp.where(counted, turn // record.thin * subchains + subchain, nowhere)
-    slots = jnp.where((turn + 1) % record.thin == 0, coming, nowhere)
+    coming = xp.where(counted, turn // record.thin * subchains + subchain, nowhere)
+    slots = xp.where((turn + 1) % record.thin == 0, coming, nowhere)
     if block.diverged is not None:
-        diverged = diverged.at[:, coming].max(block.diverged, mode="drop")
+        diverged = mark_steps(diverged, coming, block.diverged)
     evidence, held = record.evidence.add(block.log_weights, counted[None]), block.held_log_weights
     if held is None:
-        held = jnp.full_like(block.log_weights, -jnp.inf)
+        held = xp.full_like(block.log_weights, -xp.inf)
     new: Any = block.position, block.log_target, block.accepted, block.log_weights, held, None
     old, new = replace(record.kept, diverged=None), Kept(*new, aux=block.aux)
-    kept = jax.tree.map(lambda old, x: old.at[:, slots].set(x, mode="drop"), old, new)
+    kept = jax.tree.map(lambda old, x: put_steps(old, slots, x), old, new)
     return replace(
         record,
         kept=replace(kept, diverged=diverged),
@@ -136,23 +134,23 @@ def write(record: Record, block: Block, subchains: Int[Array, ""]) -> Record:
     )
 
 
-@bookkeeping
+@portable
 def has_lingered(record: Record, subchains: Int[Array, ""]) -> Bool[Array, ""]:
     """Whether a full record has a few visits to heavy weights, too long or too rare to weigh."""
     held = record.in_order(record.kept.accepted.shape[1], subchains).held_log_weights.ravel()
     is_arm = share(held > record.evidence.log_value + math.log(HEAVY_WEIGHT)) < _MOST_IN_ARMS
-    return is_arm & (judge_weights(record.evidence, jnp.zeros(()), held) != 0)
+    return is_arm & (judge_weights(record.evidence, xp.zeros(()), held) != 0)
 
 
-@bookkeeping
+@portable
 def thinned(record: Record, subchains: Int[Array, ""]) -> Record:
     """As if it had been thinned twice as much all along, which leaves half of it to fill."""
-    slots = jnp.arange(record.kept.accepted.shape[1], dtype=jnp.int32)
+    slots = xp.arange(record.kept.accepted.shape[1], dtype=xp.int32)
     sources = (2 * (slots // subchains) + 1) * subchains + slots % subchains
 
     def every_other(x: Array, sources: Array = sources) -> Array:
-        blank = np.nan if jnp.issubdtype(x.dtype, jnp.inexact) else 0
-        return jnp.take(x, sources, axis=1, mode="fill", fill_value=blank)
+        taken = xp.take(x, sources, axis=1, mode="clip")
+        return select((sources < len(slots))[None], taken, _blank(x))
 
     kept = jax.tree.map(every_other, record.kept)
     diverged = kept.diverged | every_other(record.kept.diverged, sources - subchains)

@@ -118,6 +118,9 @@ CREDIBLE_EFFICIENCY = 0.1
 # The search gives up after this many evaluations. It is called unfinished if a mode then has fewer
 # hits than this, or has only just been found.
 MOST_EVALUATIONS, FEWEST_HITS = (2_000_000, 200_000), 3
+# In many dimensions it gives up after so many if no peak is credible. Climbs there stall in ever
+# new places, as among a network's weights, and more of them would settle nothing.
+DOUBTFUL_EVALUATIONS = 500_000
 # It need not go on, and is not unfinished, if the peaks hold under this share of the evidence.
 LEADING_SHARE = 0.2
 

@@ -228,6 +228,14 @@ def arrive(target: Target, departures: Departures, by_differences: Partitioned) 
     return Arrivals(*ends, at_peak, departures.origins, is_blind, counters)
 
 
+def claim(peaks: Peaks, ends: Arrivals) -> tuple[Peaks, Arrivals]:
+    """Count the ends that lie at known peaks as hits, and strike them out."""
+    match = peaks.match(ends.position, ends.height)
+    claimed = ends.at_peak & match.is_explained & is_near(match.depth, peaks.shapes.dimension)
+    hits = peaks.hit_by(match.slot, claimed, ends.origins)
+    return replace(peaks, hits=hits), replace(ends, at_peak=ends.at_peak & ~claimed)
+
+
 def enter(
     peaks: Peaks,
     target: Target,
@@ -235,15 +243,8 @@ def enter(
     first_label: Int[Array, ""],
     by_differences: Any,
 ) -> tuple[Peaks, Counters]:
-    """Count each end as a hit on a known peak or, highest first, make a new peak of it."""
+    """Make new peaks of the ends that no peak has claimed, highest first."""
     d, least = target.dimension, LEAST_NEW_PEAKS[target.host is not None]
-
-    def claim(carry: tuple[Array, Peaks, Array, Counters]) -> tuple[Array, Peaks, Array, Counters]:
-        done, peaks, left, counters = carry
-        match = peaks.match(ends.position, ends.height)
-        claimed = left & match.is_explained & is_near(match.depth, d)
-        hits = peaks.hit_by(match.slot, claimed, ends.origins)
-        return done, replace(peaks, hits=hits), left & ~claimed, counters
 
     def going(carry: tuple[Array, Peaks, Array, Counters]) -> Array:
         done, peaks, left, _ = carry
@@ -263,9 +264,9 @@ def enter(
         new = (jnp.arange(shapes.capacity) == slot) & (shapes.log_weights == log_mass)
         entry = Peaks(None, height, np.int32(0), first_label + done, 0.0)  # type: ignore
         peaks = replace(select(new, entry, replace(peaks, shapes=None)), shapes=shapes)
-        _, peaks, left, _ = claim((done, peaks, left, counters))
-        return done + 1, peaks, left & (jnp.arange(len(left)) != best), counters
+        peaks, rest = claim(peaks, replace(ends, at_peak=left))
+        return done + 1, peaks, rest.at_peak & (jnp.arange(len(left)) != best), counters
 
-    first = claim((jnp.int32(0), peaks, ends.at_peak, ends.counters))
+    first = jnp.int32(0), peaks, ends.at_peak, Counters.empty(d)
     _, peaks, _, counters = jax.lax.while_loop(going, add, first)
     return peaks, counters

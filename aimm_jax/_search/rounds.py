@@ -23,6 +23,7 @@ from .._target.target import Counters, Target
 from .constants import (
     BASE_DF,
     CREDIBLE_EFFICIENCY,
+    DOUBTFUL_EVALUATIONS,
     EVALUATIONS_A_MODE,
     FEW_DIMENSIONS,
     FEWEST_HITS,
@@ -33,6 +34,7 @@ from .constants import (
     LEADING_SHARE,
     LEAST_EVALUATIONS,
     LEAST_HITS,
+    MANY_DIMENSIONS,
     MOST_EVALUATIONS,
     NUM_NEIGHBOURS,
     NUM_TRIES,
@@ -49,7 +51,7 @@ from .constants import (
     num_scouts,
 )
 from .launch import Departures, Tries, chances, depart, launch
-from .measure import Arrivals, arrive, enter, weigh
+from .measure import Arrivals, arrive, claim, enter, weigh
 from .sweep import promote, sweep
 from .table import Peaks
 
@@ -187,6 +189,31 @@ def _depart(
 
 
 @seldom_run
+def _measure(
+    peaks: Peaks, target: Target, ends: Arrivals, first_label: Array, way: Partitioned, noise: tuple
+) -> tuple[Peaks, Bool[Array, " slots"], Counters]:
+    """Enter the new peaks, and weigh those that might matter, heaviest first. Also which peaks had
+    been weighed before."""
+    entered, counters = enter(peaks, target, ends, first_label, way.value)
+
+    def weigh_next(carry: tuple[Peaks, Counters]) -> tuple[Peaks, Counters]:
+        slot = jnp.argmax(_waiting(carry[0])).astype(np.int32)
+        peaks, spent = weigh(target, carry[0], slot, *noise)
+        return peaks, carry[1].counting(spent)
+
+    peaks, counters = jax.lax.while_loop(
+        lambda carry: jnp.max(_waiting(carry[0])) > carry[0].log_total() + math.log(WORTH_WEIGHING),
+        weigh_next,
+        (entered, counters),
+    )
+    return peaks, entered.is_weighed, counters
+
+
+def _waiting(peaks: Peaks) -> Float[Array, " slots"]:
+    return xp.where(peaks.is_weighed, -np.inf, peaks.log_masses)
+
+
+@portable
 def _record(
     search: SearchState,
     target: Target,
@@ -196,41 +223,28 @@ def _record(
     counters: Counters,
     rules: _Rules,
 ) -> tuple[SearchState, Counters, Progress]:
-    """Enter the new peaks, weigh those that might matter, heaviest first, and take stock."""
-    entered, climbs = enter(search.peaks, target, ends, search.record.num_starts, way.value)
-
-    def waiting(peaks: Peaks) -> Array:
-        least = peaks.log_total() + math.log(WORTH_WEIGHING)
-        return jnp.where(~peaks.is_weighed & (peaks.log_masses > least), peaks.log_masses, -np.inf)
-
-    def weigh_next(carry: tuple[Peaks, Counters, Array]) -> tuple[Peaks, Counters, Array]:
-        peaks, counters, masses = carry
-        peaks, spent = weigh(target, peaks, jnp.argmax(masses).astype(np.int32), *noise)
-        return peaks, counters.counting(spent), waiting(peaks)
-
-    peaks, counters, _ = jax.lax.while_loop(
-        lambda carry: jnp.max(carry[2]) > -np.inf,
-        weigh_next,
-        (entered, counters.counting(climbs), waiting(entered)),
-    )
+    """Enter the ends of the climbs in the table, and take stock."""
+    peaks, ends = claim(search.peaks, ends)
+    peaks, was_weighed, spent = _measure(peaks, target, ends, search.record.num_starts, way, noise)
+    counters = counters.counting(ends.counters).counting(spent)
     spent, modes = search.record.num_evaluations + counters.num_evaluations, peaks.matter()
     # A peak is a find unless its basin was known to hold half as much.
-    known = peaks.together & entered.is_weighed[None]
+    known = peaks.together & was_weighed[None]
     known &= peaks.log_masses[None] > peaks.log_masses[:, None] - math.log(2)
-    found = jnp.any(modes & ~jnp.any(known, axis=1))
+    found = xp.any(modes & ~xp.any(known, axis=1))
     record = replace(
         search.record,
         num_peaks=count(modes),
         rarest_hits=peaks.rarest_hits(),
         num_evaluations=spent,
     )
-    hits = jnp.sum(jnp.where(modes, peaks.basin_hits, 0))
+    hits = xp.sum(xp.where(modes, peaks.basin_hits, 0))
     search = SearchState(
         search.key,
         peaks,
         record,
         hits.astype(float) / record.num_starts.astype(float),
-        jnp.where(found, spent, search.last_find),
+        xp.where(found, spent, search.last_find),
         search.by_differences | ends.is_blind,
     )
     return search, counters, jax.tree.map(lambda x: x & ~ends.is_blind, _progress(search, rules))
@@ -242,19 +256,19 @@ def _progress(search: SearchState, rules: _Rules) -> Progress:
     spent, hits, modes, starts = (x.astype(float) for x in counts)
     patient = spent < effort * PATIENT_EVALUATIONS[kind]
     rugged = (search.hit_rate < RUGGED) & (spent < effort * RUGGED_EVALUATIONS[kind])
-    wanted = jnp.where(patient, HITS_A_MODE * modes, 0)
-    wanted = jnp.maximum(wanted, jnp.where(rugged, RUGGED_HITS, LEAST_HITS[kind]))
+    wanted = xp.where(patient, HITS_A_MODE * modes, 0)
+    wanted = xp.maximum(wanted, xp.where(rugged, RUGGED_HITS, LEAST_HITS[kind]))
     uneven = hits * modes < UNEVEN * search.hit_rate * starts
-    earned = jnp.where(uneven, max(peaks.shapes.dimension / FEW_DIMENSIONS, 1.0), 1.0) * (modes - 1)
+    earned = xp.where(uneven, max(peaks.shapes.dimension / FEW_DIMENSIONS, 1.0), 1.0) * (modes - 1)
     if not kind:
-        earned = jnp.maximum(earned, peaks.shapes.num_active.astype(float) / PEAKS_A_MODE - 1)
+        earned = xp.maximum(earned, peaks.shapes.num_active.astype(float) / PEAKS_A_MODE - 1)
     brief = patient & (spent < effort * EVALUATIONS_A_MODE[kind] * earned)
     sure = _is_quiet(search) & ~brief & (hits >= effort * wanted)
-    is_doubtful = jnp.sum(peaks.shares() * peaks.efficiency) < CREDIBLE_EFFICIENCY
-    has_begun, is_spent = (
-        spent >= rules.least,
-        spent >= jnp.minimum(effort * MOST_EVALUATIONS[kind], 2.0**30),
-    )
+    is_doubtful = xp.sum(peaks.shares() * peaks.efficiency) < CREDIBLE_EFFICIENCY
+    has_begun = spent >= rules.least
+    is_spent = spent >= xp.minimum(effort * MOST_EVALUATIONS[kind], 2.0**30)
+    if peaks.shapes.dimension > MANY_DIMENSIONS:
+        is_spent |= is_doubtful & (spent >= effort * DOUBTFUL_EVALUATIONS)
     return Progress((has_begun & (sure | (modes == 0))) | is_spent, has_begun & is_doubtful)
 
 

@@ -1,7 +1,9 @@
 """The paper's defensive distribution Q0: the user's start, on flat points and with a heavy tail."""
 
 import abc
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.arrays import finite, select, xp
-from .._base.programs import portable, seldom_run
+from .._base.programs import compiling, is_new, portable, seldom_run
 from .._base.random import branch, log_uniform, normal, onward
-from .._base.staging import Partitioned, replace
+from .._base.staging import Partitioned, is_eager, replace
 from .._base.traced import Traced, trace
 from .._base.trees import as_arrays, describe, float_dtype, is_traced, namespace, require
 from .._proposal.mixture import Mixture, propose
@@ -261,6 +263,16 @@ def in_working_precision(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x.astype(float_dtype()) if eqx.is_inexact_array(x) else x, tree)
 
 
+@contextlib.contextmanager
+def preparing(start: Any, space: Space, key: PRNGKeyArray) -> Iterator[Any]:
+    """The start, for `read_start`. A prior's sampler is slow to compile, and does so meanwhile."""
+    is_foreign = _is_distribution(start) and not isinstance(start, AbstractStart | Mixture)
+    start = Foreign.of(start) if is_foreign else start
+    is_due = is_foreign and is_eager() and is_new((start, space))
+    with compiling(lambda: read_start(start, space, key) if is_due else None):
+        yield start
+
+
 def read_start(start: Any, space: Space, key: PRNGKeyArray) -> Defensive:
     """Q0 for any kind of start that `read_space` accepts."""
     if isinstance(start, Mixture):
@@ -268,7 +280,7 @@ def read_start(start: Any, space: Space, key: PRNGKeyArray) -> Defensive:
     if not _is_distribution(start):
         return _around(as_arrays(start, "start"), space)
     if not isinstance(start, AbstractStart):
-        return _measure(Foreign.of(start), space, key)
+        return _measure(start if isinstance(start, Foreign) else Foreign.of(start), space, key)
     flat = _Coordinates(type(start), tuple(map(space.flatten, start.parameters())))
     if space.box is not None:
         return _measure(flat, space, key)

@@ -26,7 +26,7 @@ from .._base.programs import Jitted, make_room
 from .._base.staging import Partitioned, Static
 from .._base.traced import Form, Traced, full_precision, trace
 from .._base.trees import describe, float_dtype, is_traced, namespace
-from .defensive import read_start
+from .defensive import preparing, read_start
 from .host import AbstractHostDensity, HostArgs
 from .space import Space
 from .target import Target
@@ -53,16 +53,17 @@ def read_target(
     """Check the user's density against a position from `space`, and wrap it."""
     if not callable(logdensity) and not isinstance(logdensity, AbstractHostDensity):
         raise TypeError(f"`logdensity` must be a function of the position; got {logdensity!r}.")
-    position, defensive = space.like(), read_start(start, space, key)
-    if isinstance(logdensity, AbstractHostDensity):
-        function = Partitioned(logdensity.traced(position))
-        held = None if args is None else HostArgs(args)
-        target = Target(function, held, defensive, space.dimension, has_aux=has_aux)
-    else:
-        density = _trace(logdensity, position, args, has_aux)
-        width = max(_width(density.form, len(space.shapes)), space.dimension)
-        has_gradient = _has_gradient(density, position)
-        target = Target(density, None, defensive, width, None, has_aux, has_gradient)
+    position = space.like()
+    with preparing(start, space, key) as start:
+        if isinstance(logdensity, AbstractHostDensity):
+            function = Partitioned(logdensity.traced(position))
+            held, width, has_gradient = None if args is None else HostArgs(args), 1, False
+        else:
+            function, held = _trace(logdensity, position, args, has_aux), None
+            width = _width(function.form, len(space.shapes))
+            has_gradient = _has_gradient(function, position)
+        defensive, width = read_start(start, space, key), max(width, space.dimension)
+    target = Target(function, held, defensive, width, None, has_aux, has_gradient)
     arrays, structure = jax.tree.flatten((target.function, target.args))
     make_room((structure, space.dimension, *map(np.shape, arrays)))
     return target

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._base import arrays
 from .._base.arrays import count, finite, pick
 from .._base.devices import everywhere
 from .._base.programs import compiled
@@ -119,7 +120,7 @@ class Counters(AbstractCarried):
             self,
             num_evaluations=self.num_evaluations + other.num_evaluations,
             num_nan=self.num_nan + other.num_nan,
-            nan_point=jnp.where(self.num_nan > 0, self.nan_point, other.nan_point),
+            nan_point=arrays.xp.where(self.num_nan > 0, self.nan_point, other.nan_point),
             num_nan_gradients=self.num_nan_gradients + other.num_nan_gradients,
         )
 

@@ -90,7 +90,7 @@ def test_no_program_of_a_run_is_compiled_twice():
         aimm.sample(lambda x: banana.logdensity(x), banana.start, key=key, method=method)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-    names = "arrive", "_record", "_evaluate_batch", "_move"
+    names = "arrive", "_measure", "_evaluate_batch", "_move"
     assert [counts[f"jit({name})"] for name in names] == [1] * len(names)
 
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 import aimm_jax as aimm
-from aimm_jax._base.random import branch, fast_key
+from aimm_jax._base.random import branch, fast_key, log_uniform
 from aimm_jax._moves import crank_nicolson, independence
 from aimm_jax._moves.hamiltonian import hamiltonian
 from aimm_jax._moves.stretch import Stretches, stretch
@@ -37,7 +37,9 @@ def blocks(key, target, walkers):
     proposed = independence.evaluate(target, position.reshape(-1, 2, 2))[0]
     weights = PROPOSAL.log_weights(walkers), PROPOSAL.log_weights(proposed)
     path = independence.follow(
-        walkers, proposed, independence.accept_in_turn(accept_key, *weights)[0]
+        walkers,
+        proposed,
+        independence.accept_in_turn(log_uniform(accept_key, weights[1].shape), *weights)[0],
     )
     return jax.tree.map(lambda x: x[:, -1], path)
 

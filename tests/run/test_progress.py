@@ -66,10 +66,8 @@ def test_the_ess_so_far_is_that_of_the_draws_made(subchains, correlation):
     for turn in range(1, turns):
         noise[:, turn] += correlation * noise[:, turn - 1]
     record = Record.empty(4, 2 * turns * subchains, 1, 1, subchains)
-    position = record.kept.position.at[:, : turns * subchains].set(noise.reshape(4, -1, 1))
-    record = replace(
-        record, kept=replace(record.kept, position=position), num_transitions=turns * subchains
-    )
+    record.kept.position[:, : turns * subchains] = noise.reshape(4, -1, 1)
+    record = replace(record, num_transitions=turns * subchains)
     time = (1 + correlation) / (1 - correlation)
     # Sokal: over a window of M lags, about 5 times, the relative variance is 2 (2 M + 1) / n.
     error = np.sqrt(2 * (10 * time + 1) / progress._WINDOW)

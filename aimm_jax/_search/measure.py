@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import matmul, select, take
-from .._base.programs import compiled
+from .._base.programs import compiled, portable
 from .._base.staging import AbstractCarried, Partitioned, replace
 from .._target.target import Counters, Target
 from .climb import Axes, Scouts, as_matrices, climb, slopes
@@ -228,6 +228,7 @@ def arrive(target: Target, departures: Departures, by_differences: Partitioned) 
     return Arrivals(*ends, at_peak, departures.origins, is_blind, counters)
 
 
+@portable
 def claim(peaks: Peaks, ends: Arrivals) -> tuple[Peaks, Arrivals]:
     """Count the ends that lie at known peaks as hits, and strike them out."""
     match = peaks.match(ends.position, ends.height)

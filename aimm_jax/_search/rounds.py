@@ -1,5 +1,6 @@
 """One round of the search, and when the search may stop."""
 
+import functools
 import math
 from typing import Any
 
@@ -121,8 +122,10 @@ def search_round(
         )
         tried, aside = when(is_due, with_sweep, (tried, aside))
     departures, search = _depart(replace(search, key=key), tries, tried, spares)
-    ends = arrive(target, departures, way)
-    search, counters, progress = _record(search, target, ends, way, noise, counters, rules)
+    peaks, ends = claim(search.peaks, arrive(target, departures, way))
+    peaks, was_weighed, spent = _measure(peaks, target, ends, search.record.num_starts, way, noise)
+    given = ends.is_blind, (counters, ends.counters, spent), rules
+    search, counters, progress = _take_stock(replace(search, peaks=peaks), was_weighed, *given)
     return search, counters + aside if num_swept else counters, progress
 
 
@@ -214,19 +217,15 @@ def _waiting(peaks: Peaks) -> Float[Array, " slots"]:
 
 
 @portable
-def _record(
+def _take_stock(
     search: SearchState,
-    target: Target,
-    ends: Arrivals,
-    way: Partitioned,
-    noise: tuple[Array, Array],
-    counters: Counters,
+    was_weighed: Bool[Array, " slots"],
+    is_blind: Bool[Array, ""],
+    costs: tuple[Counters, ...],
     rules: _Rules,
 ) -> tuple[SearchState, Counters, Progress]:
-    """Enter the ends of the climbs in the table, and take stock."""
-    peaks, ends = claim(search.peaks, ends)
-    peaks, was_weighed, spent = _measure(peaks, target, ends, search.record.num_starts, way, noise)
-    counters = counters.counting(ends.counters).counting(spent)
+    """After a round with these `costs`, whose peaks are in the table."""
+    peaks, counters = search.peaks, functools.reduce(Counters.counting, costs)
     spent, modes = search.record.num_evaluations + counters.num_evaluations, peaks.matter()
     # A peak is a find unless its basin was known to hold half as much.
     known = peaks.together & was_weighed[None]
@@ -245,9 +244,9 @@ def _record(
         record,
         hits.astype(float) / record.num_starts.astype(float),
         xp.where(found, spent, search.last_find),
-        search.by_differences | ends.is_blind,
+        search.by_differences | is_blind,
     )
-    return search, counters, jax.tree.map(lambda x: x & ~ends.is_blind, _progress(search, rules))
+    return search, counters, jax.tree.map(lambda x: x & ~is_blind, _progress(search, rules))
 
 
 def _progress(search: SearchState, rules: _Rules) -> Progress:

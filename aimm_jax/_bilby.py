@@ -6,6 +6,7 @@ Its likelihood and priors become one black box on the unit cube.
 import contextlib
 import copy
 import dataclasses
+import functools
 import inspect
 import itertools
 import math
@@ -13,17 +14,25 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from bilby.core import utils
-from bilby.core.prior import JointPrior, MultivariateGaussianDist
+from bilby.core.likelihood import Likelihood
+from bilby.core.prior import (
+    BaseJointPriorDist,
+    JointPrior,
+    MultivariateGaussianDist,
+    Prior,
+    PriorDict,
+)
 from bilby.core.sampler.base_sampler import NestedSampler
 from jaxtyping import Float
 
-from ._adapters.black_box import BlackBox, black_box, spread
+from ._adapters.black_box import BlackBox, Item, Pool, T, black_box, spread
 from ._adapters.likelihood import from_likelihood
 from ._adapters.likelihood.cube import require_repeatable
 from ._base.optional import require
@@ -47,6 +56,8 @@ _WORKER_TOLERANCE = 1e-6
 _CHUNKS_A_WORKER = 16
 
 Point = Float[np.ndarray, " d"]
+# Whether each of some draws is allowed, or one answer for all.
+Passes = np.ndarray | np.bool_ | float
 
 
 class CubePrior:
@@ -55,7 +66,7 @@ class CubePrior:
     bilby's own transform makes that choice at random, and ignores a joint prior's bounds.
     """
 
-    def __init__(self, priors: Any, names: list[str], fixed: dict[str, Any]) -> None:
+    def __init__(self, priors: PriorDict, names: list[str], fixed: dict[str, Any]) -> None:
         self.priors, self.names, self.fixed = priors, names, fixed
         shared = (priors[name].dist for name in names if isinstance(priors[name], JointPrior))
         self._joints = list({id(joint): joint for joint in shared}.values())
@@ -99,16 +110,18 @@ class CubePrior:
         rng = np.random.default_rng(0)
         names = [*self.names, *(name for name in self.fixed if name in self.priors)]
 
-        def within_bounds(joint: Any) -> Any:
+        def within_bounds(joint: BaseJointPriorDist) -> Passes:
             values = joint.rescale(rng.random((_SHARE_DRAWS, len(joint.names))))
             return _within(joint, dict(zip(joint.names, np.atleast_2d(values.T), strict=True)))
 
-        def within_constraints(priors: Any) -> Any:
+        def within_constraints() -> Passes:
+            priors: Any = self.priors
             # bilby's own draws keep to the bounds.
             return priors.evaluate_constraints(priors.sample_subset(names, _SHARE_DRAWS))
 
-        parts = [_log_share(within_bounds, joint) for joint in self._joints if _is_bounded(joint)]
-        parts += [_log_share(within_constraints, self.priors)] if constrained else []
+        bounded = filter(_is_bounded, self._joints)
+        parts = [_log_share(functools.partial(within_bounds, joint)) for joint in bounded]
+        parts += [_log_share(within_constraints)] if constrained else []
         return sum(log for log, _ in parts), math.hypot(*(error for _, error in parts))
 
     def inconsistent(self) -> list[str]:
@@ -116,37 +129,37 @@ class CubePrior:
         return [name for name in self.names if _differs(self.priors[name])]
 
 
-def _is_mixture(joint: Any) -> bool:
+def _is_mixture(joint: BaseJointPriorDist) -> bool:
     return isinstance(joint, MultivariateGaussianDist) and joint.nmodes > 1
 
 
-def _mode(joint: Any, u: float) -> int:
+def _mode(joint: MultivariateGaussianDist, u: float) -> int:
     return int(np.searchsorted(np.cumsum(joint.weights)[:-1], u * np.sum(joint.weights), "right"))
 
 
-def _is_bounded(joint: Any) -> bool:
+def _is_bounded(joint: BaseJointPriorDist) -> bool:
     """Any other kind of joint prior is trusted to keep its transform within its bounds."""
     is_gaussian = isinstance(joint, MultivariateGaussianDist)
     return is_gaussian and bool(np.isfinite(list(joint.bounds.values())).any())
 
 
-def _within(joint: Any, draw: dict[str, Any]) -> Any:
+def _within(joint: BaseJointPriorDist, draw: dict[str, Any]) -> Passes:
     bounds = joint.bounds.items() if _is_bounded(joint) else ()
     return np.all([(low <= draw[name]) & (draw[name] <= high) for name, (low, high) in bounds], 0)
 
 
-def _log_share(passes: Callable[[Any], Any], subject: Any) -> tuple[float, float]:
+def _log_share(passes: Callable[[], Passes]) -> tuple[float, float]:
     """log(k / n) for k passes in n tries, and its standard error √(1/k − 1/n)."""
     passed, tried = 0, 0
     while passed < _SHARE_DRAWS and tried < _SHARE_DRAWS * _SHARE_BATCHES:
-        passed += np.count_nonzero(np.broadcast_to(passes(subject), _SHARE_DRAWS))
+        passed += np.count_nonzero(np.broadcast_to(passes(), _SHARE_DRAWS))
         tried += _SHARE_DRAWS
     if not passed:
         return math.nan, math.nan
     return math.log(passed / tried), math.sqrt(1 / passed - 1 / tried)
 
 
-def _differs(prior: Any) -> bool:
+def _differs(prior: Prior) -> bool:
     if isinstance(prior, JointPrior) or hasattr(prior, "condition_func"):
         return False
     # A user's prior need not take a batch, nor have a density; and one with atoms has none.
@@ -165,7 +178,7 @@ class CubeLikelihood:
     each thread of a pool gets a copy, as each process does; if there can be none, they take turns.
     """
 
-    likelihood: Any
+    likelihood: Likelihood
     prior: CubePrior
     use_ratio: bool
 
@@ -173,7 +186,7 @@ class CubeLikelihood:
         self._lock, self._local = threading.Lock(), threading.local()
         self._local.own = self.likelihood, self.prior
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Likelihood, CubePrior, bool]]:
         return CubeLikelihood, (self.likelihood, self.prior, self.use_ratio)
 
     def __call__(self, u: Point) -> float:
@@ -188,7 +201,7 @@ class CubeLikelihood:
         return -math.inf if value < _AS_ZERO else value
 
 
-def _call(likelihood: Any, parameters: dict[str, Any], use_ratio: bool) -> float:
+def _call(likelihood: Likelihood, parameters: dict[str, Any], use_ratio: bool) -> float:
     """The older kind of likelihood reads its `parameters`, even under a ratio that takes them."""
     method = likelihood.log_likelihood_ratio if use_ratio else likelihood.log_likelihood
     if not (_takes_parameters(method) and _takes_parameters(likelihood.log_likelihood)):
@@ -196,7 +209,7 @@ def _call(likelihood: Any, parameters: dict[str, Any], use_ratio: bool) -> float
     return method(parameters=parameters) if _takes_parameters(method) else method()
 
 
-def _takes_parameters(method: Any) -> bool:
+def _takes_parameters(method: Callable[..., object]) -> bool:
     return "parameters" in inspect.signature(method).parameters
 
 
@@ -290,7 +303,7 @@ class Aimm(NestedSampler):
         return seed, folder / f"seed-{seed}.npz"
 
     @contextlib.contextmanager
-    def _boxed(self, likelihood: CubeLikelihood, pool: Any) -> Iterator[BlackBox]:
+    def _boxed(self, likelihood: CubeLikelihood, pool: Pool | None) -> Iterator[BlackBox]:
         if pool is not None or (self.npool or 1) <= 1:
             yield black_box(likelihood) if pool is None else _checked(likelihood, likelihood, pool)
             return
@@ -321,12 +334,14 @@ class Aimm(NestedSampler):
             utils.logger.warning(f"This run should not be trusted.\n{run.message}")
 
 
-def _same(u: Any) -> Any:
+def _same(u: Point) -> Point:
     """The priors' own transform is slow, so it goes to the workers with the likelihood."""
     return u
 
 
-def _checked(likelihood: CubeLikelihood, function: Callable[[Point], float], pool: Any) -> BlackBox:
+def _checked(
+    likelihood: CubeLikelihood, function: Callable[[Point], float], pool: Pool
+) -> BlackBox:
     """A black box, once its pool has given the values that this thread does."""
     points = list(itertools.islice(likelihood.prior.allowed_points(), _TRIALS))
     found = list(spread(pool, function, points)) if points else []
@@ -342,10 +357,10 @@ def _checked(likelihood: CubeLikelihood, function: Callable[[Point], float], poo
 
 @dataclasses.dataclass(eq=False)
 class _InChunks:
-    executor: Any
+    executor: Executor
     num_workers: int
 
-    def map(self, work: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
+    def map(self, work: Callable[[Item], T], items: list[Item]) -> Iterator[T]:
         size = math.ceil(len(items) / (_CHUNKS_A_WORKER * self.num_workers))
         return self.executor.map(work, items, chunksize=size)
 

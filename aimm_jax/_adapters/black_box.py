@@ -7,9 +7,9 @@ import multiprocessing
 import multiprocessing.pool
 import pickle
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ from .._target.density import read_aux, read_value, split_return
 from .._target.host import BLANK, HostArgs, HostState, require_alike
 from .._target.target import AbstractHostDensity
 
+Item = TypeVar("Item")
+T = TypeVar("T")
+
 # A vectorised function's batch goes to a pool in this many pieces, enough for the workers of one
 # large machine: `map` is all that is known of a pool.
 _PIECES = 64
@@ -29,8 +32,12 @@ _PIECES = 64
 _POLL_SECONDS = 0.2
 
 
+class Pool(Protocol):
+    def map(self, function: Callable[[Item], T], items: list[Item], /) -> Iterable[T]: ...
+
+
 def black_box(
-    function: Callable[..., Any], vectorized: bool = False, pool: Any = None
+    function: Callable[..., Any], vectorized: bool = False, pool: Pool | None = None
 ) -> "BlackBox":
     """Wrap a log density written in NumPy, or in anything else, for `sample`.
 
@@ -60,8 +67,8 @@ class BlackBox(AbstractHostDensity):
     """
 
     function: Callable[..., Any] = dataclasses.field(compare=False)
-    pool: Any = dataclasses.field(compare=False)
-    identity: Any = dataclasses.field(repr=False)
+    pool: Pool | None = dataclasses.field(compare=False)
+    identity: Hashable = dataclasses.field(repr=False)
     vectorized: bool
 
     def evaluate(
@@ -74,7 +81,9 @@ class BlackBox(AbstractHostDensity):
         dtype, sent = float_dtype(), jax.tree.map(jnp.asarray, (positions, args))
         dtypes = jax.tree.map(lambda x: x.dtype, sent)
 
-        def callback(sent: PyTree, live: Any, ticket: Any) -> tuple[np.ndarray, np.ndarray]:
+        def callback(
+            sent: PyTree, live: Array, ticket: Array | None
+        ) -> tuple[np.ndarray, np.ndarray]:
             positions, args = jax.tree.map(_from_words, sent, dtypes)
             values, serials = self._answer(positions, args, np.asarray(live), ticket)
             # In float32, a huge negative number is as good as -inf.
@@ -92,7 +101,7 @@ class BlackBox(AbstractHostDensity):
         return words.view(dtype)[:, 0], serials
 
     def _answer(
-        self, positions: PyTree, args: Partitioned | None, live: np.ndarray, ticket: Any
+        self, positions: PyTree, args: Partitioned | None, live: np.ndarray, ticket: Array | None
     ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         values, serials = np.full(len(live), np.inf), np.full(len(live), BLANK, np.int32)
         rows, host_state = (
@@ -131,7 +140,7 @@ class BlackBox(AbstractHostDensity):
         return _join(parts)
 
 
-def _pieces(rows: np.ndarray, pool: Any) -> list[np.ndarray]:
+def _pieces(rows: np.ndarray, pool: Pool | None) -> list[np.ndarray]:
     """The shares of a batch that a pool's workers take, one after another.
 
     Each share carries the function and its data, so few are best; but a worker that finishes first
@@ -148,19 +157,21 @@ def _pieces(rows: np.ndarray, pool: Any) -> list[np.ndarray]:
     return [rows[a:b] for a, b in itertools.pairwise(ends)]
 
 
-def _has_local_processes(pool: Any) -> bool:
+def _has_local_processes(pool: Pool) -> bool:
     if isinstance(pool, multiprocessing.pool.ThreadPool):
         return False
     return isinstance(pool, multiprocessing.pool.Pool | ProcessPoolExecutor)
 
 
-def spread(pool: Any, work: Callable[[PyTree], Any], items: list[PyTree]) -> Iterable[Any]:
+def spread(pool: Pool | None, work: Callable[[Item], T], items: list[Item]) -> Iterable[T]:
     if isinstance(pool, multiprocessing.pool.Pool):
         return _map_while_alive(pool, work, items)
     return map(work, items) if pool is None else pool.map(work, items)
 
 
-def _map_while_alive(pool: Any, work: Callable[[PyTree], Any], items: list[PyTree]) -> list[Any]:
+def _map_while_alive(
+    pool: multiprocessing.pool.Pool, work: Callable[[Item], T], items: list[Item]
+) -> list[T]:
     """A `multiprocessing.Pool` replaces a worker that dies, and waits for its task for ever.
 
     It has no public list of its workers. One that retires after `maxtasksperchild` exits with 0.
@@ -186,13 +197,13 @@ def _to_words(array: Array) -> Array:
     return array[..., None].view(np.uint32) if array.dtype.itemsize > 4 else array
 
 
-def _from_words(words: Any, dtype: np.dtype) -> Any:
+def _from_words(words: Array, dtype: np.dtype) -> np.ndarray | np.generic:
     array = np.asarray(words, order="C")
     array = array.view(dtype)[..., 0] if dtype.itemsize > 4 else array
     return array.astype(np.float64 if dtype.kind == "f" else dtype)[()]
 
 
-def _take(positions: PyTree, rows: Any) -> PyTree:
+def _take(positions: PyTree, rows: np.ndarray | int | None) -> PyTree:
     return jax.tree.map(lambda x: x[rows], positions)
 
 
@@ -212,7 +223,7 @@ class _Failure:
         error.add_note(f"The log density was called at position {point}.")
         return cls(error)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[BaseException]]:
         """Pickling drops a traceback, and an exception that cannot be unpickled hangs a pool."""
         frames = "".join(traceback.format_tb(self.error.__traceback__))
         try:
@@ -272,7 +283,7 @@ class _Call:
             return _Failure(error)
         return self._read(returned, rows.shape)
 
-    def _read(self, returned: Any, batch: tuple[int, ...]) -> _Values:
+    def _read(self, returned: object, batch: tuple[int, ...]) -> _Values:
         """Where the density is zero, `aux` may be anything, or be left out."""
         if (
             isinstance(returned, float | np.floating)

@@ -5,8 +5,7 @@ modes. The position of a periodic element is the variable's own value instead, b
 """
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -14,12 +13,13 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._base.staging import replace
 from .._base.trees import float_dtype, is_traced
 from .._target.model import Model, support_of
-from .shared import Position
+from .black_box import BlackBox
+from .shared import Position, PositionDistribution
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -30,8 +30,8 @@ _FAR = 100.0
 def with_periodic(
     model: Model,
     intervals: Shapes,
-    finish: Callable[[Any], Any] | None = None,
-    periodic: Any = None,
+    finish: Callable[[Callable[..., ArrayLike]], BlackBox] | None = None,
+    periodic: PyTree = None,
 ) -> Model:
     """What wraps is what `periodic` says, and else what the model's `supports` do.
 
@@ -77,11 +77,11 @@ def with_periodic(
     )
 
 
-def _shaped(values: tuple[Any, ...], shape: tuple[int, ...]) -> np.ndarray:
+def _shaped(values: tuple[float, ...], shape: tuple[int, ...]) -> np.ndarray:
     return np.full(shape, values[0]) if len(values) == 1 else np.reshape(values, shape)
 
 
-def flags_by_name(periodic: Any, names: Iterable[str]) -> Any:
+def flags_by_name(periodic: PyTree, names: Iterable[str]) -> PyTree:
     """A user's `periodic` as a dict, if it was one flag for all the `names`, or a list of some."""
     if isinstance(periodic, bool):
         return dict.fromkeys(names, periodic)
@@ -90,7 +90,7 @@ def flags_by_name(periodic: Any, names: Iterable[str]) -> Any:
     return periodic
 
 
-def _read_flags(periodic: Any, intervals: Shapes) -> dict[str, np.ndarray]:
+def _read_flags(periodic: PyTree, intervals: Shapes) -> dict[str, np.ndarray]:
     periodic = flags_by_name(periodic, intervals)
     if not isinstance(periodic, Mapping):
         raise TypeError(f"`periodic` must list names, or map them to flags; got {periodic!r}.")
@@ -116,7 +116,9 @@ def _read_flags(periodic: Any, intervals: Shapes) -> dict[str, np.ndarray]:
     return found
 
 
-def _read_walls(model: Model, name: str, shape: tuple[int, ...], known: Any) -> Any:
+def _read_walls(
+    model: Model, name: str, shape: tuple[int, ...], known: Sequence[tuple[float, ...]]
+) -> list[np.ndarray]:
     """Those that the model computes from its data are in no label, and so are measured."""
     size = int(np.prod(shape))
     if known and all(np.isfinite(x).all() and len(x) in (1, size) for x in known):
@@ -133,7 +135,7 @@ def _read_walls(model: Model, name: str, shape: tuple[int, ...], known: Any) -> 
             found = np.asarray(jax.jit(jax.vmap(wall))(sides, others))
         pairs = found.reshape(3, 2, *found.shape[1:])
         if found.shape[1:] == shape and np.isfinite(found).all() and np.all(pairs == pairs[0]):
-            return pairs[0]
+            return list(pairs[0])
     raise ValueError(
         f"{name!r} is periodic, so its bounds must be finite constants. They must not depend on "
         "another variable, nor be arrays under `jax.jit` or `jax.vmap`, or at a masked site."
@@ -143,21 +145,20 @@ def _read_walls(model: Model, name: str, shape: tuple[int, ...], known: Any) -> 
 class _Turn(eqx.Module):
     """The map between our positions and the model's own. It works in NumPy too, for a black box."""
 
-    flags: dict[str, Any]
-    low: dict[str, Any]
-    high: dict[str, Any]
+    flags: dict[str, Bool[np.ndarray, "..."]]
+    low: dict[str, Float[np.ndarray, "..."]]
+    high: dict[str, Float[np.ndarray, "..."]]
 
-    def to_model(self, position: Position) -> tuple[Position, Any]:
+    def to_model(self, position: Position) -> tuple[Position, ArrayLike]:
         """y = log((x − low) / (high − x)), with log |dy/dx|."""
-        opened: dict[str, Any] = dict(position)
-        log_slope = 0.0
+        opened, log_slope = {}, 0.0
         for name, on in self.flags.items():
             x, low, high = position[name], self.low[name], self.high[name]
             xp = jnp if isinstance(x, jax.Array) or is_traced(self) else np
             below, above = (xp.log(xp.where(on, gap, 1)) for gap in (x - low, high - x))
             opened[name] = xp.where(on, below - above, x)
             log_slope += xp.sum(xp.log(xp.where(on, high - low, 1)) - below - above)
-        return opened, log_slope
+        return position | opened, log_slope
 
     def from_model(self, opened: Position) -> Position:
         position = dict(opened)
@@ -167,16 +168,22 @@ class _Turn(eqx.Module):
         return position
 
 
-def _logdensity(turn: _Turn, inner: Callable[..., Any], position: Position, args: Any) -> Any:
+def _logdensity(
+    turn: _Turn, inner: Callable[..., Array], position: Position, args: PyTree
+) -> Array:
     opened, log_slope = turn.to_model(position)
     return inner(opened, args) + log_slope
 
 
-def _constrain(turn: _Turn, inner: Callable[..., Any], position: Position, args: Any) -> Any:
+def _constrain(
+    turn: _Turn, inner: Callable[..., PyTree], position: Position, args: PyTree
+) -> PyTree:
     return inner(turn.to_model(position)[0], args)
 
 
-def _split(turn: _Turn, inner: Callable[..., Any], position: Position, args: Any) -> Any:
+def _split(
+    turn: _Turn, inner: Callable[..., tuple[Array, Array]], position: Position, args: PyTree
+) -> tuple[Array, Array]:
     opened, log_slope = turn.to_model(position)
     log_prior, log_jacobian = inner(opened, args)
     return log_prior, log_jacobian + log_slope
@@ -184,7 +191,7 @@ def _split(turn: _Turn, inner: Callable[..., Any], position: Position, args: Any
 
 class _Start(eqx.Module):
     turn: _Turn
-    start: Any
+    start: PositionDistribution
 
     def sample(self, key: PRNGKeyArray) -> Position:
         return self.turn.from_model(self.start.sample(key))

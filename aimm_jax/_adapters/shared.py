@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._diagnostics.agreement import Agreement, compare_with_draws
 from .._diagnostics.status import SamplingWarning
@@ -24,6 +24,14 @@ VAGUE_LOG_RANGE = 20.0
 _SCRAMBLE = np.uint32(2654435761)
 
 
+class PositionDistribution(Protocol):
+    """What `sample` needs of a model's start."""
+
+    def sample(self, key: PRNGKeyArray, /) -> Position: ...
+
+    def log_prob(self, position: Position, /) -> Array: ...
+
+
 def key_of(position: PyTree) -> PRNGKeyArray:
     """For a model's map to a draw, which is given none. A position's last digits are random."""
     words = jax.lax.bitcast_convert_type(ravel_pytree(position)[0], np.uint32).ravel()
@@ -34,8 +42,8 @@ def key_of(position: PyTree) -> PRNGKeyArray:
 
 
 def check_sites(
-    draws: Mapping[str, Any],
-    log_densities: Callable[[dict[str, np.ndarray]], Mapping[str, Any]],
+    draws: Mapping[str, ArrayLike],
+    log_densities: Callable[[dict[str, np.ndarray]], Mapping[str, ArrayLike]],
     names: Iterable[str],
 ) -> dict[str, Agreement]:
     """Test the density of each named site, given its parents, against the site's own draws.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._base.staging import Partitioned, replace
 from ..._base.traced import Traced, trace
@@ -23,20 +23,22 @@ from ..._target.starts import Normal
 from ..._target.target import AbstractHostDensity
 from ..black_box import BlackBox
 from ..periodic import flags_by_name
-from .cube import Cube
+from .cube import Cube, Transform
 from .priors import AbstractPrior, Placed, flatten, log_normal, rounding_of
+
+Likelihood = Callable[..., PyTree] | BlackBox
 
 # A start so much wider than its bounds is uniform between them.
 _WIDE = 1e3
 
 
 def from_likelihood(
-    loglik: Any,
-    prior: Mapping[str, Any] | None = None,
+    loglik: Likelihood,
+    prior: Mapping[str, object] | None = None,
     *,
-    prior_transform: Callable[[Any], Any] | None = None,
+    prior_transform: Transform | None = None,
     dimension: int | None = None,
-    periodic: Any = None,
+    periodic: PyTree = None,
     args: PyTree = None,
 ) -> Model:
     """A log-likelihood and a prior, for `sample(model, key=key)`.
@@ -72,12 +74,12 @@ def from_likelihood(
 
 
 def _model(
-    loglik: Any,
-    prior: Mapping[str, Any],
+    loglik: Likelihood,
+    prior: Mapping[str, object],
     joint: "Independent | Cube",
     args: PyTree,
     flags: PyTree,
-    periodic: Any,
+    periodic: PyTree,
 ) -> Model:
     """`flags` mark the coordinates that are periodic already, and `periodic` adds to them."""
     if periodic is not None:
@@ -109,11 +111,11 @@ class Independent(eqx.Module):
     """
 
     priors: dict[str, AbstractPrior]
-    fixed: dict[str, Any]
+    fixed: dict[str, ArrayLike]
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     @classmethod
-    def read(cls, prior: Any) -> "Independent":
+    def read(cls, prior: Mapping[str, Any]) -> "Independent":
         if not isinstance(prior, Mapping) or not all(isinstance(name, str) for name in prior):
             raise TypeError(
                 "`prior` must be a dict from names to distributions and numbers. A function of "
@@ -140,7 +142,7 @@ class Independent(eqx.Module):
             jnp.asarray(sum(part.log_prior for part in placed.values())),
         )
 
-    def with_periodic(self, periodic: Any) -> tuple["Independent", PyTree]:
+    def with_periodic(self, periodic: PyTree) -> tuple["Independent", PyTree]:
         """This prior made ready for the user's `periodic`, and that as flags like z."""
         periodic = flags_by_name(periodic, self.priors)
         if not isinstance(periodic, Mapping) or not set(periodic) <= {*self.priors, *self.fixed}:
@@ -158,7 +160,7 @@ class Independent(eqx.Module):
                 raise ValueError(f"{name!r} is periodic, so its prior must lie on an interval.")
         return replace(self, priors=priors), flags
 
-    def supports(self, stated: Mapping[str, Any], periodic: PyTree) -> tuple[Support, ...]:
+    def supports(self, stated: Mapping[str, object], periodic: PyTree) -> tuple[Support, ...]:
         """The walls that each distribution has `stated`, or else those around which it wraps."""
         found = []
         for name, prior in self.priors.items():
@@ -182,7 +184,7 @@ class Independent(eqx.Module):
         return rounding_of(value, {name: prior.varying() for name, prior in self.priors.items()})
 
 
-def _is_numeric(entry: Any) -> bool:
+def _is_numeric(entry: object) -> bool:
     if isinstance(entry, list | tuple):
         return all(map(_is_numeric, entry)) and not is_traced(entry)
     return eqx.is_array_like(entry) and np.dtype(getattr(entry, "dtype", float)).kind in "biuf"
@@ -233,7 +235,9 @@ class Chart(AbstractChart):
         return Located(draw, log_base - log_prior, *self.joint.rounding(z, value), log_prior)
 
 
-def _posterior(loglik: Any, joint: Independent | Cube, periodic: PyTree) -> tuple[Any, Chart]:
+def _posterior(
+    loglik: Likelihood, joint: Independent | Cube, periodic: PyTree
+) -> tuple[Any, Chart]:
     """The density, and its chart. A fixed integer that JAX would wrap is a float there."""
     names, fixed = joint.names, joint.fixed
     in_jax = jax.tree.map(_without_wrapping, fixed)
@@ -249,7 +253,7 @@ def _posterior(loglik: Any, joint: Independent | Cube, periodic: PyTree) -> tupl
     return _OnHost(loglik, chart), chart
 
 
-def _without_wrapping(value: Any) -> Any:
+def _without_wrapping(value: ArrayLike) -> ArrayLike:
     is_wide = wide_values(np.asarray(value) if isinstance(value, int) else value).size
     return np.asarray(value, float) if is_wide else value
 
@@ -257,16 +261,16 @@ def _without_wrapping(value: Any) -> Any:
 class _OfDict(eqx.Module):
     """The likelihood as a function of the free parameters. It gets all, in the user's order."""
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     names: tuple[str, ...] = eqx.field(static=True)
-    fixed: dict[str, Any]
+    fixed: dict[str, ArrayLike]
     vectorized: bool = eqx.field(static=True, default=False)
 
-    def __call__(self, free: dict[str, Any], *args: PyTree) -> Any:
+    def __call__(self, free: dict[str, Array | np.ndarray], *args: PyTree) -> PyTree:
         fixed = self.fixed
         if self.vectorized:
             size = len(jax.tree.leaves(free)[0])
-            fixed = {name: np.repeat([x], size, axis=0) for name, x in fixed.items()}
+            fixed = {name: np.repeat(np.array([x]), size, 0) for name, x in fixed.items()}
         parameters = free | fixed
         return self.function({name: parameters[name] for name in self.names}, *args)
 
@@ -274,10 +278,10 @@ class _OfDict(eqx.Module):
 class _InJax(eqx.Module):
     """The log-likelihood plus the prior's log density of the position."""
 
-    loglik: Callable[..., Any]
+    loglik: Callable[..., PyTree]
     chart: Chart
 
-    def __call__(self, position: PyTree, *args: PyTree) -> Any:
+    def __call__(self, position: PyTree, *args: PyTree) -> PyTree:
         value, log_base, _ = self.chart.place(position)[1]
 
         def add_prior(loglik: Any) -> Any:

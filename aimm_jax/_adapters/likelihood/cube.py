@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax.scipy import special
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from numpy.typing import DTypeLike
 
 from ..._base.staging import on_host
 from ..._base.trees import as_arrays, broadcast_like, float_dtype, is_traced, namespace
@@ -33,7 +34,8 @@ _REPEATED = 1e-6
 # walls there if it moves by under this share of its range from one to the other.
 _FACES, _NEAR_WALL = (-40.0, 40.0, -4.5, 4.5), 0.01
 
-Transform = Callable[[Any], Any]
+# The user's takes NumPy's arrays or JAX's, and need not take both.
+Transform = Callable[[Any], PyTree]
 # The transform to use, its values at the trial points, and their names if they are a dict.
 Tried = tuple[Transform, PyTree, tuple[str, ...] | None]
 
@@ -51,7 +53,7 @@ class Cube(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     @classmethod
-    def read(cls, transform: Any, dimension: Any, in_batches: bool) -> "Cube":
+    def read(cls, transform: Transform | None, dimension: int | None, in_batches: bool) -> "Cube":
         """`in_batches` says that the likelihood takes many points at once, so speed counts."""
         if not callable(transform):
             raise TypeError(f"`prior_transform` must be a function; got {transform!r}.")
@@ -70,7 +72,7 @@ class Cube(eqx.Module):
         return cls(transform=function, continuous=continuous, dimension=size, names=names)
 
     @property
-    def fixed(self) -> dict[str, Any]:
+    def fixed(self) -> dict[str, ArrayLike]:
         return {}
 
     def zeros(self) -> PyTree:
@@ -85,7 +87,7 @@ class Cube(eqx.Module):
         log_base = jnp.where(jnp.all(jnp.isfinite(flatten(value))), log_normal(z), jnp.nan)
         return Placed(value, log_base, jnp.zeros_like(log_base))
 
-    def with_periodic(self, periodic: Any) -> tuple["Cube", PyTree]:
+    def with_periodic(self, periodic: PyTree) -> tuple["Cube", PyTree]:
         given = np.asarray(periodic)
         if given.dtype == bool:
             return self, broadcast_like(given, self.zeros(), "periodic") != 0
@@ -150,15 +152,15 @@ def require_repeatable(first: np.ndarray, again: np.ndarray, name: str) -> None:
         )
 
 
-def _is_continuous(trials: Any) -> Any:
+def _is_continuous(trials: Float[Array | np.ndarray, "n ..."]) -> Bool[Array | np.ndarray, "..."]:
     return (trials != trials[:1]).any(0) & (trials != trials.round()).any(0)
 
 
-def _names(value: Any) -> tuple[str, ...] | None:
+def _names(value: PyTree) -> tuple[str, ...] | None:
     return tuple(value) if isinstance(value, dict) else None
 
 
-def _as_parameters(value: Any, dtype: Any) -> PyTree:
+def _as_parameters(value: PyTree, dtype: DTypeLike) -> PyTree:
     """A list or tuple of numbers becomes a vector, as it does in dynesty."""
     if value is None:
         raise TypeError("`prior_transform` must return the parameters; it returned None.")
@@ -195,19 +197,19 @@ def _try_in_jax(transform: Transform, z: np.ndarray) -> Tried | None:
     return transform, trials, names[0]
 
 
-def _to_cube(z: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+def _to_cube(z: np.ndarray, dtype: np.dtype | type[np.floating] = np.float64) -> np.ndarray:
     floats = np.finfo(dtype)
     return np.clip(scipy.special.ndtr(z).astype(dtype), floats.tiny, 1 - floats.epsneg)
 
 
-def _call(transform: Transform, u: np.ndarray) -> Any:
+def _call(transform: Transform, u: np.ndarray) -> PyTree:
     """A transform may write into its argument, and then need not return it."""
     u = u.copy()
     value = transform(u)
     return u if value is None else value
 
 
-def _as_only_row(transform: Transform, u: np.ndarray) -> Any:
+def _as_only_row(transform: Transform, u: np.ndarray) -> PyTree:
     value = _call(transform, u[None])
     return {k: v[0] for k, v in value.items()} if isinstance(value, dict) else value[0]
 
@@ -255,7 +257,7 @@ class _OnHost:
         leaves = (np.moveaxis(x, -self.axis, 0) for x in self.space.structure.flatten_up_to(value))
         return np.hstack([x.reshape(len(z), -1) for x in leaves])
 
-    def _flat(self, u: np.ndarray) -> Any:
+    def _flat(self, u: np.ndarray) -> Array | np.ndarray:
         try:
             value = _call(self.transform, u)
         except Exception as error:

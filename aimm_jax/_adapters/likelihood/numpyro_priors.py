@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 from numpyro import distributions
 from numpyro.distributions import Distribution, biject_to, transforms
+from numpyro.distributions import TransformedDistribution as Transformed
 
 from ..._base.programs import bookkeeping
 from ..._base.staging import is_eager
@@ -46,19 +47,19 @@ def read_numpyro(distribution: Distribution) -> AbstractPrior | None:
     return prior
 
 
-def _core(distribution: Distribution) -> Any:
+def _core(distribution: Distribution) -> Distribution:
     while isinstance(distribution, distributions.Independent | distributions.ExpandedDistribution):
         distribution = distribution.base_dist
     return distribution
 
 
-def _unwrapped(distribution: Distribution) -> tuple[Any, list[Any]]:
+def _unwrapped(distribution: Distribution) -> tuple[Distribution, list[transforms.Transform]]:
     """A distribution whose `support` can be trusted, and the transforms that lead on from it.
 
     That of a `TransformedDistribution` is all that its last transform could reach from anywhere.
     """
     core = _core(distribution)
-    if type(core).support is not distributions.TransformedDistribution.support:
+    if not isinstance(core, Transformed) or type(core).support is not Transformed.support:
         return core, []
     base, earlier = _unwrapped(core.base_dist)
     return base, [*earlier, *core.transforms]
@@ -150,8 +151,8 @@ def _draw(prior: _Standardised) -> Array:
 
 
 @bookkeeping
-def _log_bases(prior: _Standardised, z: Any) -> Array:
-    return jax.vmap(prior.place)(z).log_base
+def _log_bases(prior: _Standardised, z: np.ndarray) -> Array:
+    return jax.vmap(prior.place)(jnp.asarray(z)).log_base
 
 
 class _Reweighted(Flat):

@@ -6,7 +6,7 @@ The sampler then sees the same easy prior whatever the user's is, with no walls.
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -44,7 +44,7 @@ class AbstractPrior(eqx.Module):
     def place(self, z: Array) -> Placed:
         """The value is strictly inside the support, unless `log_base` is -inf."""
 
-    def ends(self) -> tuple[Any, ...]:
+    def ends(self) -> tuple[ArrayLike, ...]:
         """The two ends of the interval on which each element lies, whatever the others are."""
         return -np.inf, np.inf
 
@@ -52,7 +52,7 @@ class AbstractPrior(eqx.Module):
         """This prior in a form whose density in Φ(z) has no gap where its finite `ends` meet."""
         return self
 
-    def varying(self) -> Any:
+    def varying(self) -> Array | bool:
         """Which elements of the value are not constants."""
         return True
 
@@ -96,7 +96,7 @@ class Flat(AbstractPrior):
     def shape(self) -> tuple[int, ...]:
         return self.low.shape
 
-    def ends(self) -> tuple[Any, ...]:
+    def ends(self) -> tuple[ArrayLike, ...]:
         return self.low, self.high
 
     def place(self, z: Array) -> Placed:

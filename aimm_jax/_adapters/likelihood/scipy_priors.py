@@ -5,17 +5,20 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy import integrate, special, stats
 from scipy.stats import sampling
 
 from ..._base.arrays import matmul
 from .priors import AbstractPrior, Flat, Placed, call_on_host, inside, like, log_normal
+
+if TYPE_CHECKING:
+    from scipy.stats._distn_infrastructure import rv_continuous_frozen
 
 # Quantiles serve out to this many sds. Many of SciPy's lose their digits soon after, and all fail
 # at 38, so beyond it the map goes straight on and the density makes up the difference.
@@ -80,12 +83,12 @@ def _read_frozen(frozen: Any) -> AbstractPrior:
     return _ByQuantiles(_Quantiles(frozen.ppf, frozen.isf, frozen.logpdf, low, high))
 
 
-def searches_for_quantiles(family: Any) -> bool:
+def searches_for_quantiles(family: type[stats.rv_continuous]) -> bool:
     """Such a search takes milliseconds. `_ppf` is the hook that SciPy documents for subclasses."""
     return family._ppf is stats.rv_continuous._ppf
 
 
-def _require_agreement(frozen: Any, low: float, high: float) -> None:
+def _require_agreement(frozen: "rv_continuous_frozen", low: float, high: float) -> None:
     """The quantiles make the prior, and SciPy does not see that they suit a user's density."""
     with warnings.catch_warnings(action="ignore"):
         ends = [low, *frozen.ppf(_CHECKED_LEVELS), high]
@@ -98,7 +101,7 @@ def _require_agreement(frozen: Any, low: float, high: float) -> None:
         )
 
 
-def _interpolated(frozen: Any) -> Function | None:
+def _interpolated(frozen: "rv_continuous_frozen") -> Function | None:
     """A fast quantile function, if one can be built that agrees with the distribution's `cdf`."""
     levels = special.ndtr(np.linspace(-_EDGE, _EDGE, 21))
     with warnings.catch_warnings(action="ignore"):
@@ -151,7 +154,7 @@ class _Mapped(AbstractPrior):
     def shape(self) -> tuple[int, ...]:
         return self.base.shape
 
-    def ends(self) -> tuple[Any, ...]:
+    def ends(self) -> tuple[ArrayLike, ...]:
         return self.parameters if self.function is _exponential else super().ends()
 
     def place(self, z: Array) -> Placed:
@@ -233,7 +236,7 @@ class _ByQuantiles(AbstractPrior):
     def shape(self) -> tuple[int, ...]:
         return self.quantiles.low.shape
 
-    def ends(self) -> tuple[Any, ...]:
+    def ends(self) -> tuple[ArrayLike, ...]:
         return self.quantiles.low, self.quantiles.high
 
     def place(self, z: Array) -> Placed:

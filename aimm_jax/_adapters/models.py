@@ -1,7 +1,7 @@
 """The ways in for models from other libraries, each of which is imported when it is first used."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._base.devices import refuse_float64_on_tpu
 from .._base.optional import require
@@ -10,8 +10,12 @@ from .._paper.transition import require_paper_method
 from .._result.result import Result
 from .._target.model import Model
 
+if TYPE_CHECKING:
+    import pymc
+    from numpyro.infer.mcmc import MCMCKernel
 
-def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
+
+def from_numpyro(model: Callable[..., object], /, *args: Any, **kwargs: Any) -> Model:
     """A NumPyro model and its arguments, for `sample(model, key=key)`.
 
     The prior is the start, and `log_evidence` is the marginal likelihood. The draws are a dict of
@@ -20,12 +24,13 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     `jax.jit` and `jax.vmap`.
     """
     require("numpyro", "numpyro", "`from_numpyro`")
+    _require_function(model)
     from .numpyro import read_model
 
     return read_model(model, args, kwargs)
 
 
-def from_pymc(model: Any) -> Model:
+def from_pymc(model: "pymc.Model") -> Model:
     """A PyMC model, for `sample(model, key=key)`.
 
     The start is fitted to draws from the prior, and `log_evidence` is the marginal likelihood. The
@@ -40,8 +45,8 @@ def from_pymc(model: Any) -> Model:
 
 
 def numpyro_kernel(
-    model: Callable[..., Any], method: AbstractPaperMethod | Result | None = None
-) -> Any:
+    model: Callable[..., object], method: AbstractPaperMethod | Result | None = None
+) -> "MCMCKernel":
     """An `MCMCKernel` that runs `kernel` on a NumPyro model, with the prior as its start.
 
     `method` is `AIMM(...)` or `FastAIMM(...)`; `AIMM()` by default. Each chain grows its own
@@ -51,9 +56,13 @@ def numpyro_kernel(
     """
     refuse_float64_on_tpu()
     require("numpyro.infer.mcmc", "numpyro", "`numpyro_kernel`")
-    if not callable(model):
-        raise TypeError(f"`model` must be a NumPyro model, which is a function; got {model!r}.")
+    _require_function(model)
     method = method if isinstance(method, Result) else require_paper_method(method)
     from .numpyro.kernel import AIMMKernel
 
     return AIMMKernel(model, method)
+
+
+def _require_function(model: object) -> None:
+    if not callable(model):
+        raise TypeError(f"`model` must be a NumPyro model, which is a function; got {model!r}.")

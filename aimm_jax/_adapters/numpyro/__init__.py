@@ -4,13 +4,13 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpyro import handlers
 from numpyro.infer.util import compute_log_probs
 
@@ -51,11 +51,9 @@ _TRIAL_POINTS = 8
 
 
 def read_model(
-    model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], whole: bool = False
+    model: Callable[..., object], args: tuple[Any, ...], kwargs: dict[str, Any], whole: bool = False
 ) -> Model:
     """`whole` keeps NumPyro's own position, whatever the data and wherever it is read."""
-    if not callable(model):
-        raise TypeError(f"`model` must be a NumPyro model, which is a function; got {model!r}.")
     with warnings.catch_warnings():
         # Ours is an error, which names the site.
         warnings.filterwarnings("ignore", "Out-of-support values")
@@ -188,18 +186,18 @@ def _check_density(prior: Prior) -> list[str]:
     points = [{n: x for n, x in point.items() if n not in sites.summed} for point in simulated]
     measured = [jax.device_get(_measure(sites, point)) for point in points]
     found = jax.tree.map(lambda *values: np.array(values), *measured)
-    if names := [name for name, has_nan in found["has_nan"].items() if has_nan.all()]:
+    if names := [name for name, has_nan in found.has_nan.items() if has_nan.all()]:
         raise ValueError(
             f"The observations of {names} hold NaN. Drop those rows, or pass "
             "`obs_mask=~np.isnan(obs)` to impute them."
         )
-    if suspects := [fault for fault, is_found in found["faults"].items() if is_found.all()]:
+    if suspects := [fault for fault, is_found in found.faults.items() if is_found.all()]:
         _refuse_fixed(sites, suspects, simulated[0])
-    is_finite = np.isfinite(found["joint"]).any(axis=0)
+    is_finite = np.isfinite(found.joint).any(axis=0)
     if not is_finite.any():
         return []
-    size = sum(np.abs(theirs) for _, theirs in found["jacobians"].values())
-    if _differ(*found["joint"], size=size):
+    size = sum(np.abs(theirs) for _, theirs in found.jacobians.values())
+    if _differ(*found.joint, size=size):
         terms = jax.device_get(_measure_sites(sites, points[is_finite.argmax()]))
         names = [name for name, pair in terms.items() if _differ(*pair)]
         raise ValueError(
@@ -207,7 +205,7 @@ def _check_density(prior: Prior) -> list[str]:
             "model must be a pure function of its arguments and sites: look for random numbers "
             "from NumPy, or for state that it changes."
         )
-    return [n for n, pair in found["jacobians"].items() if n not in sites.idle and _differ(*pair)]
+    return [n for n, pair in found.jacobians.items() if n not in sites.idle and _differ(*pair)]
 
 
 def _refuse_fixed(sites: Sites, suspects: list[tuple[str, str]], simulated: Values) -> None:
@@ -233,7 +231,7 @@ def _refuse_fixed(sites: Sites, suspects: list[tuple[str, str]], simulated: Valu
             )
 
 
-def _differ(ours: Any, theirs: Any, *, size: Any = 0.0) -> bool:
+def _differ(ours: np.ndarray, theirs: np.ndarray, *, size: np.ndarray | float = 0.0) -> bool:
     """At most points where either is finite: at one, the density may have lost all its digits."""
     with np.errstate(invalid="ignore"):
         slack = np.sqrt(np.finfo(float_dtype()).eps) * (1 + size + np.fmin(abs(ours), abs(theirs)))
@@ -247,26 +245,32 @@ def _as_nuts(sites: Sites, free: Position) -> tuple[Array, Trace]:
     return -energy, samples(trace)
 
 
+class _Measured(NamedTuple):
+    """Each pair is our value and NumPyro's. `has_nan` and `faults` are of the observations."""
+
+    joint: tuple[Array, Array]
+    jacobians: dict[str, tuple[Array, Array]]
+    has_nan: dict[str, Bool[Array, ""]]
+    faults: Faults
+
+
 @of_sites
-def _measure(sites: Sites, free: Position) -> dict[str, Any]:
-    """Pairs of our value and NumPyro's."""
+def _measure(sites: Sites, free: Position) -> _Measured:
     (joint, trace), (total, their_trace) = sites.evaluate(free), _as_nuts(sites, free)
     observed = {name: site for name, site in samples(trace).items() if not is_latent(site)}
     theirs = dict.fromkeys(free, jnp.zeros(()))
     for name, site in their_trace.items():
         if owners := [n for n in free if name not in trace and is_jacobian_of(name, n)]:
             theirs[max(owners, key=len)] += jnp.sum(log_terms(site))
-    return {
-        "joint": (joint, total - sum(theirs.values())),
-        "jacobians": {n: (jnp.sum(log_jacobian(trace[n], x)), theirs[n]) for n, x in free.items()},
-        "has_nan": {
-            n: in_any_row(s, jnp.isnan(jnp.asarray(s["value"]))) for n, s in observed.items()
-        },
-        "faults": outside(trace) | borderline(trace, if_not_finite=True),
-    }
+    return _Measured(
+        joint=(joint, total - sum(theirs.values())),
+        jacobians={n: (jnp.sum(log_jacobian(trace[n], x)), theirs[n]) for n, x in free.items()},
+        has_nan={n: in_any_row(s, jnp.isnan(jnp.asarray(s["value"]))) for n, s in observed.items()},
+        faults=outside(trace) | borderline(trace, if_not_finite=True),
+    )
 
 
 @of_sites
-def _measure_sites(sites: Sites, free: Position) -> dict[str, Any]:
+def _measure_sites(sites: Sites, free: Position) -> dict[str, list[Array]]:
     ours, theirs = samples(sites.trace(free)), _as_nuts(sites, free)[1]
     return {n: [jnp.sum(log_terms(t[n])) for t in (ours, theirs)] for n in ours if n in theirs}

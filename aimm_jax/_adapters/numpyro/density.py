@@ -8,11 +8,13 @@ that `obs_mask` leaves behind the observed values. NumPyro gives them a flat den
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from numpyro import handlers
@@ -267,7 +269,7 @@ class Sites(eqx.Module):
         return same
 
 
-def _funsor() -> Any:
+def _funsor() -> ModuleType:
     return require("numpyro.contrib.funsor", "numpyro", "A discrete latent site")
 
 
@@ -289,15 +291,20 @@ def of_sites(function: Callable[P, T], is_heavy: bool = False) -> Callable[P, T]
 
 
 @functools.lru_cache(_KEPT)
-def _trace(function: Callable[..., Any], structure: Any, like: tuple, precision: Any) -> Traced:
-    def flat(_: None, leaves: list[Any]) -> Any:
+def _trace(
+    function: Callable[..., PyTree],
+    structure: Any,
+    like: tuple[jax.ShapeDtypeStruct, ...],
+    precision: np.dtype,
+) -> Traced:
+    def flat(_: None, leaves: list[Array]) -> PyTree:
         args, kwargs = structure.unflatten(leaves)
         return function(*args, **kwargs)
 
     return trace_afresh(flat, Partitioned(None), list(like))
 
 
-def _apply(traced: Traced, leaves: list[Any]) -> PyTree:
+def _apply(traced: Traced, leaves: list[Array]) -> PyTree:
     return traced(leaves)
 
 

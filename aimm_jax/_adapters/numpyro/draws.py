@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.core
@@ -11,10 +10,11 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
+from ..._base.jaxprs import with_equations
 from ..._base.staging import replace
 from ..._result.columns import at_each_draw
 from ..._target.model import AbstractObservations
@@ -44,7 +44,7 @@ from .structure import Structure, depends
 _HOLD = 40.0
 
 
-def constrain(position: Position, sites: Sites) -> dict[str, Any]:
+def constrain(position: Position, sites: Sites) -> Values:
     """The latent and deterministic sites, with the discrete ones drawn given the rest."""
     trace = sites.trace(sites.expand(position))
     if sites.summed or sites.unread:
@@ -137,14 +137,14 @@ def _draw_summed(sites: Sites, trace: Trace, key: PRNGKeyArray) -> Values:
 def _with_safe_logs(function: Callable[[Values], Array], like: Values) -> Callable[[Values], Array]:
     """An impossible path sums to zero, whose log would make the whole gradient NaN."""
 
-    def mend(equation: Any) -> Any:
+    def mend(equation: jax.extend.core.JaxprEqn) -> jax.extend.core.JaxprEqn:
         if equation.primitive is not jax.lax.log_p:
             return equation
         (call,) = jax.make_jaxpr(_safe_log)(equation.invars[0].aval).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 
     closed = jax.make_jaxpr(function)(like)
-    mended = closed.replace(jaxpr=closed.jaxpr.replace(eqns=list(map(mend, closed.eqns))))
+    mended = with_equations(closed, list(map(mend, closed.eqns)))
     return lambda values: jax.extend.core.jaxpr_as_fun(mended)(*jax.tree.leaves(values))[0]
 
 
@@ -200,11 +200,11 @@ class _Tilt(Messenger):
 class _Tilted(dist.Distribution):
     """The last axis of `tilt` runs over the values. NumPyro will multiply the terms by `scale`."""
 
-    def __init__(self, base: dist.Distribution, tilt: Array, scale: Any) -> None:
+    def __init__(self, base: dist.Distribution, tilt: Array, scale: Array | float) -> None:
         self.base, self.tilt, self.scale = base, tilt, scale
         super().__init__(base.batch_shape, base.event_shape, validate_args=False)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list[Array] | None = None) -> ArrayLike:
         own = jnp.sum(self.tilt * jax.nn.one_hot(value, self.tilt.shape[-1]), axis=-1)
         return self.base.log_prob(value) + own / self.scale
 

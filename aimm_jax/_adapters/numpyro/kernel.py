@@ -43,7 +43,7 @@ class State(NamedTuple):
 class AIMMKernel(MCMCKernel):
     """With `chain_method="vectorized"`, every key, state and initial value has a leading axis."""
 
-    def __init__(self, model: Callable[..., Any], method: AbstractPaperMethod | Result) -> None:
+    def __init__(self, model: Callable[..., object], method: AbstractPaperMethod | Result) -> None:
         self.model, self._method = model, method
 
     @property

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool, Int
 from numpyro.distributions import constraints, transforms
 
 from ..._base.trees import is_traced
@@ -18,6 +18,7 @@ from ..._base.trees import is_traced
 Site = dict[str, Any]
 Trace = dict[str, Site]
 Values = dict[str, Array]
+Mask = Bool[Array, "..."] | bool
 # Whether some unmasked observation has a fault, by the site's name and the fault.
 Faults = dict[tuple[str, str], Bool[Array, ""]]
 
@@ -27,12 +28,12 @@ _ON_WALL = "lie on its edge, where the density is zero or infinite"
 _BEYOND_TURN = "lie beyond ±π"
 
 
-def mask_of(masked: dist.MaskedDistribution) -> Any:
+def mask_of(masked: dist.MaskedDistribution) -> Mask:
     """That of a `MaskedDistribution`: True, False or an array."""
     return masked._mask
 
 
-def scan_step(site: Site) -> Any:
+def scan_step(site: Site) -> Int[Array, ""] | int | None:
     """The step of the `scan` that is running the site, or None."""
     return site["infer"].get("_scan_current_index")
 
@@ -98,18 +99,19 @@ class Rows(NamedTuple):
     `mask` is True, False, or an array that broadcasts against the batch of `bare`.
     """
 
-    bare: Any
-    mask: Any
+    bare: dist.Distribution
+    mask: Mask
 
     @property
     def has_array(self) -> bool:
         return not isinstance(self.mask, bool)
 
-    def shape(self, value: Any) -> tuple[int, ...]:
+    def shape(self, value: ArrayLike) -> tuple[int, ...]:
         return jnp.shape(value)[: jnp.ndim(value) - self.bare.event_dim]
 
-    def select(self, value: Any, kept: Any, otherwise: Any) -> Array:
+    def select(self, value: ArrayLike, kept: ArrayLike, otherwise: ArrayLike) -> Array:
         """`kept` in the unmasked rows of `value`'s site. Both have rows on their leading axes."""
+        kept = jnp.asarray(kept)
         if self.mask is True:
             return kept
         rows = self.shape(value)
@@ -125,7 +127,7 @@ def rows_of(site: Site) -> Rows:
         if isinstance(inner, dist.MaskedDistribution):
             masks.append((mask_of(inner), inner.event_dim))
         inner = inner.base_dist
-    combined: Any = True
+    combined = True
     for mask, event_dim in masks:
         axes = (..., *[None] * (event_dim - inner.event_dim))
         combined = combined & (mask if isinstance(mask, bool) else mask[axes])
@@ -138,7 +140,10 @@ def family(site: Site) -> type:
 
 
 def bijection(site: Site) -> Any:
-    """From real numbers onto the support, row by row."""
+    """From real numbers onto the support, row by row.
+
+    It is a `Transform`, whose own annotations do not say that it maps an array to an array.
+    """
     try:
         return transforms.biject_to(rows_of(site).bare.support)
     except NotImplementedError as error:
@@ -169,7 +174,7 @@ def innermost(constraint: constraints.Constraint | None) -> Any:
     return constraint
 
 
-def walls_of(constraint: constraints.Constraint) -> tuple[Any, Any]:
+def walls_of(constraint: constraints.Constraint | None) -> tuple[ArrayLike, ArrayLike]:
     """Of each element, as far as they are constants of the model."""
     found = innermost(constraint)
     if isinstance(found, type(constraints.simplex)):
@@ -291,12 +296,12 @@ def _observed(trace: Trace) -> Trace:
     }
 
 
-def _walls(support: Any) -> dict[str, Any]:
+def _walls(support: constraints.Constraint) -> dict[str, ArrayLike]:
     sides = {_BELOW: "lower_bound", _ABOVE: "upper_bound"} if not support.event_dim else {}
     return {fault: getattr(support, x) for fault, x in sides.items() if hasattr(support, x)}
 
 
-def _outside(site: Site) -> dict[str, Any]:
+def _outside(site: Site) -> dict[str, Bool[Array, "..."]]:
     """Flags for each element. A density on the whole line is not finite at NaN or ±∞ as it is."""
     support, value = innermost(rows_of(site).bare.support), jnp.asarray(site["value"])
     if support is constraints.real or is_circular(site):

@@ -7,7 +7,7 @@ the unconstrained scale stands in. Either way the product over sites is a normal
 import functools
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,14 +15,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from ..._base.trees import float_dtype
 from ..._diagnostics.agreement import NUM_DRAWS, pilot_keys
 from ..._target.fitted import as_rows, fit_start
-from ..shared import STAND_IN_SCALE, VAGUE_LOG_RANGE, Position, check_sites, start_warning
+from ..shared import (
+    STAND_IN_SCALE,
+    VAGUE_LOG_RANGE,
+    Position,
+    PositionDistribution,
+    check_sites,
+    start_warning,
+)
 from .density import Sites, log_stand_in, of_sites
 from .site import (
     Rows,
@@ -91,7 +98,7 @@ class Prior(eqx.Module):
     """`flags` say whether each site that has a sampler is drawn from its prior."""
 
     sites: Sites
-    flags: dict[str, Any]
+    flags: Mapping[str, Bool[Array | np.ndarray, ""]]
 
     def drawn_rows(self, site: Site) -> Rows:
         """Those that come from the prior, and not from the stand-in."""
@@ -149,7 +156,9 @@ class _PriorsAlone(Messenger):
     def process_message(self, msg: Site) -> None:
         if msg["type"] != "sample":
             return
-        rows, used = rows_of(msg), False
+        rows = rows_of(msg)
+        # NumPyro's `mask` takes a bool too, though its annotation asks for an array.
+        used: Any = False
         if is_continuous(msg):
             used = self.prior.drawn_rows(msg).mask
         elif is_discrete(msg):
@@ -180,7 +189,7 @@ class Start(NamedTuple):
     """`prior` is the start too, unless that was fitted to it. `warnings` say what took the place of
     which priors, and `unnormalised` are the sites whose density is not that of their draws."""
 
-    distribution: Any
+    distribution: PositionDistribution
     prior: Prior
     warnings: list[str]
     unnormalised: list[str]
@@ -224,7 +233,7 @@ def _without_vague(prior: Prior, names: dict[str, None]) -> Prior:
         usable = jax.device_get(of_sites(_usable)(prior.sites, names, pilot(prior)))
     else:
         usable = _usable(prior.sites, names, jax.vmap(prior.simulate)(pilot_keys(_BATCH)))
-    return Prior(prior.sites, prior.flags | usable)
+    return Prior(prior.sites, {**prior.flags, **usable})
 
 
 def _usable(sites: Sites, names: dict[str, None], batch: Values) -> dict[str, Bool[Array, ""]]:
@@ -265,7 +274,7 @@ def _misstated(prior: Prior, structure: Structure) -> list[str]:
     if not names:
         return []
 
-    def log_densities(batch: dict[str, Any]) -> dict[str, Array]:
+    def log_densities(batch: PyTree) -> dict[str, Array]:
         terms = jax.device_get(_log_priors(prior, dict.fromkeys(names), batch))
         joint = (n for n in names if latent[n].is_scanned or not latent[n].is_scalar)
         return terms | {name: as_rows(terms[name]).sum(axis=1) for name in joint}
@@ -290,7 +299,7 @@ def _log_priors(prior: Prior, names: dict[str, None], batch: Values) -> Values:
     return jax.vmap(one)(batch)
 
 
-def _fit(prior: Prior, names: list[str]) -> Any:
+def _fit(prior: Prior, names: list[str]) -> PositionDistribution:
     """A start fitted to draws of the model, in which the named sites come from tables."""
     draws = jax.device_get(_draw_by_tables(prior, dict.fromkeys(names)))
     finite = np.isfinite(as_rows(draws)).all(axis=1)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -83,7 +83,7 @@ class Structure:
     unplated: list[str]
 
 
-def read_sites(model: Callable[..., Any], arguments: PyTree) -> tuple[Sites, Structure]:
+def read_sites(model: Callable[..., object], arguments: PyTree) -> tuple[Sites, Structure]:
     """The model, with as many of its arguments traced as it allows and the rest compiled in.
 
     A model may read sizes from its integer arrays, or hand any array to NumPy. NumPy must also do
@@ -106,7 +106,7 @@ def read_sites(model: Callable[..., Any], arguments: PyTree) -> tuple[Sites, Str
     return attempt("")
 
 
-def _hold(model: Callable[..., Any], arguments: PyTree, kinds: str) -> Partitioned:
+def _hold(model: Callable[..., object], arguments: PyTree, kinds: str) -> Partitioned:
     """The call, in which the arrays of these `kinds` of dtype are data."""
 
     def is_data(leaf: Any) -> bool:
@@ -115,13 +115,13 @@ def _hold(model: Callable[..., Any], arguments: PyTree, kinds: str) -> Partition
         is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         return is_traced(leaf) or is_key or leaf.dtype.kind in kinds
 
-    def as_array(leaf: Any) -> Any:
+    def as_array(leaf: object) -> object:
         return np.asarray(leaf, float_dtype()) if isinstance(leaf, float) and "i" in kinds else leaf
 
     return Partitioned((model, jax.tree.map(as_array, arguments)), is_data)
 
 
-def _loses_digits(leaf: Any) -> bool:
+def _loses_digits(leaf: object) -> bool:
     if not isinstance(leaf, np.ndarray) or leaf.dtype.kind not in "iuf":
         return False
     narrow = jax.dtypes.canonicalize_dtype(leaf.dtype)
@@ -146,7 +146,7 @@ class _Watch(Messenger):
             )
 
 
-def _look_over(sites: Sites) -> tuple[dict[str, Any], Structure]:
+def _look_over(sites: Sites) -> tuple[dict[str, Hashable], Structure]:
     """The static fields for `Sites`, and the rest of what a trace shows."""
     watch = _Watch()
     with watch:
@@ -255,7 +255,7 @@ def _reader_finder(sites: Sites, point: Values) -> Callable[..., _Readers]:
     inputs = point | {_KEY: jax.random.key(0)}
 
     @jax.jit
-    def parts(inputs: Values) -> tuple[dict[Any, Any], ...]:
+    def parts(inputs: Values) -> tuple[PyTree, ...]:
         trace = handlers.trace(sites.at(inputs)).get_trace(inputs[_KEY])
         rows = {name: rows_of(site) for name, site in samples(trace).items()}
         valued = (n for n, s in trace.items() if is_continuous(s) or s["type"] == "deterministic")
@@ -274,16 +274,16 @@ def _reader_finder(sites: Sites, point: Values) -> Callable[..., _Readers]:
     return readers
 
 
-def depends(function: Callable[[Any], PyTree], argument: PyTree) -> PyTree:
+def depends(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
     """Whether each output is computed from `argument`: just those gain an axis under `vmap`."""
     found = []
 
     @jax.custom_batching.custom_vmap
-    def look(pair: Any) -> Any:
+    def look(pair: PyTree) -> PyTree:
         return pair
 
     @look.def_vmap
-    def _(size: int, batched: Any, pair: Any) -> Any:
+    def _(size: int, batched: list[PyTree], pair: PyTree) -> tuple[PyTree, PyTree]:
         found.append(batched[0][1])
         return pair, batched[0]
 

@@ -10,7 +10,7 @@ data into the program.
 import collections
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -20,11 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from jaxtyping import Array, Float, Int
 from pymc.distributions import transforms
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.compile import SharedVariable
-from pytensor.graph import ancestors
+from pytensor.graph import Variable, ancestors
 
 from ..._base.trees import float_dtype
 from ..._target.density import require_room
@@ -37,6 +38,7 @@ from .checks import POINTS, check_observations, obstacle_to_jax, refuse_overflow
 from .graphs import (
     Data,
     Graph,
+    Layout,
     Scope,
     Shapes,
     Traced,
@@ -180,7 +182,7 @@ class Program:
     log_constant: float
 
 
-def _read_program(model: pm.Model) -> tuple[Program, list[Any]]:
+def _read_program(model: pm.Model) -> tuple[Program, list[SharedVariable]]:
     """The model's program, and the shared variables that hold its data."""
     factors = [*model.free_RVs, *model.observed_RVs, *model.potentials]
     logps: Any = model.logp(factors, sum=False)
@@ -203,7 +205,9 @@ def _read_program(model: pm.Model) -> tuple[Program, list[Any]]:
     return _programs[key], shared
 
 
-def _build(model: pm.Model, terms: dict[Any, Any], layout: dict[Any, Any]) -> Program:
+def _build(
+    model: pm.Model, terms: dict[pt.TensorVariable, pt.TensorVariable], layout: Layout
+) -> Program:
     unused = set(unused_discrete(model))
     free = [v for v in model.free_RVs if v not in unused]
     if all(map(is_discrete, free)):
@@ -223,10 +227,10 @@ def _build(model: pm.Model, terms: dict[Any, Any], layout: dict[Any, Any]) -> Pr
             term = transform.log_jac_det(value, *v.owner.inputs)
             (jacobians[v],) = model.replace_rvs_by_values([term])
 
-    def summed(graphs: dict[Any, Any]) -> Graph:
-        return _fixed(scope.graph({v.name: as_tensor(x).sum() for v, x in graphs.items()}))
+    def summed(graphs: dict[pt.TensorVariable, pt.TensorVariable]) -> Graph:
+        return _fixed(scope.graph({str(v.name): as_tensor(x).sum() for v, x in graphs.items()}))
 
-    def of_values(graphs: dict[str, Any]) -> Graph:
+    def of_values(graphs: dict[str, pt.TensorVariable]) -> Graph:
         replaced = model.replace_rvs_by_values(list(graphs.values())) if graphs else []
         return _fixed(scope.graph(dict(zip(graphs, replaced, strict=True))))
 
@@ -265,7 +269,7 @@ class Bound(eqx.Module):
     outputs: Traced = eqx.field(static=True)
     priors: Traced = eqx.field(static=True)
     jacobians: Traced = eqx.field(static=True)
-    data: list[Any]
+    data: Data
     grid: dict[str, Int[np.ndarray, "values *shape"]]
     log_constant: Float[np.ndarray, ""]
 
@@ -327,7 +331,7 @@ class Observations(AbstractObservations):
         self,
         model: pm.Model,
         program: Program,
-        shared: list[Any],
+        shared: list[SharedVariable],
         data: Data,
         example: Values,
         on_host: bool,
@@ -337,7 +341,7 @@ class Observations(AbstractObservations):
         self.observed = {v: model.rvs_to_values[v] for v in model.observed_RVs}
         self.layout = {v: layout_of(x) for v, x in zip(shared, data, strict=True)}
 
-    def _graph(self, outputs: dict[str, Any], inputs: Iterable[Any] = ()) -> Graph:
+    def _graph(self, outputs: Mapping[str, Variable], inputs: Iterable[Variable] = ()) -> Graph:
         """As a function of a draw: of the model's own variables, or else of these `inputs`."""
         pairs = zip(self.free, inputs or self.free, strict=True)
         named = {v.name: x for v, x in pairs if v.name in self.program.shapes}
@@ -368,9 +372,9 @@ class Observations(AbstractObservations):
         def draw(graph: Graph, index: tuple[int, ...]) -> dict[str, np.ndarray]:
             return graph.evaluate({k: draws[k][index] for k in graph.values}, data, rng=rng)
 
-        def has_sampler(variable: Any) -> bool:
+        def has_sampler(variable: pt.TensorVariable) -> bool:
             try:
-                draw(self._graph({variable.name: variable}), (0, 0))
+                draw(self._graph({str(variable.name): variable}), (0, 0))
             except NotImplementedError:
                 return False
             return True

@@ -13,12 +13,12 @@ import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph import Constant, ancestors
+from pytensor.graph import Constant, Variable, ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Shape, Shape_i
 
 from ..._base.trees import float_dtype
-from .graphs import Data, Graph, Values, as_tensor, is_constant, scalar_op
+from .graphs import Data, Graph, Values, as_tensor, evaluated, is_constant, scalar_op
 
 # The two densities are compared at this many draws from the prior. One of them may differ, since
 # a draw can lie where either loses its digits.
@@ -45,10 +45,10 @@ def check_observations(model: pm.Model, initial_point: Callable[[], Values]) -> 
     return found
 
 
-def _values(given: Any) -> np.ndarray:
+def _values(given: Variable) -> np.ndarray:
     if isinstance(given, SharedVariable):
         return given.get_value(borrow=True)
-    return given.data if isinstance(given, Constant) else as_tensor(given).eval(mode="FAST_COMPILE")
+    return evaluated(given if isinstance(given, Constant) else as_tensor(given))
 
 
 def _refuse_repeats(
@@ -57,7 +57,7 @@ def _refuse_repeats(
     """Unless the variable's `shape` or `dims` declare them."""
     values = {v.name: model.rvs_to_values[v] for v in model.free_RVs}
 
-    def evaluate(graph: Any) -> np.ndarray:
+    def evaluate(graph: Variable) -> np.ndarray:
         return Graph({"": graph}, values, [], []).evaluate(point, [])[""]
 
     try:
@@ -108,13 +108,13 @@ def refuse_overflow(terms: Graph) -> None:
                 )
 
 
-def _is_small_arithmetic(variable: Any) -> bool:
-    if not isinstance(scalar_op(variable), _ARITHMETIC) or variable.dtype not in _SMALL:
+def _is_small_arithmetic(variable: Variable) -> bool:
+    if not isinstance(scalar_op(variable), _ARITHMETIC) or variable.type.dtype not in _SMALL:
         return False
     return is_constant(variable)
 
 
-def obstacle_to_jax(terms: Graph, points: list[Any], data: Data) -> str | None:
+def obstacle_to_jax(terms: Graph, points: Sequence[Values], data: Data) -> str | None:
     """Why the density must be left to PyMC, if it must."""
     if obstacle := terms.obstacle(points[0], data):
         return f"it has no JAX form ({obstacle})"
@@ -127,7 +127,7 @@ def obstacle_to_jax(terms: Graph, points: list[Any], data: Data) -> str | None:
 
 
 def _mismatches(
-    terms: Graph, points: list[Any], ours: list[Any], data: Data, mode: str
+    terms: Graph, points: Sequence[Values], ours: Sequence[Values], data: Data, mode: str
 ) -> list[str]:
     """The terms on which `ours` differ from PyMC's own values in this `mode`."""
     counts = dict.fromkeys(terms.outputs, 0)
@@ -218,10 +218,10 @@ def _data_are_impossible(terms: Graph, name: str, point: Values, data: Data) -> 
     sizes = [v for v in parts if isinstance(v.owner and v.owner.op, Shape | Shape_i)]
     free = set(terms.values.values())
 
-    def is_fixed(variable: pt.TensorVariable) -> bool:
+    def is_fixed(variable: Variable) -> bool:
         return free.isdisjoint(ancestors([variable], sizes))
 
-    def faults(variable: Any) -> Iterator[Any]:
+    def faults(variable: Variable) -> Iterator[Any]:
         op = scalar_op(variable)
         if isinstance(op, ps.Switch):
             test, if_true, if_false = variable.owner.inputs
@@ -237,18 +237,18 @@ def _data_are_impossible(terms: Graph, name: str, point: Values, data: Data) -> 
     return any(map(np.any, found.values()))
 
 
-def _unpadded(variable: pt.TensorVariable) -> Any:
+def _unpadded(variable: Variable) -> Variable:
     while isinstance(variable.owner and variable.owner.op, DimShuffle):
         variable = variable.owner.inputs[0]
     return variable
 
 
-def _is_minus_infinity(variable: pt.TensorVariable) -> bool:
+def _is_minus_infinity(variable: Variable) -> bool:
     variable = _unpadded(variable)
     return isinstance(variable, Constant) and bool(np.all(variable.data == -np.inf))
 
 
-def _clauses(test: Any, joint: type) -> list[Any]:
+def _clauses(test: Variable, joint: type[ps.ScalarOp]) -> list[Variable]:
     test = _unpadded(test)
     if not isinstance(scalar_op(test), joint):
         return [test]

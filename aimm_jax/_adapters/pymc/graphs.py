@@ -21,15 +21,16 @@ import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from jax.scipy import special
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from pymc.distributions import dist_math, multivariate
-from pytensor.compile import SharedVariable
+from pytensor.compile import Function, SharedVariable
 from pytensor.compile.mode import JAX, Mode, get_default_mode
 from pytensor.graph import (
     Apply,
     Constant,
     FunctionGraph,
     Op,
+    Type,
     Variable,
     ancestors,
     clone_replace,
@@ -43,18 +44,21 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
+from scipy.interpolate import UnivariateSpline
 
 from ..._base.programs import bookkeeping
 
-Values = Mapping[str, Any]
-Data = Sequence[Any]
+Values = Mapping[str, Array | np.ndarray]
+Data = Sequence[Array | np.ndarray]
+# Of each shared variable: its shape, or its value if that may be a size.
+Layout = dict[SharedVariable, int | tuple[int, ...]]
 Shapes = dict[str, tuple[int, ...]]
-Traced = Callable[[Values, Data], dict[str, Any]]
+Traced = Callable[[Values, Data], dict[str, Array]]
 Form = Callable[[Array], Array]
 
 # Under this rewrite an invalid parameter gives a density of zero, as in PyMC's own samplers.
 NO_RAISING = "local_check_parameter_to_ninf_switch"
-_MODES: dict[str, Callable[[], Any]] = {
+_MODES: dict[str, Callable[[], Mode]] = {
     # Ready at once, but without the rewrites that make a density stable in its tails.
     "plain": lambda: Mode("py", "fast_compile"),
     "stable": lambda: Mode("py", "fast_run").excluding("fusion"),
@@ -69,24 +73,24 @@ def is_generator(variable: Variable) -> bool:
     return isinstance(variable.type, RandomType)
 
 
-def as_tensor(variable: Any) -> Any:
+def as_tensor(variable: Any) -> pt.TensorVariable:
     """The variables of `pymc.dims` have named axes, which PyTensor's usual functions refuse."""
     return variable.values if hasattr(variable.type, "dims") else variable
 
 
-def _like(tensor: Any, variable: Any) -> Any:
+def _like(tensor: Any, variable: Variable) -> Variable:
     """The inverse of `as_tensor`."""
     if not hasattr(variable.type, "dims"):
         return tensor
     return importlib.import_module("pytensor.xtensor").as_xtensor(tensor, dims=variable.type.dims)
 
 
-def layout_of(value: np.ndarray) -> int | tuple[int, ...]:
+def layout_of(value: Array | np.ndarray) -> int | tuple[int, ...]:
     """An integer scalar may be a size, such as the length of a dim, which JAX must know."""
     return int(value) if value.ndim == 0 and value.dtype.kind in "iu" else value.shape
 
 
-def scalar_op(variable: Variable) -> Any:
+def scalar_op(variable: Variable) -> ps.ScalarOp | None:
     return getattr(variable.owner and variable.owner.op, "scalar_op", None)
 
 
@@ -116,7 +120,7 @@ def fingerprint(outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) ->
     variables = list(ancestors(outputs))
     places = {variable: i for i, variable in enumerate(variables)}
 
-    def describe(v: Any) -> Hashable:
+    def describe(v: Variable) -> Hashable:
         if v.owner is not None:
             return _describe_op(v.owner.op), v.index, tuple(places[x] for x in v.owner.inputs)
         if isinstance(v, Constant):
@@ -140,19 +144,17 @@ def _describe_op(op: Op) -> Hashable:
 class Scope:
     """The inputs of a model's graphs, and what takes the place of the model's own variables."""
 
-    values: dict[str, Any]
-    data: list[Any]
-    replacements: dict[Any, Any]
+    values: dict[str, pt.TensorVariable]
+    data: list[pt.TensorVariable]
+    replacements: dict[Variable, Any]
 
     @classmethod
-    def of(
-        cls, values: Mapping[str, Any], shapes: Mapping[str, Any], layout: Mapping[Any, Any]
-    ) -> "Scope":
+    def of(cls, values: Mapping[str, Variable], shapes: Shapes, layout: Layout) -> "Scope":
         sizes = {values[name]: shapes[name] for name in values} | dict(layout)
         fresh = {variable: as_tensor(variable).type() for variable in sizes}
         replacements = {
             v: _like(
-                pt.constant(size, dtype=v.dtype)
+                pt.constant(size, dtype=v.type.dtype)
                 if isinstance(size, int)
                 else pt.specify_shape(fresh[v], size),
                 v,
@@ -162,11 +164,11 @@ class Scope:
         named = {name: fresh[variable] for name, variable in values.items()}
         return cls(named, [fresh[variable] for variable in layout], replacements)
 
-    def graph(self, outputs: Mapping[str, Any]) -> "Graph":
+    def graph(self, outputs: Mapping[str, Variable]) -> "Graph":
         """A copy that no later change to the model or its arrays can reach."""
         roots = [v for v in ancestors(outputs.values()) if v.owner is None]
-        generators: dict[Any, Any] = {v: v.type() for v in roots if is_generator(v)}
-        copies: dict[Any, Any] = {
+        generators = {v: v.type() for v in roots if is_generator(v)}
+        copies: dict[Variable, Variable] = {
             v: type(v)(v.type, v.data.copy())
             for v in roots
             if isinstance(v, pt.TensorConstant) and v.ndim
@@ -184,13 +186,14 @@ class Scope:
 class Graph:
     """Named outputs of the `values` that they need, all the data, and any random generators."""
 
-    outputs: dict[str, Any]
-    values: dict[str, Any]
-    data: list[Any]
-    generators: list[Any]
-    _functions: dict[str, Any] = dataclasses.field(default_factory=dict)
+    outputs: Mapping[str, Variable]
+    values: dict[str, pt.TensorVariable]
+    data: list[pt.TensorVariable]
+    generators: list[Variable]
+    _functions: dict[str, Function] = dataclasses.field(default_factory=dict)
+    _callback: Traced | None = None
 
-    def compile(self, mode: str) -> Any:
+    def compile(self, mode: str) -> Callable[..., Any]:
         if mode not in self._functions:
             with warnings.catch_warnings():
                 # PyMC 6 says so of a NumPy `Op`, whose slowness has a warning of ours.
@@ -204,7 +207,11 @@ class Graph:
         return self._functions[mode]
 
     def evaluate(
-        self, values: Values, data: Data, mode: str = "plain", rng: Any = None
+        self,
+        values: Values,
+        data: Data,
+        mode: str = "plain",
+        rng: np.random.Generator | None = None,
     ) -> dict[str, np.ndarray]:
         if not self.outputs:
             return {}
@@ -221,21 +228,20 @@ class Graph:
 
     def batched(self) -> "Graph":
         """The graph with a leading axis on each of its values."""
-        batch = {
+        batch: dict[Variable, pt.TensorVariable] = {
             v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in self.values.values()
         }
-        outputs: Any = vectorize_graph(list(self.outputs.values()), batch)
+        outputs = vectorize_graph(list(self.outputs.values()), batch)
         values = {name: batch[variable] for name, variable in self.values.items()}
         return Graph(
             dict(zip(self.outputs, outputs, strict=True)), values, self.data, self.generators
         )
 
     @functools.cached_property
-    def _translation(self) -> Any:
+    def _translation(self) -> Callable[..., Sequence[Array]]:
         inputs = [*self.values.values(), *self.data]
         graph = FunctionGraph(inputs, list(self.outputs.values()), clone=True)
-        rewriter: Any = JAX.including(NO_RAISING).excluding("fusion").optimizer
-        rewriter.rewrite(graph)
+        JAX.including(NO_RAISING).excluding("fusion").optimizer.rewrite(graph)
         _gate_branches(graph)
         _shield_checks(graph)
         _substitute(graph)
@@ -245,7 +251,7 @@ class Graph:
             # Under its own `jit` it is traced once, however many programs use it.
             return jax.jit(jax_funcify(graph))
 
-    def in_jax(self, values: Values, data: Data) -> dict[str, Any]:
+    def in_jax(self, values: Values, data: Data) -> dict[str, Array]:
         if not self.outputs:
             return {}
         results = self._translation(*(values[name] for name in self.values), *data)
@@ -268,21 +274,28 @@ class Graph:
         """The graph in JAX, or as a call to the host if it is asked for or there is no choice."""
         if not self.outputs or (not on_host and self.obstacle(example, data) is None):
             return self.in_jax
-        if "callback" not in self._functions:
+        if self._callback is None:
             shapes = jax.eval_shape(lambda x: x, self.evaluate(example, data, "native"))
 
             def call(values: Values, data: Data) -> dict[str, np.ndarray]:
                 found = self.evaluate(values, data, "native")
                 return {name: np.asarray(found[name], shapes[name].dtype) for name in found}
 
-            callback = functools.partial(jax.pure_callback, call, shapes, vmap_method="sequential")
-            self._functions["callback"] = callback
-        return self._functions["callback"]
+            self._callback = functools.partial(
+                jax.pure_callback, call, shapes, vmap_method="sequential"
+            )
+        return self._callback
 
 
 def is_constant(variable: Variable) -> bool:
     """Whether it is computed from constants alone."""
     return all(v.owner or isinstance(v, Constant) for v in ancestors([variable]))
+
+
+def evaluated(variable: Variable) -> np.ndarray:
+    """The value of a graph that has no inputs."""
+    is_known = isinstance(variable, Constant)
+    return np.asarray(variable.data if is_known else variable.eval(mode="FAST_COMPILE"))
 
 
 class InJax(Op):
@@ -293,20 +306,24 @@ class InJax(Op):
 
     __props__ = ("function", "output")
 
-    def __init__(self, function: Callable[..., Array], output: Any) -> None:
+    def __init__(self, function: Callable[..., Array], output: Type) -> None:
         self.function, self.output = function, output
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, list(inputs), [self.output()])
 
-    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+    def perform(self, node: Apply, inputs: object, output_storage: object) -> None:
         raise NotImplementedError
 
-    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
 
 cast(Any, jax_funcify).register(InJax)(lambda op, **_: op.function)
+
+
+def _apply(function: Callable[..., Array], output: Type, *inputs: Variable) -> Variable:
+    return InJax(function, output).make_node(*inputs).outputs[0]
 
 
 def _erfcx(x: Array) -> Array:
@@ -328,7 +345,7 @@ def _is_definite(x: Array) -> Array:
     return ~jnp.any(jnp.isnan(jnp.linalg.cholesky(x)), axis=(-2, -1))
 
 
-def _interpolation(spline: Any) -> Form:
+def _interpolation(spline: UnivariateSpline) -> Form:
     """The spline of an `Interpolated` prior, which is linear and vanishes beyond its knots."""
     knots, heights = spline.get_knots(), spline.get_coeffs()
     if len(knots) != len(heights) or spline(knots[-1] + 1) != 0:
@@ -350,22 +367,22 @@ def _form(op: Op) -> Form | None:
     return _is_definite if isinstance(core, getattr(multivariate, "PosDefMatrix", ())) else None
 
 
-def _substitute(graph: Any) -> None:
+def _substitute(graph: FunctionGraph) -> None:
     """Put our forms in place of their operations, in the graph and in copies of its inner ones."""
     for node in graph.toposort():
         if (form := _form(node.op)) is not None:
-            graph.replace(node.outputs[0], InJax(form, node.outputs[0].type)(*node.inputs))
+            graph.replace(node.outputs[0], _apply(form, node.outputs[0].type, *node.inputs))
         elif isinstance(node.op, HasInnerGraph) and _needs_forms(node.op):
             fresh = Apply(_with_forms(node.op), node.inputs, [x.type() for x in node.outputs])
             graph.replace_all(list(zip(node.outputs, fresh.outputs, strict=True)))
 
 
-def _needs_forms(op: Any) -> bool:
+def _needs_forms(op: HasInnerGraph) -> bool:
     inner = (node.op for node in op.fgraph.apply_nodes)
     return any(_needs_forms(x) if isinstance(x, HasInnerGraph) else _form(x) for x in inner)
 
 
-def _with_forms(op: Any) -> Any:
+def _with_forms(op: Any) -> Op:
     """From PyTensor 3 on, an inner graph is frozen."""
     if hasattr(op, "clone_with_inner_graph"):
         _substitute(inner := op.fgraph.unfreeze())
@@ -374,17 +391,17 @@ def _with_forms(op: Any) -> Any:
     return copy
 
 
-def _shield_checks(graph: Any) -> None:
+def _shield_checks(graph: FunctionGraph) -> None:
     """XLA sees that a check such as `exp(x) >= 0` always holds, and then takes seconds to work out
     `all` of a batch of such rows while it compiles."""
     for node in graph.toposort():
         source = node.inputs[0].owner if isinstance(node.op, All) else None
         if source is not None and isinstance(source.op, Elemwise):
-            barrier = InJax(jax.lax.optimization_barrier, node.inputs[0].type)
-            graph.change_node_input(node, 0, barrier(node.inputs[0]))
+            shielded = _apply(jax.lax.optimization_barrier, node.inputs[0].type, node.inputs[0])
+            graph.change_node_input(node, 0, shielded)
 
 
-def _gate_branches(graph: Any) -> None:
+def _gate_branches(graph: FunctionGraph) -> None:
     """Stop the gradient at all that enters the discarded branch of a switch between two formulas.
 
     PyMC's densities lean on such switches: a normal's log cdf has a formula for each tail.
@@ -400,14 +417,14 @@ def _gate_branches(graph: Any) -> None:
             branch = _branch(graph, switch, slot)
             for node in branch:
                 for i, x in enumerate(node.inputs):
-                    varies = x.dtype.startswith("float") and not isinstance(x, Constant)
+                    varies = x.type.dtype.startswith("float") and not isinstance(x, Constant)
                     if varies and x.owner not in branch:
-                        graph.change_node_input(node, i, InJax(gate, x.type)(switch.inputs[0], x))
+                        graph.change_node_input(node, i, _apply(gate, x.type, switch.inputs[0], x))
 
 
-def _branch(graph: FunctionGraph, switch: Any, slot: int) -> dict[Any, None]:
+def _branch(graph: FunctionGraph, switch: Apply, slot: int) -> dict[Apply, None]:
     """The elementwise nodes that feed nothing but this input of the switch, in a fixed order."""
-    branch: dict[Any, None] = {}
+    branch: dict[Apply, None] = {}
     waiting = [switch.inputs[slot]]
     while waiting:
         variable = waiting.pop()
@@ -422,10 +439,10 @@ def _branch(graph: FunctionGraph, switch: Any, slot: int) -> dict[Any, None]:
     return branch
 
 
-def _if_true(condition: Any, x: Any) -> Any:
+def _if_true(condition: ArrayLike, x: Array) -> Array:
     """`x`, with a slope only where the condition holds."""
     return jnp.where(jnp.asarray(condition, bool), x, jax.lax.stop_gradient(x))
 
 
-def _if_false(condition: Any, x: Any) -> Any:
+def _if_false(condition: ArrayLike, x: Array) -> Array:
     return _if_true(~jnp.asarray(condition, bool), x)

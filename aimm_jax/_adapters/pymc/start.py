@@ -79,7 +79,7 @@ class Site:
     may_be_cut: bool
     is_elementwise: bool
     is_users: bool
-    _program: Callable[..., Any] | None = None
+    _program: Callable[[Values, Data], Array] | None = None
 
     @classmethod
     def of(
@@ -88,7 +88,7 @@ class Site:
         variable: pt.TensorVariable,
         shape: tuple[int, ...],
         scope: Scope,
-        term: Any,
+        term: pt.TensorVariable,
     ) -> "Site":
         def graph(draw: Any) -> Graph:
             outputs = _unconstrained(model, variable, draw)
@@ -139,7 +139,7 @@ class Site:
 
     def _at_once(
         self, rows: Values, data: Data, size: int, rng: np.random.Generator
-    ) -> dict[str, Any] | None:
+    ) -> dict[str, np.ndarray] | None:
         if self.many is None:
             return None
         # One invalid row fails them all.
@@ -152,7 +152,7 @@ class Site:
 
     def _by_row(
         self, rows: Values, data: Data, size: int, rng: np.random.Generator
-    ) -> dict[str, Any] | None:
+    ) -> dict[str, np.ndarray] | None:
         assert self.one is not None
         found = {}
         for i in range(size):
@@ -190,7 +190,9 @@ class Site:
         return terms.reshape(len(terms), -1).sum(axis=1)
 
 
-def _unconstrained(model: pm.Model, variable: pt.TensorVariable, draw: Any) -> dict[str, Any]:
+def _unconstrained(
+    model: pm.Model, variable: pt.TensorVariable, draw: pt.TensorVariable
+) -> dict[str, pt.TensorVariable]:
     transform, inputs = transform_of(model, variable), variable.owner.inputs
     if transform is None:
         return {"value": draw}
@@ -206,7 +208,7 @@ def _unconstrained(model: pm.Model, variable: pt.TensorVariable, draw: Any) -> d
         value = transform.forward(rising if order.ascending else rising[..., ::-1], *inputs)
     # Added to zeros like the value, a Jacobian that is constant still has a row for each draw.
     log_jacobian, value = as_tensor(transform.log_jac_det(value, *inputs)), as_tensor(value)
-    zeros: Any = pt.zeros_like(value)
+    zeros = pt.zeros_like(value)
     rows = zeros.sum(axis=tuple(range(log_jacobian.ndim, value.ndim)))
     return outputs | {"value": value, "log_jacobian": log_jacobian + rows}
 
@@ -305,7 +307,7 @@ def _walk(
     two other chains, which has that scale once they have found it.
     """
 
-    def log_density(x: np.ndarray) -> Any:
+    def log_density(x: np.ndarray) -> np.ndarray:
         terms = site.log_density({**parents, site.name: x.astype(site.dtype)}, data)
         terms = terms.reshape(terms.shape + (1,) * (x.ndim - terms.ndim))
         return np.where(terms < np.inf, terms, -np.inf)

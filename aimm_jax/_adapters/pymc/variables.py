@@ -22,10 +22,10 @@ from pymc.logprob.transforms import (
     SimplexTransform,
     Transform,
 )
-from pytensor.graph import Constant, ancestors
+from pytensor.graph import Variable, ancestors
 
 from ..._target.model import Support, support_of
-from .graphs import Shapes, fingerprint, is_constant, is_foreign
+from .graphs import Shapes, evaluated, fingerprint, is_constant, is_foreign
 
 # PyMC unrolls an angle over the whole line, where its density has no finite integral.
 ONE_TURN = transforms.Interval(-math.pi, math.pi)
@@ -58,7 +58,7 @@ def is_angle(model: pm.Model, variable: pt.TensorVariable) -> bool:
     return model.rvs_to_transforms[variable] is transforms.circular
 
 
-def transform_of(model: pm.Model, variable: pt.TensorVariable) -> Any:
+def transform_of(model: pm.Model, variable: pt.TensorVariable) -> Transform | None:
     return ONE_TURN if is_angle(model, variable) else model.rvs_to_transforms[variable]
 
 
@@ -86,7 +86,7 @@ def _chain(transform: Transform | None) -> list[Any]:
     return [] if transform is None else getattr(transform, "transform_list", [transform])
 
 
-def added_transforms(model: pm.Model, variable: pt.TensorVariable) -> list[Any]:
+def added_transforms(model: pm.Model, variable: pt.TensorVariable) -> list[Transform]:
     """The transforms other than the one onto the variable's support. They may cut the prior off."""
     chain = _chain(model.rvs_to_transforms[variable])
     default = transforms._default_transform(variable.owner.op, variable)
@@ -101,7 +101,7 @@ def added_transforms(model: pm.Model, variable: pt.TensorVariable) -> list[Any]:
     return chain[1:] if fingerprint([ours]) == fingerprint([usual]) else chain
 
 
-def ordering(model: pm.Model, variable: pt.TensorVariable) -> Any:
+def ordering(model: pm.Model, variable: pt.TensorVariable) -> transforms.Ordered | None:
     """The variable's `ordered` transform, if it has one."""
     chain = _chain(model.rvs_to_transforms[variable])
     return next((t for t in chain if isinstance(t, transforms.Ordered)), None)
@@ -170,8 +170,8 @@ def _lkj_correction(variable: pt.TensorVariable) -> float:
         - math.lgamma(eta + (n - 1) / 2)
         for k in range(1, n)
     )
-    added: Any = pt.as_tensor(multivariate._lkj_normalizing_constant(eta, n))
-    return -log_integral - float(added.eval(mode="FAST_COMPILE"))
+    added = pt.as_tensor(multivariate._lkj_normalizing_constant(eta, n))
+    return -log_integral - float(evaluated(added))
 
 
 def read_supports(model: pm.Model, shapes: Shapes) -> tuple[tuple[Support, ...], Shapes]:
@@ -191,18 +191,16 @@ def read_supports(model: pm.Model, shapes: Shapes) -> tuple[tuple[Support, ...],
     return tuple(supports), intervals
 
 
-def _constant(wall: Any, otherwise: float) -> Any:
+def _constant(wall: Variable | float | None, otherwise: float) -> np.ndarray | float:
     wall = pt.as_tensor(otherwise if wall is None else wall)
-    if isinstance(wall, Constant):
-        return wall.data
-    return wall.eval(mode="FAST_COMPILE") if is_constant(wall) else otherwise
+    return evaluated(wall) if is_constant(wall) else otherwise
 
 
 def discrete_error(names: Iterable[str | None], cause: str) -> ValueError:
     return ValueError(f"Variable {', '.join(map(repr, names))} is discrete, and {cause}. {_ADVICE}")
 
 
-def unused_discrete(model: pm.Model) -> list[Any]:
+def unused_discrete(model: pm.Model) -> list[pt.TensorVariable]:
     """Those that no density depends on, such as missing counts. They sum to 1 on their own."""
     needed = {
         x

@@ -46,7 +46,7 @@ VISITS = 8
 class Moves(AbstractCarried):
     """The local moves: one before every `period` independence steps, if the run `is_local`.
 
-    The run `uses_flow` if that makes many of its proposals. A Hamiltonian move has up to
+    The run `uses_flow` if that makes most of its proposals. A Hamiltonian move has up to
     `most_steps` leapfrog steps, which tuning keeps under a `ceiling`.
     The target is multiplied by the `lift` of a `push`, which is
     zero after warm-up. `jumps` sums the mean squared jump of each coordinate over `num_moves`.

@@ -227,7 +227,6 @@ class PopulationAIMM(AbstractMethod[State]):
         moves = Moves.none(target.dimension)
         if self.local_moves:
             state, uses_flow = walking.with_metric(state), _share(state) > 0
-            uses_flow &= ~walking.read_modes(state)[0] | ~walking.is_shaped(state)
             moves = when(is_local, lambda m: pilot.first_moves(m, state.metric, uses_flow), moves)
         plain, local = self._pilot_blocks(target, plan, subchains)
         either_way = is_local.astype(np.int32)

@@ -23,10 +23,7 @@ _BLOCKS, _LOCAL_TURNS, _PLAIN_TURNS = 4, 128, 32
 _PERIOD = 4
 # The curved component and the ellipsoids each keep this share of the proposals.
 _LEAST_SHARE = 0.02
-# The moves go into the flow's space if it has most of the proposals, and stay while it has this
-# share. Where both parts fit well the share is near a half, and each change costs a compilation.
-_KEPT_SHARE = 0.25
-# Steps of EM on the share after each block.
+# Steps of EM on that share after each block.
 _SHARE_STEPS = 8
 # The widest sd that a trajectory must cross in the curved component's space, if it fits not at all.
 _WIDEST_LATENT = 3.0
@@ -116,7 +113,7 @@ def review(
         was_late, replace(new, log_heaviest=xp.maximum(heaviest, cover.log_heaviest)), new
     )
 
-    uses_flow = curved_share > xp.where(moves.uses_flow, _KEPT_SHARE, 0.5)
+    uses_flow = curved_share > 0.5
     misfit = (1 - new.acceptance) ** 2
     widest = 1 + (xp.where(uses_flow, _WIDEST_LATENT, metric.widest) - 1) * misfit
     period, thin = _pace(moves, block, subchains, cover, has_gradient.value)

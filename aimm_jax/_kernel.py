@@ -138,9 +138,17 @@ def _fitted_kernel(logdensity: Any, result: Result, given: PyTree) -> FittedKern
         args, mixture = given if args is None else args, state.mixture
         method = PopulationAIMM(capacity=mixture.capacity, warp=mixture.curved is not None)
         start = replace(mixture, space=space)
-        settings: Any = {"args": args, "method": method, "progress": False, "throw": False}
         with warnings.catch_warnings(action="ignore", category=SamplingWarning):
-            fit = sample(logdensity, start, key=rng_key, num_draws=_REFIT_DRAWS, **settings)
+            fit = sample(
+                logdensity,
+                start,
+                key=rng_key,
+                num_draws=_REFIT_DRAWS,
+                args=args,
+                method=method,
+                progress=False,
+                throw=False,
+            )
         has_failed = fit.status & FATAL != 0
         refitted = jax.tree.map(
             lambda old, new: jnp.where(has_failed, old, new),

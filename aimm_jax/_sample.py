@@ -29,9 +29,9 @@ from ._run.supervise import Options, execute
 from ._run.warm import read_earlier
 from ._target.defensive import Foreign, read_space
 from ._target.density import read_map, read_target
+from ._target.host import AbstractHostDensity
 from ._target.model import AbstractChart, Labels, Model, keeping
 from ._target.space import Space
-from ._target.target import AbstractHostDensity
 
 _DEFAULT_DRAWS = 5000
 

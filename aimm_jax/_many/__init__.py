@@ -24,8 +24,8 @@ from .._diagnostics.status import SamplingWarning
 from .._result.result import Result
 from .._run.progress import is_wanted
 from .._sample import sample
+from .._target.host import AbstractHostDensity
 from .._target.model import Model
-from .._target.target import AbstractHostDensity
 from .fits import Failure, Fits, has_failed
 from .schedulers import InBatches, InThreads, InTurn
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._base.staging import replace
 from .._default.pilot import metric_of_heaviest
@@ -39,6 +40,14 @@ _LEAPFROG_STEPS = _PERIOD = 8
 # Versions 3 and 4 had one stage fewer.
 _OLD_DRAW = 9
 _MIXTURE = "means", "cholesky_factors", "log_weights", "active", "inverse_factors"
+
+
+def by_path(tree: PyTree) -> Arrays:
+    """Each leaf under the name that a checkpoint gives it."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
 
 
 def rename(header: dict[str, Any], saved: Arrays) -> tuple[dict[str, Any], Arrays]:
@@ -108,9 +117,6 @@ def _drawing(saved: Arrays, target: Target, warp: Warp | None) -> Arrays:
     arrays = {name: x for name, x in saved.items() if name.startswith(prefixes)}
     mixture = _read_mixture(saved, "state.report.mixture", _BASE_DF + target.dimension)
     mixture = mixture if warp is None else unwarped(mixture, warp)
-    for path, leaf in jax.tree.leaves_with_path(mixture):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        arrays[f"state.report.mixture.{name}"] = np.asarray(leaf)
     chains = _points(saved, "state.chains", target, warp)
     step = saved["state.tuning." + ("leapfrog_step" if target.has_gradient else "local_step")]
     moves = {
@@ -121,10 +127,9 @@ def _drawing(saved: Arrays, target: Target, warp: Warp | None) -> Arrays:
         "widest": step * _LEAPFROG_STEPS,
     }
     factor = metric_of_heaviest(Metric.unit(target.dimension), mixture).factor
-    for path, leaf in jax.tree.leaves_with_path({"state.metric.factor": factor}):
-        arrays[jax.tree_util.keystr(path, simple=True, separator=".")] = np.asarray(leaf)
-    arrays |= {f"state.moves.{name}": x for name, x in moves.items()}
-    arrays |= {f"state.chains.{name}": x for name, x in chains.items()}
+    fitted = {"state.report.mixture": mixture, "state.metric.factor": factor}
+    arrays |= by_path(jax.tree.map(np.asarray, fitted))
+    arrays |= by_path({"state.moves": moves, "state.chains": chains})
     # A warm-up that a budget cut short begins again, if a larger budget takes it up.
     return arrays | {"state.stage": Stage.SUPPORT if saved.get("is_hurried") else Stage.DRAW}
 

@@ -74,10 +74,9 @@ class AbstractResult(eqx.Module):
 
     def culprit_names(self) -> list[str]:
         """What `culprit` counts: the flat coordinates, and then the columns of a draw."""
-        space, axes = self.mixture.space, np.ndim(self.status) + 2
-        position = space.structure.unflatten(map(np.zeros, space.shapes))
+        axes = np.ndim(self.status) + 2
         draw = jax.tree.map(lambda x: np.zeros(x.shape[axes:]), self.draws)
-        return [*np.array(coordinate_names(position))[space.free].tolist(), *coordinate_names(draw)]
+        return [*self.mixture.space.names(), *coordinate_names(draw)]
 
 
 def is_concrete(result: AbstractResult) -> bool:

@@ -69,4 +69,4 @@ def _sampled(result: AbstractResult) -> set[str]:
     names, space = set(by_name(result.draws)), result.mixture.space
     if space is None or result.labels.links is None or result.labels.is_transformed:
         return names
-    return names & set(leaf_names(space.unflatten(np.zeros(space.dimension)))) or names
+    return names & set(leaf_names(space.like())) or names

@@ -26,7 +26,7 @@ from .._base.storage import Format, Location, as_path, require_writable
 from .._base.traced import fingerprint
 from .._base.trees import float_dtype, is_key
 from .._diagnostics.status import SamplingWarning
-from .._migrations.checkpoints import like_saved, rename, renumber, upgrade
+from .._migrations.checkpoints import by_path, like_saved, rename, renumber, upgrade
 from .._moves.independence import Points, evaluate
 from .._search.table import Peaks
 from .._target.host import Derived, HostState
@@ -154,9 +154,9 @@ class Checkpoint:
         if "record.num_draws" in arrays:
             record = job.new_record(fresh.state, int(arrays["record.num_draws"]))
             fresh = replace(fresh, record=record)
-        expected = _by_name(fresh)
+        expected = by_path(fresh)
         if version < FORMAT.version:
-            arrays = {name: arrays.get(name, x) for name, x in _by_name(fetch(fresh)).items()}
+            arrays = {name: arrays.get(name, x) for name, x in by_path(fetch(fresh)).items()}
 
         def restore(name: str) -> Any:
             like: Any = expected.get(name)
@@ -183,7 +183,7 @@ class Checkpoint:
             return
         jax.block_until_ready(run)
         with self._pace.chore():
-            arrays, derived = _by_name(fetch(run)), self._host.derived
+            arrays, derived = by_path(fetch(run)), self._host.derived
             if derived is not None:
                 forget_unused(derived, run)
                 arrays |= {f"derived.{i}": x for i, x in enumerate(derived.to_arrays())}
@@ -200,20 +200,12 @@ def _layout(array: Any) -> tuple[Any, ...]:
     return np.shape(array), jax.dtypes.result_type(array)
 
 
-def _by_name(tree: PyTree) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
-
-
 def identify(job: Job, key: PRNGKeyArray, target_ess: float | None, args: PyTree) -> dict[str, str]:
     """All that decides the draws, in words, but for the density and the start."""
     target, space, box = job.target, job.target.space, job.target.space.box
-    position = target.space.unflatten(np.zeros(target.dimension))
     shapes = (
         f"{jax.tree_util.keystr(path)}{leaf.shape}"
-        for path, leaf in jax.tree.leaves_with_path(position)
+        for path, leaf in jax.tree.leaves_with_path(space.like())
     )
     return {
         "the precision": float_dtype().name,

@@ -19,7 +19,6 @@ from .._diagnostics.convergence import bulk_ess, circular_convergence, in_superc
 from .._diagnostics.evidence import Evidence, estimate_evidence, pareto_k
 from .._diagnostics.inspection import Findings
 from .._diagnostics.status import FATAL, Status, flag
-from .._diagnostics.verdict import judge_limits
 from .._method import AbstractMethod, Report, num_groups
 from .._result.columns import periods
 from .._result.file import on_device
@@ -50,7 +49,8 @@ class Output(eqx.Module):
         """The numbers in one constrained draw, and in one `aux`."""
         draw = self.constrain and self.constrain.outputs
         trees = draw.draw if draw and self.is_chart else draw, target.blank_aux(())
-        return tuple(sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in trees)  # type: ignore
+        in_draw, in_aux = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in trees)
+        return in_draw, in_aux
 
 
 class _Collected(eqx.Module):
@@ -203,7 +203,8 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     )
     log_evidence, error = estimate_evidence(evidence, proposed, held)
     counts = np.isin(np.arange(columns.shape[2]), totals.sampled)
-    missing, at_limits, column = judge_limits(collected.columns.reshape(-1, len(counts)), counts)
+    rows = collected.columns.reshape(-1, len(counts))
+    missing, at_limits, column = verdict.judge_limits(rows, counts)
     error = xp.sqrt(error**2 + totals.rounding**2 + missing**2 + totals.faint_share**2)
     culprit = xp.where(at_limits != 0, totals.dimension + column, totals.culprit)
     status = (

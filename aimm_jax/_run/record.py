@@ -59,19 +59,11 @@ class Record(AbstractCarried):
     ) -> "Record":
         """`aux` has the leading shape (chains, 0)."""
         shape, dtype = (chains, 0), float_dtype()
-        scalars: Any = np.zeros(shape, dtype)
-        arrays: Any = (
-            np.zeros((*shape, dimension), dtype),
-            scalars,
-            np.zeros(shape, bool),
-            scalars,
-            scalars,
-            np.zeros(shape, bool),
-        )
+        scalars, flags = np.zeros(shape, dtype), np.zeros(shape, bool)
+        arrays: Any = np.zeros((*shape, dimension), dtype), scalars, flags, scalars, scalars, flags
         zero: Any = np.zeros((), np.int32)
-        return cls(Kept(*arrays, aux=aux), Evidence.empty(), zero, zero, zero, thin).extend(
-            num_draws, subchains
-        )
+        record = cls(Kept(*arrays, aux=aux), Evidence.empty(), zero, zero, zero, thin)
+        return record.extend(num_draws, subchains)
 
     def extend(self, num_draws: int, subchains: int) -> "Record":
         """Set a higher goal, and make room for it."""

@@ -33,7 +33,7 @@ def read_earlier(result: Any, space: Space, name: str) -> tuple[Earlier, Space]:
     _require_a_fit(result, name)
     had = result.mixture.space
     if (had.structure, had.shapes, had.fixed) != (space.structure, space.shapes, space.fixed):
-        then, now = (describe(x.structure.unflatten(map(np.zeros, x.shapes))) for x in (had, space))
+        then, now = describe(had.like()), describe(space.like())
         fixed = ", with other coordinates fixed" * (then == now)
         raise ValueError(
             f"`{name}` was fitted to positions of {then}, but these have {now}{fixed}."

@@ -226,8 +226,7 @@ def _inherit_space(mixture: Mixture, bounds: Any, periodic: PyTree) -> Space:
         raise ValueError("A mixture given as `start` must be the `mixture` of one result.")
     require(lambda n: n > 0, mixture.num_active, "A mixture given as `start` needs a component")
     if bounds is not None or periodic is not None:
-        like = space.unflatten(np.zeros(space.dimension))
-        asked = Space.of(like, bounds, periodic)
+        asked = Space.of(space.like(), bounds, periodic)
         if space.box is None or not (is_traced((asked, space)) or same_bounds(asked, space)):
             raise ValueError(
                 "`bounds` and `periodic` must be those of the run that fitted the mixture given "

@@ -208,7 +208,7 @@ class Space(eqx.Module):
 
     def names(self) -> list[str]:
         """A label for each flat coordinate."""
-        names = coordinate_names(self.unflatten(np.zeros(self.dimension)))
+        names = coordinate_names(self.like())
         return [names[i] for i in self.free]
 
     def read(self, position: PyTree) -> PyTree:
@@ -216,9 +216,8 @@ class Space(eqx.Module):
         position = as_arrays(position, "position")
         leaves, structure = jax.tree.flatten(position)
         if structure != self.structure or tuple(x.shape for x in leaves) != self.shapes:
-            like = self.structure.unflatten(map(np.zeros, self.shapes))
             raise ValueError(
-                f"`position` has {describe(position)}, but `start` has {describe(like)}."
+                f"`position` has {describe(position)}, but `start` has {describe(self.like())}."
             )
         return position
 

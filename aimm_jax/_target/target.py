@@ -98,19 +98,17 @@ class Counters(AbstractCarried):
         total = xp.add(a, b)
         # The count is signed, so a sum may overflow in either direction.
         up, down = (a >= 0) & (b >= 0) & (total < 0), (a < 0) & (b < 0) & (total >= 0)
-        most = np.int32(np.iinfo(np.int32).max)
         is_odd = np.arange(NUM_OUTSIDE)[:, None] % 2 == 1
         stays = xp.isnan(other.outside) | (is_odd & ~xp.isnan(self.outside))
         return Counters(
             total,
-            xp.minimum(self.num_nan, most - other.num_nan) + other.num_nan,
+            _capped_sum(self.num_nan, other.num_nan),
             self.num_infinite + other.num_infinite,
             xp.where(self.num_infinite > 0, self.infinite_point, other.infinite_point),
             xp.where(self.num_nan > 0, self.nan_point, other.nan_point),
             xp.where(stays, self.outside, other.outside),
             self.num_laps + other.num_laps + up.astype(np.int32) - down.astype(np.int32),
-            xp.minimum(self.num_nan_gradients, most - other.num_nan_gradients)
-            + other.num_nan_gradients,
+            _capped_sum(self.num_nan_gradients, other.num_nan_gradients),
         )
 
     def counting(self, other: "Counters") -> "Counters":
@@ -137,8 +135,13 @@ class Counters(AbstractCarried):
     def plus(self, evaluations: int) -> "Counters":
         """With more evaluations, of which nothing else is known. Not under `jit`."""
         laps, low = divmod(self.total + evaluations + _LAP // 2, _LAP)
-        counts: Any = np.asarray(low - _LAP // 2, np.int32), np.asarray(laps, np.int32)
-        return replace(self, num_evaluations=counts[0], num_laps=counts[1])
+        low, laps = np.asarray(low - _LAP // 2, np.int32), np.asarray(laps, np.int32)
+        return replace(self, num_evaluations=low, num_laps=laps)
+
+
+def _capped_sum(a: Int[Array, ""], b: Int[Array, ""]) -> Int[Array, ""]:
+    """Of two counts. It stops at 2³¹ − 1."""
+    return namespace((a, b)).minimum(a, np.int32(np.iinfo(np.int32).max) - b) + b
 
 
 class Target(AbstractCarried):

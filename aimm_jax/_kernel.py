@@ -30,8 +30,8 @@ from ._result.result import Result
 from ._run.limits import check_size
 from ._run.warm import fitted_mixture, read_earlier
 from ._sample import sample
-from ._target.defensive import in_working_precision, read_space
-from ._target.density import read_target
+from ._target.defensive import Start, in_working_precision, read_space
+from ._target.density import LogDensity, read_target
 from ._target.model import Model
 from ._target.space import Space
 from ._target.target import Target
@@ -54,8 +54,8 @@ class FittedKernel(Kernel):
 
 
 def kernel(
-    logdensity: Any,
-    start: Any,
+    logdensity: LogDensity | Model,
+    start: Result | Start,
     method: AbstractPaperMethod | None = None,
     *,
     args: PyTree = None,
@@ -102,14 +102,16 @@ def kernel(
     return Kernel(init, step)
 
 
-def _read(logdensity: Any, start: Any, space: Space, given: PyTree, args: PyTree = None) -> Target:
+def _read(
+    logdensity: Any, start: Start, space: Space, given: PyTree, args: PyTree = None
+) -> Target:
     """The target as it is now, for a step's own `args` or else for the `given` ones."""
     args = given if args is None else args
     # A fixed key, so that a kernel built again has the same Q0.
     return read_target(logdensity, start, space, args, fast_key(jax.random.key(0)))
 
 
-def _fitted_kernel(logdensity: Any, result: Result, given: PyTree) -> FittedKernel:
+def _fitted_kernel(logdensity: LogDensity | Model, result: Result, given: PyTree) -> FittedKernel:
     if isinstance(logdensity, Model):
         if given is not None:
             raise ValueError("A model has its own data: drop `args`.")

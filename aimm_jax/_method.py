@@ -70,7 +70,7 @@ class Search(eqx.Module):
     num_effective_starts: Float[Array, ""] | None = None
 
     @property
-    def smallest_basin(self) -> Any:
+    def smallest_basin(self) -> Float[Array, ""] | float:
         """A mode that stands above those found on this share of the start's mass is missed by under
         5% of such searches. NaN in a file from before this was counted."""
         if self.num_effective_starts is None:
@@ -243,7 +243,7 @@ def num_groups(subchains: int, draws: int) -> int:
     return min(subchains, power_of_two(draws // LEAST_CHAIN_LENGTH))
 
 
-def require_integer(name: str, value: Any, least: int) -> None:
+def require_integer(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"`{name}` must be an integer of at least {least}; got {value!r}.")
     if value < least:

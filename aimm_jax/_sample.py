@@ -3,9 +3,8 @@
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
 
 import jax
 import numpy as np
@@ -27,8 +26,8 @@ from ._run.limits import check_size
 from ._run.run import Job, round_draws
 from ._run.supervise import Options, execute
 from ._run.warm import read_earlier
-from ._target.defensive import Foreign, read_space
-from ._target.density import read_map, read_target
+from ._target.defensive import Foreign, Start, read_space
+from ._target.density import LogDensity, read_map, read_target
 from ._target.host import AbstractHostDensity
 from ._target.model import AbstractChart, Labels, Model, keeping
 from ._target.space import Space
@@ -37,8 +36,8 @@ _DEFAULT_DRAWS = 5000
 
 
 def sample(
-    logdensity: Any,
-    start: Any = None,
+    logdensity: LogDensity | Model,
+    start: Start | None = None,
     *,
     key: PRNGKeyArray,
     args: PyTree = None,
@@ -160,14 +159,22 @@ def sample(
         return hand_back(result, mesh)
 
 
-def _read_output(constrain: Any, split: Any, space: Space, args: PyTree, num_draws: int) -> Output:
+def _read_output(
+    constrain: Callable[..., PyTree] | None,
+    split: Callable[..., PyTree] | None,
+    space: Space,
+    args: PyTree,
+    num_draws: int,
+) -> Output:
     if isinstance(constrain, AbstractChart):
         return Output(read_map(constrain.locate, space.like(), None), num_draws, is_chart=True)
-    constrain, split = (f and read_map(f, space.like(), args) for f in (constrain, split))
-    return Output(constrain, num_draws, split=split)
+    to_draw, to_prior = (
+        None if f is None else read_map(f, space.like(), args) for f in (constrain, split)
+    )
+    return Output(to_draw, num_draws, split=to_prior)
 
 
-def _refuse_traced(**settings: Any) -> None:
+def _refuse_traced(**settings: object) -> None:
     for name, value in settings.items():
         if value is not None:
             case = " with a `black_box`" if name == "has_aux" else ""
@@ -175,7 +182,12 @@ def _refuse_traced(**settings: Any) -> None:
 
 
 def _check_settings(
-    method: Any, num_chains: Any, num_draws: Any, num_warmup: Any, target_ess: Any, thin: Any
+    method: AbstractMethod,
+    num_chains: int,
+    num_draws: int | None,
+    num_warmup: int | None,
+    target_ess: float | None,
+    thin: int,
 ) -> int:
     """Check the settings, and return the draws of each chain to make first."""
     if not isinstance(method, AbstractMethod):

@@ -57,7 +57,7 @@ class Agreement:
 
 
 def compare_with_draws(
-    draws: Float[np.ndarray, "n *shape"], log_density: Callable[[np.ndarray], Any]
+    draws: Float[np.ndarray, "n *shape"], log_density: Callable[[np.ndarray], Array | np.ndarray]
 ) -> Agreement:
     """Test `log_density`, which maps an array like `draws` to one value for each row.
 
@@ -196,7 +196,7 @@ def moments_differ(tables: list[Table]) -> bool:
 
 def pool_evidence(
     values: np.ndarray, errors: np.ndarray, lengths: np.ndarray
-) -> tuple[Any, Any, bool]:
+) -> tuple[Any, np.floating, bool]:
     """The log of the mean evidence, its error, and whether the values disagree. If they do, the
     error takes in their scatter.
 

@@ -18,7 +18,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.fft
 import scipy.special
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from .._base.arrays import count_below, sort
 from .._base.staging import on_cpu, replace
@@ -94,7 +94,9 @@ def bulk_ess(draws: Draws) -> Float[Values, " n"]:
     return _each_coordinate(_bulk_ess, 1, draws)[0]
 
 
-def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> Any:
+def _each_coordinate(
+    function: Callable[[Values], Values], size: int, draws: Draws
+) -> Float[Values, "size n"]:
     """Apply `function`, which gives `size` numbers, to each coordinate."""
     xp = namespace(draws)
     draws = xp.asarray(draws)
@@ -105,7 +107,7 @@ def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> A
     if draws.shape[1] < _LEAST_DRAWS or draws.size == 0:
         return xp.full((size, draws.shape[2]), np.nan, draws.dtype)
 
-    def guarded(x: Any) -> Any:
+    def guarded(x: Values) -> Values:
         low, high = x.min(), x.max()
         return xp.where((low < high) & xp.isfinite(high - low), function(x), np.nan)
 
@@ -114,7 +116,7 @@ def _each_coordinate(function: Callable[[Any], Any], size: int, draws: Any) -> A
         batch = None if on_cpu() else max(_BATCH_ELEMENTS // coordinates[0].size, 1)
         return jax.lax.map(guarded, coordinates, batch_size=batch).T
 
-    def quietly(x: np.ndarray) -> Any:
+    def quietly(x: np.ndarray) -> Values:
         with np.errstate(all="ignore"):
             return guarded(np.ascontiguousarray(x))
 
@@ -223,7 +225,7 @@ def _rhat(x: Float[Values, "n chain draw"]) -> Float[Values, " n"]:
     return namespace(x).sqrt(between / within + (x.shape[2] - 1) / x.shape[2])
 
 
-def _effective_sizes(series: list[Any]) -> Float[Values, " series"]:
+def _effective_sizes(series: list[Shaped[Values, "chain draw"]]) -> Float[Values, " series"]:
     if is_traced(series):
         return jax.vmap(_effective_size)(jnp.stack([x.astype(series[0].dtype) for x in series]))
     # Float32 halves the time and moves an effective size by parts in a million.
@@ -238,7 +240,9 @@ def _effective_size(x: Float[Values, "chain draw"]) -> Float[Values, ""]:
     centred, between = x - means, means.var(ddof=1)
     num_lags = 2 * max((length - 1) // 2, 1)
 
-    def estimate(autocovariance: Any) -> tuple[Any, Any]:
+    def estimate(
+        autocovariance: Float[Values, " lags"],
+    ) -> tuple[Float[Values, ""], Bool[Values, ""]]:
         pooled = autocovariance[0] + between
         within = autocovariance[0] * (length / (length - 1))
         time, ended = _autocorrelation_time(1 - (within - autocovariance) / pooled)
@@ -264,14 +268,18 @@ def _autocovariance(centred: Float[Values, "chain draw"]) -> Float[Values, " lag
     return fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), padded) / centred.size
 
 
-def _autocorrelation_time(correlations: Float[Values, " lags"]) -> tuple[Any, Any]:
+def _autocorrelation_time(
+    correlations: Float[Values, " lags"],
+) -> tuple[Float[Values, ""], Bool[Values, ""]]:
     """Geyer's initial monotone sequence estimate, and whether it ended within these lags.
 
     Lags are summed in pairs, made to decrease, up to the first pair that is not positive. That
     pair's even lag counts once, which steadies the estimate for antithetic chains.
     """
     xp = namespace(correlations)
-    running_minimum: Any = jax.lax.cummin if is_traced(correlations) else np.minimum.accumulate
+    running_minimum: Callable[..., Values] = (
+        jax.lax.cummin if is_traced(correlations) else np.minimum.accumulate
+    )
     index = xp.arange(correlations.size // 2)
     even = xp.where(index == 0, 1, correlations[0::2])
     pairs = even + correlations[1::2]
@@ -300,13 +308,15 @@ def recut(draws: Draws, periods: Periods | None) -> Draws:
     return namespace(angles).where((periods > 0)[None, None], angles * radian[None, None], draws)
 
 
-def circular_convergence(draws: Draws, periods: Periods | None, *subchains: Any) -> Convergence:
+def circular_convergence(
+    draws: Draws, periods: Periods | None, subchains: int = 1, are_real: Values | bool = True
+) -> Convergence:
     """The `convergence` of the recut draws, which does not depend on where a circle was cut.
 
     An angle δ from the circular mean moves that mean by sin δ / E cos δ, where it would move a
     plain mean by δ. The error of the mean is scaled to match.
     """
-    found = convergence(recut(draws, periods), *subchains)
+    found = convergence(recut(draws, periods), subchains, are_real)
     if periods is None:
         return found
     angles = around_mean(draws, periods)[0]

@@ -214,7 +214,7 @@ def _misdirected(density: Traced, among: list[JaxprEqn] | None = None) -> Traced
     those too. So each is sent to the other end of its array, and the two values are compared.
     """
 
-    def rule(equation: JaxprEqn) -> Callable[..., Any] | None:
+    def rule(equation: JaxprEqn) -> Callable[..., Array] | None:
         return _redirect(equation) if among is None or any(equation is e for e in among) else None
 
     jaxpr = rewritten(density.jaxpr, rule)
@@ -232,7 +232,7 @@ def _indexing_by_source(density: Traced) -> dict[str, list[JaxprEqn]]:
     return lines
 
 
-def _redirect(equation: JaxprEqn) -> Callable[..., Any] | None:
+def _redirect(equation: JaxprEqn) -> Callable[..., Array] | None:
     name, params = equation.primitive.name, equation.params
     if name == "dynamic_slice":
         return functools.partial(_slice, equation)

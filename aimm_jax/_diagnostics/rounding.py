@@ -21,10 +21,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import finite
 from .._base.jaxprs import apply, rewritten
-from .._base.staging import AbstractCarried, platform
+from .._base.staging import AbstractCarried, Partitioned, Static, platform
 from .._base.traced import Traced, trace
 from .._base.trees import float_dtype, is_traced
-from .._target.density import call_density, ways_to_call
+from .._target.density import LogDensity, call_density, ways_to_call
 from .._target.host import as_words
 from .._target.target import Target
 
@@ -35,14 +35,16 @@ STENCIL, _FOURTH = np.arange(-2, 3), np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
 class Exact(AbstractCarried):
     """The density in float64. Its arrays travel as 32-bit `words`, which JAX does not round."""
 
-    words: tuple[Any, ...]
-    dtypes: tuple[Any, ...] = eqx.field(static=True)
+    words: tuple[Array | np.ndarray, ...]
+    dtypes: tuple[np.dtype | None, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
     def __call__(self, positions: PyTree, values: Float[Array, " n"]) -> Float[Array, " n"]:
         """The log density at each position, less its value in float32."""
 
-        def compare(words: tuple[Any, ...], positions: PyTree, values: Array) -> Array:
+        def compare(
+            words: tuple[Array | np.ndarray, ...], positions: PyTree, values: Array
+        ) -> Array:
             pairs = zip(words, self.dtypes, strict=True)
             density = self.structure.unflatten(
                 _dithered(x) if t is None else jax.lax.bitcast_convert_type(x, t) for x, t in pairs
@@ -61,7 +63,7 @@ class Exact(AbstractCarried):
         )
 
 
-def read_exact(logdensity: Any, target: Target, args: PyTree) -> Exact | None:
+def read_exact(logdensity: LogDensity, target: Target, args: PyTree) -> Exact | None:
     """None where there is no finer precision, or the density cannot be traced in it."""
     if target.density is None or float_dtype() == np.float64 or platform() == "tpu":
         return None
@@ -78,7 +80,9 @@ def read_exact(logdensity: Any, target: Target, args: PyTree) -> Exact | None:
     return None
 
 
-def _call_widened(given: tuple[Any, ...], position: PyTree) -> tuple[Array, PyTree]:
+def _call_widened(
+    given: tuple[Partitioned, Partitioned, Static], position: PyTree
+) -> tuple[Array, PyTree]:
     return call_density(jax.tree.map(_widen, given), position)
 
 
@@ -98,7 +102,7 @@ def _widen(leaf: Any) -> Any:
     return leaf.astype(kinds.get(leaf.dtype.name, leaf.dtype)) if is_traced(leaf) else leaf
 
 
-def _dithered(array: Any) -> Any:
+def _dithered(array: Array | np.ndarray) -> Array | np.ndarray:
     """Data that come in float32 have been rounded already. A number that needs its last bit moves
     by that bit, about as far as rounding has moved it. Equal numbers stay equal."""
     if array.dtype != np.float32:
@@ -114,7 +118,7 @@ def _shaken(density: Traced) -> Traced:
     # Successive factors differ by at least one rounding.
     roundings = itertools.cycle((1, -1, 2, -2))
 
-    def rule(equation: Any) -> Callable[..., Any] | None:
+    def rule(equation: Any) -> Callable[[Array], Array] | None:
         if equation.primitive.name not in ("log", "log1p", "lgamma"):
             return None
         factor = 1 + next(roundings) * float(jnp.finfo(equation.outvars[0].aval.dtype).eps)

@@ -2,10 +2,10 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Int
+from numpy.typing import ArrayLike
 
 from .._base.trees import namespace
 
@@ -154,7 +154,9 @@ def flag(status: Status, raised: Bool[Array | np.ndarray, ""] | bool) -> Int[Arr
     return namespace(raised).where(raised, np.int32(status), np.int32(0))
 
 
-def explain(status: Any, culprit: Any = None, names: Callable[[], list[str]] = list) -> str:
+def explain(
+    status: ArrayLike, culprit: ArrayLike | None = None, names: Callable[[], list[str]] = list
+) -> str:
     """A line for each run's cause with what to try, and one for all else that was found.
 
     `culprit` is each run's coordinate to blame, as an index into the `names`, or −1.

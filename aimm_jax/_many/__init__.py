@@ -18,12 +18,15 @@ from .._base.devices import read_mesh
 from .._base.programs import make_room
 from .._base.random import fast_key
 from .._base.staging import Partitioned, is_eager, on_cpu
+from .._base.storage import Location
 from .._base.traced import unchanging
 from .._base.trees import is_key
 from .._diagnostics.status import SamplingWarning
 from .._result.result import Result
 from .._run.progress import is_wanted
 from .._sample import sample
+from .._target.defensive import Start
+from .._target.density import LogDensity
 from .._target.host import AbstractHostDensity
 from .._target.model import Model
 from .fits import Failure, Fits, has_failed
@@ -36,8 +39,8 @@ _FILES_A_FOLDER = 1000
 
 
 def sample_many(
-    logdensity: Any,
-    start: Any = None,
+    logdensity: LogDensity | Sequence[LogDensity | Model],
+    start: Start | None = None,
     *,
     key: PRNGKeyArray,
     args: list[PyTree] | None = None,
@@ -121,13 +124,15 @@ def sample_many(
 class _DataSet(NamedTuple):
     """The arguments of `sample` that differ from set to set."""
 
-    logdensity: Any
+    logdensity: LogDensity | Model
     args: PyTree
     key: PRNGKeyArray
-    warm_start: Any
+    warm_start: Result | None
 
 
-def _read_sets(logdensity: Any, args: Any, key: Any, warm_start: Any) -> list[_DataSet]:
+def _read_sets(
+    logdensity: Any, args: list[PyTree] | None, key: PRNGKeyArray, warm_start: Any
+) -> list[_DataSet]:
     has_models = isinstance(logdensity, list | tuple)
     # A tuple is as likely to be one data set's columns.
     if not isinstance(args, list) and not (has_models and args is None):
@@ -190,7 +195,7 @@ def _read_mesh(mesh: Mesh | None, calls_host: bool) -> NamedSharding | None:
     return sharding
 
 
-def _read_folder(location: Any) -> Path:
+def _read_folder(location: Location) -> Path:
     if not isinstance(location, str | os.PathLike):
         raise TypeError(f"`checkpoint` must be the path of a folder; got {location!r}.")
     folder = Path(location).expanduser().resolve()

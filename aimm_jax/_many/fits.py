@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from .._diagnostics.status import FATAL, Status, explain
 from .._result.columns import as_text, column_names, columns, distinct
 from .._result.result import Result
 from .._result.summary import ESTIMATES, MOST_ROWS, Summary, estimates, with_error, with_walls
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # A message names no more sets than this.
 _MOST_NAMED = 10
@@ -88,7 +91,7 @@ class Fits(Sequence[Result | Failure]):
         lines += [f"Set {i} raised {self[i].message}" for i in sorted(firsts.values())]
         return "\n".join(lines)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "DataFrame":
         """A pandas table with a row for each set: its verdict, its evidence, and the mean, sd and
         quantiles of each parameter. A parameter that a set lacks is NaN there."""
         pandas = require("pandas", "arviz", "`to_dataframe`")
@@ -146,15 +149,15 @@ def _checks(fit: Result | Failure) -> dict[str, Any]:
     }
 
 
-def has_failed(fit: Any) -> bool:
+def has_failed(fit: Result | Failure | None) -> bool:
     """Whether it is a run that raised or could not be done, and so has no draws."""
     return isinstance(fit, Failure) or (
         isinstance(fit, Result) and bool(np.all(np.asarray(fit.status) & FATAL))
     )
 
 
-def _estimates(fit: Any) -> dict[str, float]:
-    if has_failed(fit):
+def _estimates(fit: Result | Failure) -> dict[str, float]:
+    if isinstance(fit, Failure) or has_failed(fit):
         return {}
     names = distinct(map(as_text, column_names(fit)))
     with np.errstate(all="ignore"):

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 from jax.stages import Compiled, Traced
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._base.devices import fetch, without_mesh
 from .._base.jaxprs import may_wait
@@ -30,6 +30,9 @@ from .._run.limits import available_bytes
 _MOST_THREADS = 8
 # The most sets of a batch on one device, for a CPU and for an accelerator; and on all of them.
 _MOST_EACH, _MOST_BATCHED = {True: 1, False: 64}, 256
+
+# Those of one call, by position and by name.
+_Arguments = tuple[tuple, dict[str, PyTree]]
 
 
 def signature(program: Program, arguments: PyTree) -> Hashable:
@@ -64,7 +67,7 @@ class InTurn(AbstractScheduler):
                 "part of the catalogue at a time."
             )
 
-    def call(self, program: Program, args: tuple, kwargs: dict[str, Any]) -> Any:
+    def call(self, program: Program, args: tuple, kwargs: dict[str, PyTree]) -> PyTree:
         return program.run(*args, **kwargs)
 
 
@@ -103,7 +106,7 @@ class InThreads(InTurn):
                 add_worker()
                 self._num_working += 1
 
-    def call(self, program: Program, args: tuple, kwargs: dict[str, Any]) -> Any:
+    def call(self, program: Program, args: tuple, kwargs: dict[str, PyTree]) -> PyTree:
         stop_if_interrupted()
         if (kind := signature(program, (args, kwargs))) not in self._may_wait:
             traced = program.jitted((args, kwargs)).trace(*args, **kwargs)
@@ -121,7 +124,7 @@ class InThreads(InTurn):
 
 class _Call(NamedTuple):
     program: Program
-    arguments: tuple[tuple, dict[str, Any]]
+    arguments: _Arguments
     outputs: Future[PyTree]
 
 
@@ -153,7 +156,7 @@ class InBatches(InThreads):
             self._each *= 2
         return min(self._each * self._num_devices, fitting)
 
-    def call(self, program: Program, args: tuple, kwargs: dict[str, Any]) -> Any:
+    def call(self, program: Program, args: tuple, kwargs: dict[str, PyTree]) -> PyTree:
         own = _Call(program, (args, kwargs), Future())
         self._waiting.setdefault(signature(program, own.arguments), []).append(own)
         while not own.outputs.done():
@@ -216,7 +219,7 @@ def trace(program: Program, arguments: PyTree, each: int, sharding: NamedShardin
     """`program`, for `each` calls on every device that are like the one with these `arguments`."""
     width = each * (1 if sharding is None else sharding.num_devices)
 
-    def widen(leaf: Any) -> jax.ShapeDtypeStruct:
+    def widen(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
         one = jax.typeof(leaf)
         shape = width, *one.shape
         return jax.ShapeDtypeStruct(shape, one.dtype, sharding=sharding, weak_type=one.weak_type)
@@ -226,8 +229,8 @@ def trace(program: Program, arguments: PyTree, each: int, sharding: NamedShardin
 
 @functools.cache
 def _batched(program: Program, each: int, sharding: NamedSharding | None) -> Program:
-    def batched(arguments: tuple[tuple, dict[str, Any]]) -> PyTree:
-        def many(size: int) -> Any:
+    def batched(arguments: _Arguments) -> PyTree:
+        def many(size: int) -> Callable[[_Arguments], PyTree]:
             return jax.vmap(lambda one: program.function(*one[0], **one[1]), axis_size=size)
 
         if sharding is None:
@@ -236,8 +239,11 @@ def _batched(program: Program, each: int, sharding: NamedSharding | None) -> Pro
             # XLA cannot compile a `shard_map` of empty arrays alone.
             return many(each * sharding.num_devices)(arguments)
         # The devices exchange nothing, and the loops of each end on their own.
-        specs: dict[str, Any] = {"in_specs": sharding.spec, "out_specs": sharding.spec}
-        return jax.shard_map(many(each), mesh=sharding.mesh, check_vma=False, **specs)(arguments)
+        mesh, spec = sharding.mesh, sharding.spec
+        on_each = jax.shard_map(
+            many(each), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
+        )
+        return on_each(arguments)
 
     batched.__name__ = program.function.__name__
     return program.like(batched)
@@ -249,14 +255,14 @@ def _bytes_of(compiled: Compiled) -> int:
     return sum(getattr(sizes, f"{part}_size_in_bytes") for part in parts)
 
 
-def _like(leaf: Any, values: Any) -> Any:
+def _like(leaf: Array, values: Any) -> Array | np.ndarray:
     """NumPy holds a key as its words."""
     if not is_key(leaf):
         return values
     return jax.random.wrap_key_data(values, impl=jax.random.key_impl(leaf))
 
 
-def _stack(width: int, *leaves: Any) -> Any:
+def _stack(width: int, *leaves: Array) -> Array | np.ndarray:
     is_keys = is_key(leaves[0])
     rows = fetch(list(leaves)) if is_keys else list(leaves)
     rows += rows[:1] * (width - len(rows))

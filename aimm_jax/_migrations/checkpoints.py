@@ -6,7 +6,7 @@ A checkpoint names each array by its path. One that is not returned here is a fr
 import dataclasses
 import re
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,12 +16,14 @@ from .._base.staging import replace
 from .._default.pilot import metric_of_heaviest
 from .._default.state import Stage, State
 from .._diagnostics.status import SamplingWarning
+from .._method import Reporting
 from .._proposal.metric import Metric
 from .._proposal.mixture import Mixture
 from .._target.target import Target
 from .warp import Coupling, Margins, Warp, Warped, unwarped
 
 Arrays = dict[str, Any]
+P = TypeVar("P", Coupling, Margins)
 
 # The parts of a path that version 2 renamed, and those that version 6 did, in this order.
 _RENAMED = {
@@ -151,22 +153,21 @@ def _points(saved: Arrays, prefix: str, target: Target, warp: Warp | None) -> Ar
 
 
 def _read_mixture(saved: Arrays, prefix: str, df: int) -> Mixture:
-    arrays: Any = [saved[f"{prefix}.{name}"] for name in _MIXTURE]
+    arrays = [saved[f"{prefix}.{name}"] for name in _MIXTURE]
     return Mixture(*arrays, df=df)
 
 
 def _read_warp(saved: Arrays, prefix: str) -> Warp | None:
-    def read(kind: Any, name: str) -> Any:
+    def read(kind: type[P], name: str) -> P:
         return kind(*(saved[f"{prefix}.{name}.{x.name}"] for x in dataclasses.fields(kind)))
 
     if f"{prefix}.active" not in saved:
         return None
-    active: Any = saved[f"{prefix}.active"]
-    warp = Warp(read(Coupling, "coupling"), read(Margins, "margins"), active)
+    warp = Warp(read(Coupling, "coupling"), read(Margins, "margins"), saved[f"{prefix}.active"])
     return jax.tree.map(jax.numpy.asarray, warp)
 
 
-def like_saved(fresh: Any, saved: Arrays, df: int | None) -> Any:
+def like_saved(fresh: Reporting, saved: Arrays, df: int | None) -> Reporting:
     """A fresh state with the saved one's widths, which were those of its release and its device;
     and with an old mixture, if `df` says that the run goes on with one."""
     if not isinstance(fresh, State) or "state.chains.log_target" not in saved:

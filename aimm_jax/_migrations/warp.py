@@ -5,8 +5,6 @@ and last straightens each margin. Every step is triangular, so the inverse and t
 exact whatever the coefficients.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -109,7 +107,7 @@ class Coupling(eqx.Module):
         both = jnp.concatenate([self.shifts[:, self.roots], self.log_scales[:, self.roots]], axis=1)
         by_root, sds = both[OWN], jnp.asarray(self.unit)[self.roots]
 
-        def root(k: Any, sums: Array) -> Array:
+        def root(k: Array | np.ndarray, sums: Array) -> Array:
             log_scale = jnp.clip(sums[:, MOST_ROOTS + k], -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
             return jnp.clip(sums[:, k] + jnp.exp(log_scale) * own[:, k], -FARTHEST, FARTHEST)
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from .._base.trees import as_arrays, is_traced
 from .._method import require_integer
@@ -29,11 +30,13 @@ def _plain(value: Any) -> Any:
     return value.item() if concrete and value.ndim == 0 else value
 
 
-def _number(default: Any) -> Any:
+def _number(default: float | None) -> Any:
     return eqx.field(default=default, converter=_plain)
 
 
-def _require_between(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> None:
+def _require_between(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf
+) -> None:
     if is_traced(value):
         return
     expectation = f"`{name}` must be a finite number in ({low:g}, {high:g}); got {value!r}."
@@ -94,7 +97,7 @@ class Compact(eqx.Module):
         return jnp.linalg.norm(position, axis=-1) <= self.radius
 
 
-def _read_covariance(value: Any) -> Any:
+def _read_covariance(value: ArrayLike | None) -> Array | np.ndarray | None:
     if value is None:
         return None
     array = as_arrays(list(value) if isinstance(value, tuple) else value, "covariance")
@@ -128,7 +131,7 @@ class AbstractSettings(eqx.Module):
     neighbourhood_scale: float = _number(0.5)
     start_decay: float = _number(0.1)
     num_initial: int | None = _number(None)
-    covariance: Any = eqx.field(default=None, converter=_read_covariance)
+    covariance: Array | np.ndarray | None = eqx.field(default=None, converter=_read_covariance)
     log_determinant_floor: float | None = _number(None)
     neighbourhood: Literal["count", "radius"] = eqx.field(default="count", static=True)
     history_size: int | None = eqx.field(default=None, static=True, converter=_plain)

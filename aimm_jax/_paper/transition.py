@@ -1,7 +1,5 @@
 """One whole transition of the paper's chain, increment included."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -49,7 +47,7 @@ class KernelInfo(eqx.Module):
     log_weight: Float[Array, ""]
 
 
-def require_paper_method(method: Any) -> AbstractPaperMethod:
+def require_paper_method(method: object) -> AbstractPaperMethod:
     if method is not None and not isinstance(method, AbstractPaperMethod):
         raise TypeError(
             "`method` must be aimm.AIMM() or aimm.FastAIMM(), which move one chain a step at a "

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,6 +12,9 @@ from .._base.optional import require
 from .._target.model import Labels, Model
 from .columns import at_each_draw, chosen_names, distinct, named_values
 from .fields import AbstractResult, require_draws, require_one_run
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 Group = dict[str, np.ndarray]
 
@@ -56,7 +59,7 @@ def _is_tree(arviz: ModuleType) -> bool:
     return not arviz.__version__.startswith("0.")
 
 
-def _dataset(arviz: ModuleType, name: str, group: Group, labels: Labels) -> Any:
+def _dataset(arviz: ModuleType, name: str, group: Group, labels: Labels) -> "Dataset":
     leading = [] if name == "observed_data" else ["chain", "draw"]
     coords = {axis: list(ticks) for axis, ticks in labels.coords}
 
@@ -96,7 +99,7 @@ def _dataset(arviz: ModuleType, name: str, group: Group, labels: Labels) -> Any:
     )
 
 
-def _attributes(result: AbstractResult) -> dict[str, Any]:
+def _attributes(result: AbstractResult) -> dict[str, str | float]:
     """Plain numbers and strings, which netCDF can store."""
     has_evidence = result.labels.has_evidence
     return {

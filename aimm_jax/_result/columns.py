@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import PyTree
 from .._base.jaxprs import unsplit
 from .._base.staging import Partitioned, on_cpu
 from .._base.trees import is_traced, namespace
+from .._diagnostics.convergence import Periods, Values
 from .._target.model import Labels, read_names
 from .._target.space import Space, leaf_names
 from .fields import AbstractResult
@@ -83,7 +83,7 @@ def named_values(result: AbstractResult) -> dict[str, np.ndarray]:
     return group
 
 
-def walls(draws: PyTree, space: Space | None, labels: Labels) -> tuple[Any, Any, Any]:
+def walls(draws: PyTree, space: Space | None, labels: Labels) -> tuple[Values, Values, Values]:
     """Each column's lower wall, its upper wall, and whether it wraps around them."""
     sizes = [math.prod(x.shape[2:]) for x in jax.tree.leaves(draws)]
     parts = [np.tile([-np.inf, np.inf, 0], (size, 1)) for size in sizes]
@@ -102,7 +102,7 @@ def walls(draws: PyTree, space: Space | None, labels: Labels) -> tuple[Any, Any,
     return low, high, wraps
 
 
-def periods(draws: PyTree, space: Space | None, labels: Labels) -> Any:
+def periods(draws: PyTree, space: Space | None, labels: Labels) -> Periods | None:
     """Each column's period, or zero; None if it is known that no column has one."""
     low, high, wraps = walls(draws, space, labels)
     if not is_traced(wraps) and not wraps.any():

@@ -4,11 +4,10 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._base.trees import describe
 from .._diagnostics.agreement import Table, moments_differ, pool_evidence, sharing_draws
@@ -43,7 +42,7 @@ def merge(results: Iterable[Result]) -> Result:
     length = _common_length(np.array([run.logdensity.shape for run in runs]))
 
     def pooled(name: str) -> PyTree:
-        def join(*leaves: Any) -> np.ndarray:
+        def join(*leaves: Array) -> np.ndarray:
             whole = (np.asarray(x)[:, : x.shape[1] // length * length] for x in leaves)
             return np.concatenate([x.reshape(-1, length, *x.shape[2:]) for x in whole])
 

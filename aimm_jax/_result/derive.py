@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ from .modes import Mode
 R = TypeVar("R", bound=AbstractResult)
 
 
-def rejudged(result: R, how: str, judges_evidence: bool, depth: int = 5, **changes: Any) -> R:
+def rejudged(result: R, how: str, judges_evidence: bool, depth: int = 5, **changes: PyTree) -> R:
     """`result` with these changes, fresh diagnostics, and a warning unless it is `ok`.
 
     The flags of its `status` stay, but for that on the evidence's error, which is judged again.
@@ -57,7 +57,7 @@ def is_spared(result: AbstractResult) -> bool:
     return bool(result.ok) and not result.log_evidence_error <= verdict.MOST_EVIDENCE_ERROR
 
 
-def at_draws(result: AbstractResult, chosen: Int[np.ndarray, "chain draw"]) -> dict[str, Any]:
+def at_draws(result: AbstractResult, chosen: Int[np.ndarray, "chain draw"]) -> dict[str, PyTree]:
     """The fields that have a value for each draw, at these places in the flat order."""
     index = np.unravel_index(chosen, result.logdensity.shape)
     return jax.tree.map(lambda x: np.asarray(x)[index], {k: getattr(result, k) for k in BY_DRAW})
@@ -65,7 +65,7 @@ def at_draws(result: AbstractResult, chosen: Int[np.ndarray, "chain draw"]) -> d
 
 def evidence_under(
     result: AbstractResult, log_weights: Float[np.ndarray, "chain draw"]
-) -> dict[str, Any]:
+) -> dict[str, PyTree]:
     """The log evidence of the density times these weights, Z mean(w), and its error."""
     weights = np.exp(log_weights - log_weights.max())
     spread = convergence(in_superchains(weights[..., None] / weights.mean())).mcse_mean
@@ -110,7 +110,7 @@ def transform(result: R, function: Callable[[PyTree], PyTree]) -> R:
                 f"The transformed `{name}` is NaN or infinite at {bad:,} draws. First `select` "
                 "those at which it has a value."
             )
-    fields: dict[str, Any] = {"draws": draws, "labels": _labels(result, draws)}
+    fields: dict[str, PyTree] = {"draws": draws, "labels": _labels(result, draws)}
     # A culprit past the flat coordinates is a column of the old draws.
     if result.culprit is not None and result.culprit >= result.mixture.dimension:
         fields["culprit"] = -1

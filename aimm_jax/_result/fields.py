@@ -1,7 +1,6 @@
 """A result's arrays, apart from the views that read them, and what those views require."""
 
 import warnings
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -82,7 +81,7 @@ class AbstractResult(eqx.Module):
 def is_concrete(result: AbstractResult) -> bool:
     """Whether every field holds numbers that this process can read."""
 
-    def readable(leaf: Any) -> bool:
+    def readable(leaf: object) -> bool:
         if is_traced(leaf):
             return False
         if isinstance(leaf, jax.Array):

@@ -12,9 +12,10 @@ import functools
 import json
 import re
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef, keystr
@@ -24,6 +25,7 @@ from .._base.devices import Team, fetch
 from .._base.staging import replace
 from .._base.storage import Format, Location, as_path
 from .._base.trees import is_traced
+from .._diagnostics.convergence import Values
 from .._method import Course, Search
 from .._migrations.warp import Coupling, Margins, Warp, Warped
 from .._proposal.curved import Curved, TriangularMap
@@ -31,6 +33,7 @@ from .._proposal.mixture import Mixture
 from .._search.table import no_peaks
 from .._target.model import Labels
 from .._target.space import Box, Space
+from .fields import AbstractResult
 
 FORMAT = Format("result", 5)
 _FIRST_WITH_PEAKS = 4
@@ -45,26 +48,30 @@ _MOMENTS = {"datetime": datetime.datetime, "date": datetime.date, "time": dateti
 # One step of a path, as JAX writes it: an attribute, or a key or index in brackets.
 _STEP = re.compile(r"""\.\w+|\[(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^]'"])*]""")
 
-Json = Any
+# An object in the header's JSON. What its values are depends on its keys.
+Node = dict[str, Any]
+
+R = TypeVar("R", bound=AbstractResult)
+M = TypeVar("M", bound=eqx.Module)
 
 
-def save(result: Any, location: Location) -> None:
+def save(result: AbstractResult, location: Location) -> None:
     path = as_path(location, "path")
     if is_traced(result):
         raise ValueError("A result can be saved only outside `jax.jit` and `jax.vmap`.")
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, Values] = {}
     header = {"result": _write_fields(result, "", arrays)}
     shardings = (x.sharding for x in arrays.values() if isinstance(x, jax.Array))
     team = Team(next((s for s in shardings if not s.is_fully_addressable), None))
-    arrays = fetch(arrays)
-    for name, array in arrays.items():
+    fetched = fetch(arrays)
+    for name, array in fetched.items():
         if array.dtype.kind not in "biufc":
             raise TypeError(f"`{name}` has the dtype {array.dtype}, which a file cannot hold.")
-    team.delegate(lambda: FORMAT.write(path, header, arrays))
+    team.delegate(lambda: FORMAT.write(path, header, fetched))
 
 
-def _write_fields(module: Any, prefix: str, arrays: dict[str, Any]) -> Json:
-    def write(field: dataclasses.Field) -> Json:
+def _write_fields(module: eqx.Module, prefix: str, arrays: dict[str, Values]) -> Node:
+    def write(field: dataclasses.Field) -> Node:
         value = getattr(module, field.name)
         # A NumPy scalar is a label in a static field, and an array with a dtype in any other.
         if not field.metadata.get("static"):
@@ -74,7 +81,7 @@ def _write_fields(module: Any, prefix: str, arrays: dict[str, Any]) -> Json:
     return {field.name: write(field) for field in dataclasses.fields(module)}
 
 
-def _write(value: Any, name: str, arrays: dict[str, Any]) -> Json:
+def _write(value: PyTree, name: str, arrays: dict[str, Values]) -> Node:
     if type(value) in _PARTS:
         return {"part": type(value).__name__, "fields": _write_fields(value, f"{name}.", arrays)}
     if isinstance(value, PyTreeDef):
@@ -90,7 +97,7 @@ def _write(value: Any, name: str, arrays: dict[str, Any]) -> Json:
     return {"structure": _write_structure(structure), "leaves": leaves}
 
 
-def _write_structure(structure: Any) -> Json:
+def _write_structure(structure: Any) -> Node | str | None:
     node = structure.node_data()
     if node is None:
         return "leaf"
@@ -106,7 +113,7 @@ def _write_structure(structure: Any) -> Json:
     return {"node": "custom", "name": kind.__name__, "children": children}
 
 
-def _write_label(label: Any) -> Json:
+def _write_label(label: Any) -> Node | str | float | None:
     """A dict's key, or a label on an axis."""
     if isinstance(label, np.datetime64 | np.timedelta64):
         return {"dtype": label.dtype.name, "ticks": int(label.astype(np.int64))}
@@ -123,7 +130,7 @@ def _write_label(label: Any) -> Json:
     return str(label)
 
 
-def _read_label(label: Json) -> Any:
+def _read_label(label: Node | str | float | None) -> Hashable:
     if not isinstance(label, dict):
         return label
     if "ticks" in label:
@@ -134,12 +141,12 @@ def _read_label(label: Json) -> Any:
 
 
 @functools.cache
-def _stand_in(name: str, fields: tuple[str, ...]) -> Any:
+def _stand_in(name: str, fields: tuple[str, ...]) -> Callable[..., tuple]:
     """One class for all loads, so that their pytrees match."""
     return collections.namedtuple(name, fields, rename=True)
 
 
-def _skeleton(node: Json, paths: Iterator[str], depth: int = 0) -> PyTree:
+def _skeleton(node: Node | str | None, paths: Iterator[str], depth: int = 0) -> PyTree:
     """A pytree of the saved structure, whose leaves are their `paths`.
 
     Only those paths record the names of a custom class's fields.
@@ -167,12 +174,12 @@ def _skeleton(node: Json, paths: Iterator[str], depth: int = 0) -> PyTree:
     return _stand_in(name, tuple(step.removeprefix(".") for step in steps))(*children)
 
 
-def on_device(array: np.ndarray) -> Any:
+def on_device(array: np.ndarray) -> Values:
     """JAX would round float64 to float32 unless it is on, so such an array stays in NumPy."""
     return jax.device_put(array) if jax.dtypes.result_type(array) == array.dtype else array
 
 
-def load(kind: type, location: Location, like: PyTree) -> Any:
+def load(kind: type[R], location: Location, like: PyTree) -> R:
     path = as_path(location, "path")
     with path.open("rb") as file:
         header, arrays = FORMAT.read(file, path)
@@ -180,7 +187,7 @@ def load(kind: type, location: Location, like: PyTree) -> Any:
     parts = [given, *given.children()] if type(like) is tuple else [given]
     structures = {json.dumps(_write_structure(part)): part for part in parts}
 
-    def read_fields(kind: type, saved: Json) -> Any:
+    def read_fields(kind: type[M], saved: Node) -> M:
         values = {_RENAMED.get((kind, name), name): read(value) for name, value in saved.items()}
         defaults = {field.name: field.default for field in dataclasses.fields(kind)}
         values = {name: values.get(name, default) for name, default in defaults.items()}
@@ -188,7 +195,7 @@ def load(kind: type, location: Location, like: PyTree) -> Any:
             raise KeyError(*missing)
         return replace(object.__new__(kind), **values)
 
-    def read(value: Json) -> Any:
+    def read(value: Node) -> PyTree:
         if "part" in value:
             return read_fields({p.__name__: p for p in _PARTS}[value["part"]], value["fields"])
         if (saved := json.dumps(value["structure"])) not in structures:
@@ -199,10 +206,10 @@ def load(kind: type, location: Location, like: PyTree) -> Any:
             return structure
         return structure.unflatten(map(read_leaf, value["leaves"]))
 
-    def is_array(leaf: Json) -> bool:
+    def is_array(leaf: object) -> bool:
         return isinstance(leaf, dict) and "array" in leaf
 
-    def read_leaf(leaf: Json) -> Any:
+    def read_leaf(leaf: Node) -> object:
         return on_device(arrays[leaf["array"]]) if is_array(leaf) else _read_label(leaf)
 
     try:

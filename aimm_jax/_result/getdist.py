@@ -1,7 +1,7 @@
 """A result as getdist's `MCSamples`."""
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,11 +10,14 @@ from .._target.space import leaf_names
 from .columns import by_name, columns, named_values, walls
 from .fields import AbstractResult, log_posterior, require_draws
 
+if TYPE_CHECKING:
+    from getdist import MCSamples
+
 # getdist takes a column's range from quantiles a little farther out than this.
 _TAIL = 0.01
 
 
-def to_getdist(result: AbstractResult) -> Any:
+def to_getdist(result: AbstractResult) -> "MCSamples":
     getdist = require("getdist", "getdist", "`to_getdist`")
     require_draws(result, "to_getdist")
     parts = {"log_prior": result.log_prior, "log_likelihood": result.log_likelihood}

@@ -84,7 +84,7 @@ def _coordinates(result: AbstractResult) -> tuple[np.ndarray, Float[np.ndarray, 
     space, links = jax.tree.map(np.asarray, result.mixture.space), result.labels.links
     if space is None or links is None or result.labels.is_transformed:
         values, own = np.hstack(flat), periods(result.draws, space, result.labels)
-        return values, np.zeros(values.shape[1]) if own is None else own
+        return values, np.zeros(values.shape[1]) if own is None else np.asarray(own)
     wraps = np.zeros(space.dimension + len(space.fixed), bool)
     if space.box is not None:
         wraps[space.free] = space.box.periodic

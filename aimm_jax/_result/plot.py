@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -19,6 +19,8 @@ from .modes import Mode, find_modes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    Panels = Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | np.ndarray | None
 
 Names = str | Sequence[str] | Mapping[str, str] | None
 
@@ -40,7 +42,7 @@ _ANGLES = np.linspace(0, 2 * np.pi, 97)
 _constrain = jax.jit(Box.constrain)
 
 
-def plot(result: AbstractResult, kind: str, names: Names, ax: Any) -> "Figure":
+def plot(result: AbstractResult, kind: str, names: Names, ax: "Panels") -> "Figure":
     if kind not in ("corner", "trace", "warmup"):
         raise ValueError(f'`kind` must be "corner", "trace" or "warmup"; got {kind!r}.')
     require_one_run(result, "plot")
@@ -96,7 +98,7 @@ def _choose(result: AbstractResult, names: Names) -> tuple[list[_Column], str]:
 
 
 def _grid(
-    ax: Any, shape: tuple[int, int], size: tuple[float, float]
+    ax: "Panels", shape: tuple[int, int], size: tuple[float, float]
 ) -> tuple["Figure", np.ndarray]:
     """The figure and an array of axes: the caller's, or new ones."""
     pyplot = require("matplotlib.pyplot", "plot", "`plot`")
@@ -113,10 +115,10 @@ def _grid(
     return axes.flat[0].figure, axes.reshape(shape)
 
 
-def _corner(result: AbstractResult, chosen: list[_Column], ax: Any) -> "Figure":
+def _corner(result: AbstractResult, chosen: list[_Column], ax: "Panels") -> "Figure":
     """Each pair of parameters, coloured by mode, under the mixture's ellipses."""
     n, modes = len(chosen), find_modes(result)
-    if n == 2 and ax is not None and np.size(ax) == 1:
+    if n == 2 and ax is not None and np.asarray(ax, dtype=object).size == 1:
         figure, axes = _grid(ax, (1, 1), (0, 0))
         _pair(axes[0, 0], chosen[0], chosen[1], modes, result)
         axes[0, 0].set(xlabel=chosen[0].label, ylabel=chosen[1].label)
@@ -203,7 +205,7 @@ def _ellipses(result: AbstractResult, x: int, y: int) -> list[tuple[np.ndarray, 
     return list(zip(curves, (weights / weights.max()).tolist(), strict=True))
 
 
-def _traces(chosen: list[_Column], ax: Any) -> "Figure":
+def _traces(chosen: list[_Column], ax: "Panels") -> "Figure":
     figure, axes = _grid(ax, (len(chosen), 1), (7, 0.6 + 1.2 * len(chosen)))
     for axis, column in zip(axes.flat, chosen, strict=True):
         length = column.draws.shape[1]
@@ -215,7 +217,7 @@ def _traces(chosen: list[_Column], ax: Any) -> "Figure":
     return figure
 
 
-def _warmup(course: Course, ax: Any) -> "Figure":
+def _warmup(course: Course, ax: "Panels") -> "Figure":
     evaluations = np.asarray(course.num_evaluations)
     done = ~np.isnan(evaluations)
     if not done.any():

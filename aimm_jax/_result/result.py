@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import jax
@@ -21,6 +21,12 @@ from .modes import Mode, find_modes
 from .plot import Names, plot
 from .reweight import reweight
 from .summary import MOST_ROWS, summarise
+
+if TYPE_CHECKING:
+    from getdist import MCSamples
+    from matplotlib.figure import Figure
+
+    from .plot import Panels
 
 
 class Result(AbstractResult):
@@ -127,7 +133,7 @@ class Result(AbstractResult):
         """
         return to_arviz(self, model, var_names, posterior_predictive)
 
-    def to_getdist(self) -> Any:
+    def to_getdist(self) -> "MCSamples":
         """The draws and `aux` as getdist's `MCSamples`, with the chains apart and their bounds.
 
         `loglikes` is minus the log density, prior included, with no Jacobian. Deterministic
@@ -140,8 +146,8 @@ class Result(AbstractResult):
         kind: Literal["corner", "trace", "warmup"] = "corner",
         *,
         names: Names = None,
-        ax: Any = None,
-    ) -> Any:
+        ax: "Panels" = None,
+    ) -> "Figure":
         """Draw a corner plot, the traces or the course of warm-up, and return the figure.
 
         Args:

@@ -6,13 +6,13 @@ mass anywhere that its start reaches. A model's search reaches only as far as it
 wider prior may hide anything.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from .._base.staging import replace
 from .._diagnostics import verdict
@@ -44,10 +44,12 @@ _UNDONE, _REACH = 0.84, 4
 _FITTED_DRAWS = 4000
 
 Ratios = Float[np.ndarray, " n"]
+# A function of one draw, or its value at each.
+LogRatio = Callable[[PyTree], ArrayLike] | ArrayLike
 AtDraws = Callable[[PyTree], np.ndarray]
 
 
-def reweight(result: R, log_ratio: Any) -> R:
+def reweight(result: R, log_ratio: LogRatio) -> R:
     """Draws in proportion to w = exp(log ratio), whose density has the evidence Z mean(w)."""
     require_draws(result, "reweight")
     ratios, num_nan = _read(result, log_ratio)
@@ -62,11 +64,8 @@ def reweight(result: R, log_ratio: Any) -> R:
         if fields[name] is not None:
             fields[name] = (fields[name] + ratios.ravel()[chosen]).astype(fields[name].dtype)
 
-    def elsewhere(draws: PyTree) -> np.ndarray:
-        return _nan_is_zero(at_each_draw(lambda draw, _: log_ratio(draw), draws))
-
     k = pareto_k(ratios.ravel()).item()
-    function = elsewhere if callable(log_ratio) else None
+    function = functools.partial(_at_other_draws, log_ratio) if callable(log_ratio) else None
     peaks, revives = _follow_peaks(result, ratios, function)
     revives = revives or _undoes_prior(result, ratios, function)
     status = np.asarray(result.status) | flag(Status.MODE_REVIVED, revives)
@@ -82,12 +81,16 @@ def reweight(result: R, log_ratio: Any) -> R:
     return rejudged(result, "reweighted draws", not is_spared(result), status=status, **fields)
 
 
+def _at_other_draws(log_ratio: Callable[[PyTree], ArrayLike], draws: PyTree) -> np.ndarray:
+    return _nan_is_zero(at_each_draw(lambda draw, _: log_ratio(draw), draws))
+
+
 def _nan_is_zero(log_ratios: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(log_ratios), -np.inf, log_ratios).astype(float)
 
 
 def _read(
-    result: AbstractResult, log_ratio: Callable[[PyTree], Any] | Any
+    result: AbstractResult, log_ratio: LogRatio
 ) -> tuple[Float[np.ndarray, "chain draw"], int]:
     """The log ratio at each draw, and how many were NaN."""
     shape = result.logdensity.shape
@@ -121,7 +124,7 @@ def _read(
 
 def _follow_peaks(
     result: AbstractResult, ratios: Float[np.ndarray, "chain draw"], function: AtDraws | None
-) -> tuple[Any, bool]:
+) -> tuple[tuple[np.ndarray, np.ndarray] | None, bool]:
     """The result's `peaks` under these log ratios, and whether faint ones revive.
 
     `function` gives the log ratio at other draws, if the user gave one.

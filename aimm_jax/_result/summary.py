@@ -106,8 +106,8 @@ def estimates(column: np.ndarray, low: float, high: float, wraps: bool) -> list[
 
 def with_walls(result: AbstractResult) -> Iterator[tuple[np.ndarray, float, float, bool]]:
     """The arguments of `estimates`, for each column."""
-    sides = walls(result.draws, result.mixture.space, result.labels)
-    return zip(columns(result.draws, 2), *sides, strict=True)
+    low, high, wraps = map(np.asarray, walls(result.draws, result.mixture.space, result.labels))
+    return zip(columns(result.draws, 2), low, high, wraps, strict=True)
 
 
 def _of_run(result: AbstractResult, shown: list[int], max_rows: int | None) -> Summary:

@@ -13,11 +13,12 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Array, Int
 
 from .._base.devices import Team
 from .._base.staging import on_host, replace
 from .._diagnostics.status import Status
-from .._method import Plan, require_integer
+from .._method import Plan, Reporting, require_integer
 from .._moves.independence import Block
 from .._target.host import Allowance, HostState
 from .run import Job, Run, Steps
@@ -38,7 +39,7 @@ _SMALL_BLOCK_SHARE = 1 / 64
 _LEAST_THINNED = 100
 
 
-def read_limits(max_evaluations: Any, max_seconds: Any) -> tuple[float, float]:
+def read_limits(max_evaluations: float | None, max_seconds: float | None) -> tuple[float, float]:
     """Both as numbers, infinite where there is no limit. `1e5` passes for an integer."""
     calls = math.inf if max_evaluations is None else max_evaluations
     if calls != math.inf:
@@ -90,7 +91,7 @@ class Budget(Steps):
             return _hurry(self._charge(run, used))
         return self._charge(new, 0)
 
-    def choose_thin(self, job: Job, run: Run) -> Any:
+    def choose_thin(self, job: Job, run: Run) -> Int[Array, ""] | np.int32:
         self._block_cost = 0
         thin = super().choose_thin(job, run)
         abreast = job.plan.num_chains * int(run.report.num_subchains)
@@ -216,7 +217,7 @@ class Budget(Steps):
         )
 
 
-def _advance(job: Job, run: Run, plan: Plan, limit: int) -> tuple[Any, Block]:
+def _advance(job: Job, run: Run, plan: Plan, limit: int) -> tuple[Reporting, Block]:
     length: Any = np.int32(limit)
     return job.method.advance(job.target, run.state, plan, length)
 

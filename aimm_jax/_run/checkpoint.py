@@ -17,7 +17,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._base.devices import Team, fetch, place
 from .._base.programs import compiled
@@ -26,7 +26,7 @@ from .._base.storage import Format, Location, as_path, require_writable
 from .._base.traced import fingerprint
 from .._base.trees import float_dtype, is_key
 from .._diagnostics.status import SamplingWarning
-from .._migrations.checkpoints import by_path, like_saved, rename, renumber, upgrade
+from .._migrations.checkpoints import Arrays, by_path, like_saved, rename, renumber, upgrade
 from .._moves.independence import Points, evaluate
 from .._search.table import Peaks
 from .._target.host import Derived, HostState
@@ -143,7 +143,7 @@ class Checkpoint:
             "Repeat the call that wrote it, or give `checkpoint` another path."
         )
 
-    def _rebuild(self, job: Job, fresh: Run, arrays: dict[str, Any]) -> Run:
+    def _rebuild(self, job: Job, fresh: Run, arrays: Arrays) -> Run:
         """The saved run, in the structure of the `fresh` one."""
         version, self._header["df"] = self._saved["version"], self._saved.get("df")
         if version < _WITH_STAGES:
@@ -158,10 +158,9 @@ class Checkpoint:
         if version < FORMAT.version:
             arrays = {name: arrays.get(name, x) for name, x in by_path(fetch(fresh)).items()}
 
-        def restore(name: str) -> Any:
-            like: Any = expected.get(name)
-            array: Any = arrays.get(name)
-            plain = jax.random.key_data(like) if is_key(like) else like
+        def restore(name: str) -> ArrayLike:
+            like, array = expected.get(name), arrays.get(name)
+            plain = jax.random.key_data(like) if like is not None and is_key(like) else like
             if array is None or like is None or _layout(array) != _layout(plain):
                 raise ValueError(
                     f"The checkpoint {self._path} does not fit this run at `{name}`. It was "
@@ -196,7 +195,7 @@ def forget_unused(derived: Derived, run: Run) -> None:
     derived.keep_only(np.concatenate([np.ravel(node.aux) for node in _evaluated_batches(run)]))
 
 
-def _layout(array: Any) -> tuple[Any, ...]:
+def _layout(array: Any) -> tuple[tuple[int, ...], np.dtype]:
     return np.shape(array), jax.dtypes.result_type(array)
 
 
@@ -271,7 +270,7 @@ def _digest(tree: PyTree) -> str:
 
 
 def _evaluated_batches(run: Run) -> list[Points | Kept]:
-    def is_evaluated(node: Any) -> bool:
+    def is_evaluated(node: object) -> bool:
         return isinstance(node, Points | Kept)
 
     return list(filter(is_evaluated, jax.tree.leaves(run, is_leaf=is_evaluated)))

@@ -1,25 +1,32 @@
 """From a finished run to its result: draws in the user's coordinates, diagnostics, the verdict."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base import arrays
-from .._base.programs import bookkeeping, compiled, portable
+from .._base.programs import Program, bookkeeping, compiled, portable
 from .._base.staging import is_eager, on_cpu, on_host, replace
 from .._base.traced import Traced
 from .._base.trees import float_dtype, namespace
 from .._diagnostics import verdict
-from .._diagnostics.convergence import bulk_ess, circular_convergence, in_superchains, recut
+from .._diagnostics.convergence import (
+    Periods,
+    Values,
+    bulk_ess,
+    circular_convergence,
+    in_superchains,
+    recut,
+)
 from .._diagnostics.evidence import Evidence, estimate_evidence, pareto_k
 from .._diagnostics.inspection import Findings
 from .._diagnostics.status import FATAL, Status, flag
-from .._method import AbstractMethod, Report, num_groups
+from .._method import AbstractMethod, Report, Reporting, num_groups
 from .._result.columns import periods
 from .._result.file import on_device
 from .._result.result import Result
@@ -29,6 +36,8 @@ from .._target.model import Labels, Located
 from .._target.space import Space
 from .._target.target import Target
 from .record import Record
+
+T = TypeVar("T")
 
 
 class Output(eqx.Module):
@@ -94,7 +103,7 @@ def _constrain(
     logdensity: Float[Array, "chain draw"],
     accepted: Array,
     status: Int[Array, ""],
-) -> dict[str, Any]:
+) -> dict[str, PyTree]:
     """A model's draws, with their log prior and log likelihood. Under a chart, their log density
     and their rounding are those of its parameters too."""
 
@@ -154,7 +163,7 @@ def _sampled_columns(target: Target, draws: PyTree) -> tuple[int, ...]:
     return tuple(np.flatnonzero(np.concatenate(flags)).tolist())
 
 
-def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
+def _where_cheapest(function: Program[..., T], target: Target, *arguments: PyTree) -> T:
     """Arrays already in the host's memory go to NumPy, which sorts faster and compiles nothing."""
     if not (is_eager() and on_cpu() and target.sharding is None):
         return function(*arguments)
@@ -163,8 +172,8 @@ def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
 
 
 @compiled
-def _bulk_ess(columns: Float[Array, "chain draw n"], turns: Any) -> Float[Array, " n"]:
-    return bulk_ess(recut(in_superchains(columns), turns))  # pyright: ignore[reportReturnType]
+def _bulk_ess(columns: Float[Array, "chain draw n"], turns: Periods | None) -> Float[Values, " n"]:
+    return bulk_ess(recut(in_superchains(columns), turns))
 
 
 def least_ess(target: Target, record: Record, report: Report, output: Output) -> float:
@@ -179,14 +188,14 @@ class _Totals(eqx.Module):
     num_accepted: Int[Array, ""]
     status: Int[Array, ""]
     rounding: Float[Array, ""]
-    has_stray_index: Any
+    has_stray_index: Bool[Array, ""]
     culprit: Int[Array, ""]
     num_subchains: Int[Array, ""]
-    is_hamiltonian: Any
-    num_divergences: Any
-    num_modes: Any
-    faint_share: Any
-    periods: Any
+    is_hamiltonian: Bool[Array, ""] | np.bool_
+    num_divergences: Int[Array, ""] | np.int32
+    num_modes: Int[Array, ""] | np.int32
+    faint_share: Float[Array, ""] | float
+    periods: Periods | None
     most_subchains: int = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
     has_evidence: bool = eqx.field(static=True)
@@ -194,7 +203,7 @@ class _Totals(eqx.Module):
 
 
 @compiled
-def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
+def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, PyTree]:
     xp, evidence = namespace(collected), totals.evidence
     proposed, held = collected.log_weights
     columns, k = in_superchains(collected.columns), pareto_k(proposed)
@@ -284,7 +293,7 @@ def _summits(peaks: Peaks | None, dimension: int) -> tuple[Array, Array]:
 def conclude(
     target: Target,
     method: AbstractMethod,
-    state: Any,
+    state: Reporting,
     report: Report,
     record: Record,
     output: Output,

@@ -7,7 +7,6 @@ fails where θ moves a step or an edge of the density, and the derivative is the
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -50,7 +49,7 @@ def _without_gradient(target: Target, result: Result) -> Result:
     return result
 
 
-def _refuse(_: None, cotangents: Any) -> tuple[None, None]:
+def _refuse(_: None, cotangents: Result) -> tuple[None, None]:
     for name in (field.name for field in dataclasses.fields(Result)):
         if any(map(_is_used, jax.tree.leaves(getattr(cotangents, name)))):
             raise TypeError(
@@ -67,7 +66,7 @@ _without_gradient.defvjp(
 )
 
 
-def _is_used(tangent: Any) -> bool:
+def _is_used(tangent: Array | SymbolicZero) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
@@ -77,7 +76,9 @@ def _following(log_evidence: Array, target: Target, draws: Array, ess: Array) ->
 
 
 @functools.partial(_following.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _(
+    primals: tuple[Array, Target, Array, Array], tangents: tuple[PyTree, ...]
+) -> tuple[Array, Array]:
     log_evidence, target, draws, ess = primals
     moved, rest = eqx.partition(target, jax.tree.map(_is_used, tangents[1]))
     changes = list(filter(_is_used, jax.tree.leaves(tangents[1])))
@@ -179,7 +180,7 @@ def known_values(tree: PyTree) -> PyTree | None:
     """Under `jax.grad` alone, the values behind a tree's tracers, so that the run need not be
     traced. None if there are no tracers, or if one of them has no value."""
 
-    def value(leaf: Any) -> Any:
+    def value(leaf: object) -> object:
         known = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
         return leaf if known is None else known
 

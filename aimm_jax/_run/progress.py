@@ -4,7 +4,6 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -69,7 +68,7 @@ class Progress:
     def __init__(self, job: Job, most_evaluations: float) -> None:
         from tqdm import tqdm
 
-        self._bar: Any = tqdm(desc="warm-up", bar_format=_WARMING, dynamic_ncols=True)
+        self._bar = tqdm(desc="warm-up", bar_format=_WARMING, dynamic_ncols=True)
         self._redraw, self._estimate = Pace(_REDRAW, _REDRAW), Pace(_ESTIMATE, _ESTIMATE)
         self._job, self._most_evaluations, self._ess = job, most_evaluations, np.nan
         # The transitions and the evaluations at the first look at the present draws.

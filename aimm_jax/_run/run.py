@@ -6,14 +6,14 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._base.staging import AbstractCarried, is_eager, on_host, repeat, replace, when
 from .._base.trees import namespace
 from .._diagnostics.inspection import Findings, cost, examine
 from .._diagnostics.rounding import Exact
 from .._diagnostics.status import Status
-from .._method import AbstractMethod, Earlier, Plan, Report
+from .._method import AbstractMethod, Earlier, Plan, Report, Reporting
 from .._moves.independence import Block, furnished
 from .._target.target import Counters, Target
 from .conclude import Output, collect, least_ess
@@ -58,7 +58,7 @@ class Run(AbstractCarried):
     def num_evaluations(self) -> int:
         return self.report.counters.total + self.aside.total
 
-    def with_report(self, **fields: Any) -> "Run":
+    def with_report(self, **fields: PyTree) -> "Run":
         return replace(self, state=replace(self.state, report=replace(self.report, **fields)))
 
 
@@ -82,7 +82,7 @@ class Steps:
     def warm_up(self, job: "Job", run: Run) -> Run:
         return replace(run, state=job.method.warm_up(job.target, run.state, job.plan))
 
-    def choose_thin(self, job: "Job", run: Run) -> Any:
+    def choose_thin(self, job: "Job", run: Run) -> Int[Array, ""] | np.int32:
         least = on_host(run.report.least_thin)
         return namespace(least).maximum(least, job.plan.thin)
 
@@ -91,7 +91,7 @@ class Steps:
         limit = run.record.remaining(run.report.num_subchains)
         return self.enter(run, *job.method.advance(job.target, run.state, job.plan, limit))
 
-    def enter(self, run: Run, state: Any, block: Block) -> Run:
+    def enter(self, run: Run, state: Reporting, block: Block) -> Run:
         assert run.record is not None
         subchains = run.report.num_subchains
         record = when(~run.report.is_piloting, lambda x: write(x, block, subchains), run.record)
@@ -121,7 +121,7 @@ class Job(AbstractCarried):
             state = self.method.reuse(state, self.earlier)
         return Run(furnished(state, self.target), None, aside, np.False_)
 
-    def new_record(self, state: Any, num_draws: int) -> Record:
+    def new_record(self, state: Reporting, num_draws: int) -> Record:
         chains, subchains = self.plan.num_chains, self.method.most_subchains(state)
         thin, aux = np.int32(self.plan.thin), self.target.blank_aux((chains, 0))
         return Record.empty(chains, num_draws, self.target.dimension, thin, subchains, aux)
@@ -173,16 +173,17 @@ class Job(AbstractCarried):
         `if_unthinned` replaces the number of draws if warm-up ends by keeping every transition.
         """
 
-        def going(run: Run) -> Any:
+        def going(run: Run) -> Bool[Array, ""]:
             return (run.report.failures == 0) & (not steps.is_spent)
 
         def warming(run: Run) -> Bool[Array, ""]:
             return ~on_host(run.report.is_warm) & going(run)
 
-        def drawing(run: Any) -> Bool[Array, ""]:
+        def drawing(run: Run) -> Bool[Array, ""]:
+            assert run.record is not None
             return (run.record.remaining(run.report.num_subchains) > 0) & going(run)
 
-        def set_thin(run: Any) -> Run:
+        def set_thin(run: Run) -> Run:
             return replace(run, record=replace(run.record, thin=steps.choose_thin(self, run)))
 
         def draw(run: Run) -> Run:

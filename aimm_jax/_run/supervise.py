@@ -28,7 +28,8 @@ from .._base.trees import float_dtype
 from .._diagnostics.inspection import cost, nothing_found, stray_line
 from .._diagnostics.status import FATAL, SamplingWarning, Status, explain
 from .._result.result import Result
-from .._target.host import HostState
+from .._target.density import LogDensity
+from .._target.host import AbstractHostDensity, HostState
 from .._target.model import Labels
 from .._target.target import Counters, Target, move_cuts, with_cut
 from .budget import Budget
@@ -51,7 +52,7 @@ class Options:
     max_seconds: float
     began: float
     debug_nans: bool
-    logdensity: Any
+    logdensity: LogDensity
     args: PyTree
 
 
@@ -229,7 +230,7 @@ def _raise_at_nan(target: Target, options: Options, counters: Counters) -> None:
         return
     position = target.space.to_position(jax.device_put(counters.nan_point))[0]
     where = f"at position {jax.tree.map(np.ndarray.tolist, fetch(position))}"
-    if target.host is None:
+    if not isinstance(options.logdensity, AbstractHostDensity):
         try:
             with jax.debug_nans(True):
                 args = () if options.args is None else (options.args,)
@@ -292,7 +293,7 @@ def _announce(outcome: _Outcome, throw: bool) -> Result:
         return result  # A catalogue speaks once for all its runs.
     names = result.culprit_names() if not is_eager() or result.status else []
 
-    def tell(status: Any, culprit: Any, infinite_at: PyTree) -> Any:
+    def tell(status: Array, culprit: Array | None, infinite_at: PyTree) -> Array:
         statuses = np.asarray(status).ravel()
         raised = int(np.bitwise_or.reduce(statuses))
         message = explain(statuses & FATAL if raised & FATAL else statuses, culprit, lambda: names)

@@ -1,7 +1,5 @@
 """An earlier result as the beginning of a run."""
 
-from typing import Any
-
 import numpy as np
 
 from .._base.staging import on_host, replace
@@ -16,7 +14,7 @@ from .._target.defensive import in_working_precision, same_bounds
 from .._target.space import Space
 
 
-def _require_a_fit(result: Any, name: str) -> None:
+def _require_a_fit(result: Result, name: str) -> None:
     if not isinstance(result, Result):
         raise TypeError(f"`{name}` must be the result of an earlier `sample`; got {result!r}.")
     if np.ndim(result.status):
@@ -28,7 +26,7 @@ def _require_a_fit(result: Any, name: str) -> None:
         raise ValueError(f"`{name}` is a run that failed. {result.message}")
 
 
-def read_earlier(result: Any, space: Space, name: str) -> tuple[Earlier, Space]:
+def read_earlier(result: Result, space: Space, name: str) -> tuple[Earlier, Space]:
     """What a method can use of the result, and `space` with the result's cuts."""
     _require_a_fit(result, name)
     had = result.mixture.space

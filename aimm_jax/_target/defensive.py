@@ -4,7 +4,7 @@ import abc
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeGuard
 
 import equinox as eqx
 import jax
@@ -19,8 +19,8 @@ from .._base.staging import Partitioned, is_eager, replace
 from .._base.traced import Traced, trace
 from .._base.trees import as_arrays, describe, float_dtype, is_traced, namespace, require
 from .._proposal.mixture import Mixture, propose
-from .space import Space
-from .starts import AbstractStart, Normal, Uniform
+from .space import Bounds, Space
+from .starts import AbstractStart, Distribution, Normal, Uniform
 
 # The share of Q0 that lies in the heavy tail. It lets a run leave a start that misses the target.
 _TAIL_SHARE = 0.02
@@ -32,6 +32,9 @@ _BARE_SCALE = 2.0
 _PILOT_DRAWS = 256
 # The draws that the default method asks of a start at a time.
 _USUAL_DRAWS = 2048
+
+# A distribution, an earlier run's mixture, or a bare position.
+Start = Distribution | Mixture | PyTree
 
 
 class _AbstractFlatStart(eqx.Module):
@@ -84,7 +87,7 @@ class Foreign(_AbstractFlatStart):
     log_terms: Traced
 
     @classmethod
-    def of(cls, distribution: Any) -> "Foreign":
+    def of(cls, distribution: Distribution) -> "Foreign":
         held = Partitioned(distribution)
         # Some of JAX's samplers accept Threefry keys alone.
         draw = trace(_draw, held, jax.ShapeDtypeStruct((2,), np.uint32))
@@ -107,12 +110,12 @@ class Foreign(_AbstractFlatStart):
         return jax.vmap(one)(points)
 
 
-def _draw(distribution: Any, words: Array) -> PyTree:
+def _draw(distribution: Distribution, words: Array) -> PyTree:
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     return as_arrays(distribution.sample(key), "start")
 
 
-def _log_terms(distribution: Any, position: PyTree) -> tuple[Array, Array]:
+def _log_terms(distribution: Distribution, position: PyTree) -> tuple[Array, Array]:
     """Also whether it is in the support, outside which not all of NumPyro's densities vanish."""
     support = getattr(distribution, "support", None)
     is_inside = support(position) if hasattr(support, "event_dim") and callable(support) else True
@@ -195,7 +198,7 @@ class Defensive(eqx.Module):
         )
 
 
-def read_space(start: Any, bounds: Any, periodic: PyTree) -> Space:
+def read_space(start: Start, bounds: Bounds | None, periodic: PyTree) -> Space:
     """The space of positions that `start` describes."""
     if isinstance(start, Mixture):
         return _inherit_space(start, bounds, periodic)
@@ -216,11 +219,11 @@ def read_space(start: Any, bounds: Any, periodic: PyTree) -> Space:
     return Space.of(like, bounds, periodic, walls)
 
 
-def _is_distribution(start: object) -> bool:
+def _is_distribution(start: object) -> TypeGuard[Distribution]:
     return hasattr(start, "sample") and hasattr(start, "log_prob")
 
 
-def _inherit_space(mixture: Mixture, bounds: Any, periodic: PyTree) -> Space:
+def _inherit_space(mixture: Mixture, bounds: Bounds | None, periodic: PyTree) -> Space:
     space = mixture.space
     if space is None or mixture.means.ndim != 2:
         raise ValueError("A mixture given as `start` must be the `mixture` of one result.")
@@ -263,16 +266,17 @@ def in_working_precision(tree: PyTree) -> PyTree:
 
 
 @contextlib.contextmanager
-def preparing(start: Any, space: Space, key: PRNGKeyArray) -> Iterator[Any]:
+def preparing(start: Start, space: Space, key: PRNGKeyArray) -> Iterator[Start]:
     """The start, for `read_start`. A prior's sampler is slow to compile, and does so meanwhile."""
-    is_foreign = _is_distribution(start) and not isinstance(start, AbstractStart | Mixture)
-    start = Foreign.of(start) if is_foreign else start
-    is_due = is_foreign and is_eager() and is_new((start, space))
+    is_due = False
+    if _is_distribution(start) and not isinstance(start, AbstractStart | Mixture):
+        start = Foreign.of(start)
+        is_due = is_eager() and is_new((start, space))
     with compiling(lambda: read_start(start, space, key) if is_due else None):
         yield start
 
 
-def read_start(start: Any, space: Space, key: PRNGKeyArray) -> Defensive:
+def read_start(start: Start, space: Space, key: PRNGKeyArray) -> Defensive:
     """Q0 for any kind of start that `read_space` accepts."""
     if isinstance(start, Mixture):
         return _measure(_Fitted(in_working_precision(replace(start, space=None))), space, key)

@@ -12,21 +12,21 @@ import math
 import reprlib
 import types
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.core
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._base.jaxprs import is_jaxpr
 from .._base.programs import Jitted, make_room
 from .._base.staging import Partitioned, Static
 from .._base.traced import Form, Traced, full_precision, trace
 from .._base.trees import describe, float_dtype, is_traced, namespace
-from .defensive import preparing, read_start
+from .defensive import Start, preparing, read_start
 from .host import AbstractHostDensity, HostArgs
 from .space import Space
 from .target import Target
@@ -41,10 +41,13 @@ _MOST_OBJECTS = 20_000
 # A smaller constant may equal a wrapped value by chance.
 _TELLING = 2**16
 
+# It gives log π, or that and an `aux`, from a position and any `args`.
+LogDensity = Callable[..., ArrayLike | tuple[ArrayLike, PyTree]] | AbstractHostDensity
+
 
 def read_target(
-    logdensity: Any,
-    start: Any,
+    logdensity: LogDensity,
+    start: Start,
     space: Space,
     args: PyTree,
     key: PRNGKeyArray,
@@ -69,17 +72,19 @@ def read_target(
     return target
 
 
-def read_map(function: Callable[..., Any], position: PyTree, args: PyTree) -> Traced:
+def read_map(function: Callable[..., PyTree], position: PyTree, args: PyTree) -> Traced:
     """The trace of a model's function of `(position, args)`, or of `position` if `args` is None."""
     return trace(_call, Partitioned((function, args)), position)
 
 
-def _call(given: tuple[Any, PyTree], position: PyTree) -> Any:
+def _call(given: tuple[Callable[..., PyTree], PyTree], position: PyTree) -> PyTree:
     function, args = given
     return function(position) if args is None else function(position, args)
 
 
-def call_density(given: tuple[Any, ...], position: PyTree) -> tuple[Array, PyTree]:
+def call_density(
+    given: tuple[Partitioned, Partitioned, Static], position: PyTree
+) -> tuple[Array, PyTree]:
     """log π and the `aux`, in one of the `ways_to_call`."""
     function, args, has_aux = given
     value, aux = split_return(_call((function.value, args.value), position), has_aux.value)
@@ -88,7 +93,7 @@ def call_density(given: tuple[Any, ...], position: PyTree) -> tuple[Array, PyTre
     return jnp.asarray(read_value(value)).astype(float_dtype()), aux
 
 
-def ways_to_call(logdensity: Any, args: PyTree, has_aux: bool) -> list[Partitioned]:
+def ways_to_call(logdensity: LogDensity, args: PyTree, has_aux: bool) -> list[Partitioned]:
     """With Python integers in `args` as data, and then as sizes or switches."""
     has_integers = any(isinstance(leaf, int) for leaf in jax.tree.leaves(args))
     each = (Partitioned(args, x) for x in (_is_number, _is_not_integer)[: 1 + has_integers])
@@ -105,7 +110,7 @@ def _is_not_integer(leaf: object) -> bool:
     return _is_number(leaf) and not isinstance(leaf, int)
 
 
-def _trace(logdensity: Any, position: PyTree, args: PyTree, has_aux: bool) -> Traced:
+def _trace(logdensity: LogDensity, position: PyTree, args: PyTree, has_aux: bool) -> Traced:
     if any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(args)):
         raise ValueError(
             "`args` holds a masked array, and JAX has none. Pass its `compressed()` values, or its "
@@ -161,15 +166,15 @@ def _width(form: Form, number: int) -> int:
     return _widest(form.jaxpr, set(form.jaxpr.invars[-number:]))
 
 
-def _widest(program: Any, varying: set[Any]) -> int:
+def _widest(program: Jaxpr, varying: set[Var]) -> int:
     widest = 1
     for equation in program.eqns:
-        inputs = [isinstance(v, jax.extend.core.Var) and v in varying for v in equation.invars]
+        inputs = [isinstance(v, Var) and v in varying for v in equation.invars]
         if not any(inputs):
             continue
         varying.update(equation.outvars)
         sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+        for inner in jaxprs_in_params(equation.params):
             aligned = equation.primitive.name == "jit"
             flags = inputs if aligned else [True] * len(inner.invars)
             sizes.append(_widest(inner, {v for v, f in zip(inner.invars, flags, strict=True) if f}))
@@ -197,7 +202,7 @@ def split_return(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
     return returned, None
 
 
-def read_value(value: Any, shape: tuple[int, ...] = ()) -> Any:
+def read_value(value: object, shape: tuple[int, ...] = ()) -> Array | np.ndarray:
     """`value` as an array of `shape`. Axes of length 1 say nothing, and are dropped."""
     try:
         array = namespace(value).asarray(value)
@@ -218,7 +223,7 @@ def read_value(value: Any, shape: tuple[int, ...] = ()) -> Any:
 def read_aux(aux: PyTree) -> PyTree:
     """Every leaf as an array. On the host it is a copy, since a function may reuse its buffers."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> Array | np.ndarray:
         array = namespace(leaf).array(leaf)
         if not _holds(array.dtype, "numeric", "bool"):
             raise TypeError(
@@ -231,7 +236,7 @@ def read_aux(aux: PyTree) -> PyTree:
 
 
 @functools.cache
-def _holds(dtype: Any, *kinds: str) -> bool:
+def _holds(dtype: np.dtype, *kinds: str) -> bool:
     if jnp.issubdtype(dtype, jax.dtypes.extended) or dtype.kind in "OSUmM":
         return False
     return jnp.isdtype(dtype, kinds)
@@ -277,7 +282,7 @@ def _wrapped(values: np.ndarray) -> np.ndarray:
     return values.astype(jax.dtypes.canonicalize_dtype(native), copy=False)
 
 
-def _is_made_of(constant: np.ndarray, source: Any) -> bool:
+def _is_made_of(constant: np.ndarray, source: object) -> bool:
     """Whether it is all or part of the wrapped source. JAX may have made a scalar a float."""
     if constant.dtype.kind not in ("iu" if constant.ndim else "iuf"):
         return False
@@ -288,11 +293,11 @@ def _is_made_of(constant: np.ndarray, source: Any) -> bool:
     return bool(is_within and np.isin(constant, wide.astype(constant.dtype)).any())
 
 
-def _constants(program: Any, lifted: Sequence[Any] = ()) -> Iterator[np.ndarray]:
+def _constants(program: Jaxpr, lifted: Sequence[ArrayLike] = ()) -> Iterator[np.ndarray]:
     """Those of a jaxpr and of all within it, which may be wrapped integers."""
     equations = getattr(program, "jaxpr", program).eqns
     operands = (v for equation in equations for v in equation.invars)
-    literals = (v.val for v in operands if isinstance(v, jax.extend.core.Literal))
+    literals = (v.val for v in operands if isinstance(v, Literal))
     for value in (*lifted, *getattr(program, "consts", ()), *literals):
         is_plain = isinstance(value, np.ndarray | np.generic | int | float)
         if is_plain or (_is_concrete(value) and value.dtype in (np.int32, np.uint32)):
@@ -303,7 +308,7 @@ def _constants(program: Any, lifted: Sequence[Any] = ()) -> Iterator[np.ndarray]
                 yield from _constants(inner)
 
 
-def _is_concrete(value: Any) -> bool:
+def _is_concrete(value: object) -> TypeGuard[Array]:
     return isinstance(value, jax.Array) and not is_traced(value) and value.is_fully_addressable
 
 
@@ -319,13 +324,12 @@ def _reach(root: object) -> Iterator[object]:
                 seen[id(part)] = part
 
 
-def _parts(thing: Any) -> list[Any]:
-    kind = type(thing)
-    if kind is types.FunctionType:
+def _parts(thing: object) -> list[object]:
+    if type(thing) is types.FunctionType:
         space = thing.__globals__
         named = [space[name] for name in _names(thing.__code__) if name in space]
         return [thing.__closure__, thing.__defaults__, thing.__kwdefaults__, vars(thing), *named]
-    if issubclass(kind, type | types.ModuleType | types.FrameType | jax.core.Tracer):
+    if issubclass(type(thing), type | types.ModuleType | types.FrameType | jax.core.Tracer):
         return []
     return gc.get_referents(thing)
 

@@ -8,8 +8,9 @@ nothing.
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -38,6 +39,8 @@ _LEAST_CORRELATION = 0.3
 _DRAWS_PER_COORDINATE = 4
 # The share of each tail that is left out of a coordinate's centre and spread.
 _TRIM = 0.01
+
+A = TypeVar("A", Array, np.ndarray)
 
 
 class Marginals(AbstractStart):
@@ -71,11 +74,12 @@ class Marginals(AbstractStart):
         return jnp.asarray(sum(w * StudentT.cdf((z - c) / s, df) for w, c, s in _triples(shape)))
 
 
-def _triples(components: Any) -> list[Any]:
+def _triples(components: Sequence[A]) -> list[Sequence[A]]:
+    """Each component's weight, centre and width."""
     return [components[k::_COMPONENTS] for k in range(_COMPONENTS)]
 
 
-def _log_mixture(xp: ModuleType, z: Any, components: Any) -> Any:
+def _log_mixture(xp: ModuleType, z: A, components: Sequence[A]) -> A:
     """log Σ w t((z − centre) / width) / width, for the Student t density t."""
     triples, power = _triples(components), (_DF + 1) // 2
     bases = [1 + ((z - centre) / width) ** 2 / _DF for _, centre, width in triples]
@@ -136,7 +140,7 @@ class Fit:
     def log_terms(self, points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
         """They sum to the log density, and are each coordinate's own if none is `linked`."""
         z = _whiten(points - self.loc, self.linked, self.factor) / self.scale
-        terms = _log_mixture(np, z, self.components) - np.log(self.scale)
+        terms = _log_mixture(np, z, list(self.components)) - np.log(self.scale)
         terms[:, self.linked] -= np.log(np.diag(self.factor))
         return terms
 

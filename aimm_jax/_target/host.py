@@ -53,7 +53,7 @@ class AbstractHostDensity(abc.ABC):
         return self
 
 
-def _is_carried(leaf: Any) -> bool:
+def _is_carried(leaf: object) -> bool:
     """A subclass of NumPy's arrays would lose its mask or its units on the way through JAX."""
     is_plain = type(leaf) is np.ndarray or isinstance(leaf, np.generic | int | float)
     return np.asarray(leaf).dtype in _CARRIED if is_plain else isinstance(leaf, jax.Array)
@@ -66,13 +66,15 @@ class HostArgs(Partitioned):
     new numbers compile nothing, as they would if they were left out of the trace.
     """
 
-    words: tuple[Any, ...]
-    dtypes: tuple[Any, ...] = eqx.field(static=True)
+    words: tuple[np.ndarray | None, ...]
+    dtypes: tuple[np.dtype | None, ...] = eqx.field(static=True)
 
     def __init__(self, tree: PyTree) -> None:
         super().__init__(tree, _is_carried)
         parts = list(map(_split, self.arrays))
-        self.arrays, self.words, self.dtypes = (tuple(x[i] for x in parts) for i in range(3))
+        self.arrays = tuple(array for array, _, _ in parts)
+        self.words = tuple(words for _, words, _ in parts)
+        self.dtypes = tuple(dtype for _, _, dtype in parts)
 
     @property
     def exact(self) -> PyTree:
@@ -84,7 +86,7 @@ class HostArgs(Partitioned):
         return replace(self, arrays=tuple(arrays)).value
 
 
-def _split(leaf: Any) -> tuple[Any, np.ndarray | None, np.dtype | None]:
+def _split(leaf: ArrayLike | None) -> tuple[ArrayLike | None, np.ndarray | None, np.dtype | None]:
     if leaf is None or isinstance(leaf, jax.Array):
         return leaf, None, None
     array = np.asarray(leaf)
@@ -209,7 +211,7 @@ class HostState:
     """
 
     def __init__(self, has_aux: bool = False) -> None:
-        self.ticket: Any = np.asarray(next(_tickets), np.int32)
+        self.ticket = np.asarray(next(_tickets), np.int32)
         self.allowance = Allowance()
         self.derived = Derived() if has_aux else None
         self.error: BaseException | None = None

@@ -1,23 +1,32 @@
 """A model from another library, in the form that `sample` takes."""
 
 import abc
-from collections.abc import Callable, Collection, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Hashable, Iterable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
+
+from .density import LogDensity
+from .space import Bounds
+from .starts import Distribution
 
 # A variable's name, then its lower walls, its upper walls and whether it wraps around them: each
 # for every element in flat order, or one for all.
 Support = tuple[str, tuple[float, ...], tuple[float, ...], tuple[bool, ...]]
 
+T = TypeVar("T", float, bool)
 
-def support_of(name: str, shape: tuple[int, ...], walls: Any, wraps: Any) -> Support:
+
+def support_of(
+    name: str, shape: tuple[int, ...], walls: Iterable[ArrayLike], wraps: ArrayLike
+) -> Support:
     low, high = walls
 
-    def flat(values: Any, kind: type) -> tuple[Any, ...]:
+    def flat(values: ArrayLike, kind: type[T]) -> tuple[T, ...]:
         every = np.broadcast_to(np.asarray(values, kind), shape).ravel()
         return tuple((every[:1] if np.all(every == every[:1]) else every).tolist())
 
@@ -35,7 +44,7 @@ class Labels(eqx.Module):
     """
 
     dims: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=())
-    coords: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True, default=())
+    coords: tuple[tuple[str, tuple[Hashable, ...]], ...] = eqx.field(static=True, default=())
     has_evidence: bool = eqx.field(static=True, default=True)
     links: tuple[tuple[str, str], ...] | None = eqx.field(static=True, default=None)
     supports: tuple[Support, ...] = eqx.field(static=True, default=())
@@ -96,24 +105,26 @@ class Model(eqx.Module):
     draw's, without evaluating the likelihood. `optional` names what a draw can do without.
     """
 
-    logdensity: Callable[..., Any]
-    start: Any
+    logdensity: LogDensity
+    start: Distribution
     args: PyTree
     constrain: Callable[..., PyTree]
     labels: Labels
     log_likelihood: Callable[[PyTree, PyTree], dict[str, Array]] | None = None
-    bounds: tuple[PyTree, PyTree] | None = None
+    bounds: Bounds | None = None
     periodic: PyTree = None
-    with_periodic: Callable[[Any], "Model"] | None = None
+    with_periodic: Callable[[PyTree], "Model"] | None = None
     split: Callable[[PyTree, PyTree], tuple[Array, Array]] | None = None
     observations: AbstractObservations | None = None
     optional: tuple[str, ...] | None = None
 
 
-def read_names(var_names: Any, known: Collection[str]) -> list[str]:
+def read_names(var_names: str | Iterable[str], known: Collection[str]) -> list[str]:
     """The user's `var_names`, one or several, as a list of `known` names."""
-    is_many = isinstance(var_names, Iterable) and not isinstance(var_names, str)
-    names: list[Any] = list(var_names) if is_many else [var_names]
+    if isinstance(var_names, Iterable) and not isinstance(var_names, str):
+        names = list(var_names)
+    else:
+        names = [var_names]
     if not all(isinstance(name, str) for name in names):
         raise TypeError(f"`var_names` must be a list of names; got {var_names!r}.")
     if unknown := [name for name in names if name not in known]:
@@ -121,7 +132,7 @@ def read_names(var_names: Any, known: Collection[str]) -> list[str]:
     return names
 
 
-def keeping(model: object, var_names: Any) -> Callable[..., PyTree]:
+def keeping(model: object, var_names: str | Iterable[str]) -> Callable[..., PyTree]:
     """The model's `constrain`, without the optional variables that are not named."""
     if not isinstance(model, Model) or model.optional is None:
         raise ValueError("`var_names` needs a model from `from_numpyro` or `from_pymc`.")
@@ -133,9 +144,9 @@ def keeping(model: object, var_names: Any) -> Callable[..., PyTree]:
 class _Without(eqx.Module):
     """The compiler drops all that only the `dropped` variables need, so they take no memory."""
 
-    constrain: Callable[..., dict[str, Any]]
+    constrain: Callable[..., dict[str, Array]]
     dropped: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, position: PyTree, args: PyTree) -> dict[str, Any]:
+    def __call__(self, position: PyTree, args: PyTree) -> dict[str, Array]:
         draw = self.constrain(position, args)
         return {name: x for name, x in draw.items() if name not in self.dropped}

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from .._base.staging import replace
 from .._base.trees import (
@@ -27,6 +27,9 @@ _TURN = 2 * math.pi
 # The window's edges are logistic, with this scale in turns. A narrow mode within a few of these of
 # the cut has an image on each side, and sharper edges are harder for the mixture to fit.
 _EDGE = 0.01
+
+# `(low, high)`, each like the position or a prefix of it.
+Bounds = tuple[PyTree, PyTree]
 
 
 class Box(eqx.Module):
@@ -131,7 +134,11 @@ class Space(eqx.Module):
 
     @classmethod
     def of(
-        cls, like: PyTree, bounds: Any = None, periodic: PyTree = None, walls: Any = None
+        cls,
+        like: PyTree,
+        bounds: Bounds | None = None,
+        periodic: PyTree = None,
+        walls: Bounds | None = None,
     ) -> "Space":
         """`walls` are the `(low, high)` of a uniform start, which can fix a coordinate too."""
         leaves, structure = jax.tree.flatten(like)
@@ -159,7 +166,9 @@ class Space(eqx.Module):
         leaves, structure = jax.tree.flatten(batch)
         return cls(structure, tuple(leaf.shape[num_leading:] for leaf in leaves))
 
-    def _read_box(self, like: PyTree, bounds: Any, periodic: PyTree) -> tuple[Box, Any]:
+    def _read_box(
+        self, like: PyTree, bounds: Bounds, periodic: PyTree
+    ) -> tuple[Box, Float[Array, " d"]]:
         """The box, and the value of each coordinate whose bounds meet: NaN for the rest."""
 
         def read(tree: PyTree, name: str) -> Array:
@@ -179,7 +188,7 @@ class Space(eqx.Module):
                     raise ValueError(f"{expectation}; {self.names()[i]} has ({low[i]}, {high[i]}).")
         return Box(low, high, flags != 0, namespace(low).zeros_like(low)), met
 
-    def _holding(self, values: Any) -> "Space":
+    def _holding(self, values: Float[Array | np.ndarray, " d"]) -> "Space":
         """With each coordinate fixed whose value is not NaN."""
         free = np.isnan(values)
         if free.all():
@@ -227,7 +236,7 @@ class Space(eqx.Module):
         flat = xp.concatenate([xp.ravel(leaf) for leaf in leaves])
         return flat[self.free] if self.fixed else flat
 
-    def unflatten(self, flat: Any) -> PyTree:
+    def unflatten(self, flat: Shaped[Array | np.ndarray, "*batch d"]) -> PyTree:
         """Split the last axis into the position's leaves."""
         if self.values is not None:
             xp = namespace((flat, self.values))

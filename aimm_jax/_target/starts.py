@@ -2,17 +2,25 @@
 
 import abc
 import math
-from typing import Any
+from typing import Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.special as special
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._base.random import normal, uniform
 from .._base.trees import as_arrays, broadcast_trees, is_traced, meeting_points, require
+
+
+class Distribution(Protocol):
+    """What a user's own start must have. `log_prob` is normalised."""
+
+    def sample(self, key: PRNGKeyArray, /) -> PyTree: ...
+
+    def log_prob(self, position: PyTree, /) -> ArrayLike: ...
 
 
 class AbstractStart(eqx.Module):
@@ -60,7 +68,7 @@ class AbstractStart(eqx.Module):
         return jnp.asarray(sum(jax.tree.leaves(terms)))
 
 
-def _is_positive(x: Any) -> Any:
+def _is_positive(x: np.ndarray) -> np.ndarray:
     return np.isfinite(x) & (x > 0)
 
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._base import arrays
@@ -155,7 +156,7 @@ class Target(AbstractCarried):
     args: Partitioned | None
     start: Defensive
     width: int = eqx.field(static=True)
-    sharding: Any = eqx.field(static=True, default=None)
+    sharding: NamedSharding | None = eqx.field(static=True, default=None)
     has_aux: bool = eqx.field(static=True, default=False)
     has_gradient: bool = eqx.field(static=True, default=False)
     ticket: Int[Array, ""] | None = None

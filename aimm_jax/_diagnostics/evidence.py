@@ -50,6 +50,7 @@ class Evidence(eqx.Module):
     def add(
         self, log_weights: Float[Array, "*batch"], counted: Bool[Array, "*batch"]
     ) -> "Evidence":
+        """With the `counted` weights too: Σ W / exp(`log_top`), and likewise Σ W²."""
         xp = arrays.xp
         counted = xp.broadcast_to(counted, log_weights.shape)
         log_weights = xp.where(counted, log_weights, -xp.inf)

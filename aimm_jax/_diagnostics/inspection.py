@@ -143,6 +143,7 @@ def examine(
 def _choose(
     draws: Array, spare: Array, peaks: _Peaks | None, evidence: Evidence
 ) -> tuple[Float[Array, "n d"], tuple[Float[Array, "m d"], Float[Array, " m"]]]:
+    """Draws spaced evenly along the chains, and the heaviest peaks with their shares."""
     index, made = np.arange(NUM_INSPECTED), xp.sum(~xp.isnan(draws[0, :, 0]), dtype=float)
     slots = ((index + 0.5) / NUM_INSPECTED).astype(float_dtype()) * made
     draws = draws[index % len(draws), slots.astype(np.int32)]

@@ -92,6 +92,7 @@ class Budget(Steps):
         return self._charge(new, 0)
 
     def choose_thin(self, job: Job, run: Run) -> Int[Array, ""] | np.int32:
+        """The method's thinning, or less if the budget would then leave too few draws."""
         self._block_cost = 0
         thin = super().choose_thin(job, run)
         abreast = job.plan.num_chains * int(run.report.num_subchains)

@@ -204,6 +204,11 @@ class _Totals(eqx.Module):
 
 @compiled
 def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, PyTree]:
+    """The result's diagnostics, evidence and status, under the names of its fields.
+
+    The error of log Z is √(Monte Carlo² + rounding² + missing² + faint²). The last two are the
+    shares of the mass past the limits of the arithmetic, and in peaks too faint to be proposed.
+    """
     xp, evidence = namespace(collected), totals.evidence
     proposed, held = collected.log_weights
     columns, k = in_superchains(collected.columns), pareto_k(proposed)

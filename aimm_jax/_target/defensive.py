@@ -68,6 +68,7 @@ class _Coordinates(_AbstractFlatStart):
         return jnp.where(jnp.isfinite(points), points, jax.random.logistic(spare_key, draws.shape))
 
     def log_prob(self, points: Float[Array, "n d"], space: Space) -> Float[Array, " n"]:
+        """Σ log(p(x) |dx/du| + P(outside the bounds) logistic(u)), over the coordinates u."""
         loc, scale, *shape = (p[None] for p in self.parameters)
         box = None if self.is_unbounded else space.box
         flat, log_slopes = (points, 0.0) if box is None else box.constrain(points)
@@ -186,6 +187,8 @@ class Defensive(eqx.Module):
         return select(log_pick < math.log(_TAIL_SHARE), tail, own)
 
     def log_prob(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """log((1 − ε) start + ε (2 / d) (1 + r^d)^−(1 + 2/d) / V), where ε is the tail's share and
+        V the volume within r = 1."""
         d = self.space.dimension
         log_ball = (
             d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1) + jnp.sum(jnp.log(self._radii()))
@@ -328,6 +331,7 @@ def _measure(start: _AbstractFlatStart, space: Space, key: PRNGKeyArray) -> Defe
 
 @portable
 def _moments(draws: Float[Array, "n d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """The mean and sd of each coordinate's finite draws, or a bare position's if those fail."""
     draws = draws[:_PILOT_DRAWS]
     number = xp.sum(xp.isfinite(draws).astype(float), axis=0)
     centre = xp.sum(finite(draws), axis=0) / number

@@ -308,6 +308,8 @@ def with_cut(target: Target, cut: Float[Array, " d"], is_unrolled: bool) -> Targ
 def _find_cut(
     target: Target, key: PRNGKeyArray, number: Partitioned
 ) -> tuple[Float[Array, " d"], Counters]:
+    """The middle of the arc where the start's draws have the lowest mean rank in π. An arc's two
+    neighbours count half each."""
     box = target.space.box
     assert box is not None
     points = target.start.sample(key, number.value)

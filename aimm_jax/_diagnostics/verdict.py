@@ -35,6 +35,9 @@ MOST_DIVERGENT = 0.01
 MOST_BRIDGE_ERROR = 0.2
 # The most that rounding may move the log density, and a position in units of its sd.
 MOST_ROUNDING = 0.1
+# Chains are still climbing if their log densities span this share of a huge size. That is over
+# 8,000 nats even in float32, far more than draws from the mass span.
+_CLIMBING_SPREAD = 0.01
 
 # At the limits of the arithmetic, values are not trusted within this many octaves of the last one.
 _MARGIN = 4
@@ -102,13 +105,26 @@ def judge_evidence(
     )
 
 
-def judge_rounding(
-    log_size: Float[Array, ""], means: Float[Array, " d"], sds: Float[Array, " d"]
+def judge_size(
+    logdensity: Float[Values, "chain draw"], is_cut_short: Bool[Values, ""]
 ) -> Int[Array, ""]:
-    """`log_size` is the typical size of the log density; `means` and `sds` are the positions'."""
+    """Whether log π is so large at every draw that one rounding of it, ε |log π|, is too much.
+
+    A budget may cut a run short before its chains have reached the mass. Their log densities are
+    then huge as well, but also far apart, which those under a huge constant are not.
+    """
+    xp = namespace((logdensity, is_cut_short))
+    size = xp.min(xp.abs(logdensity))
+    is_climbing = is_cut_short & (logdensity.max() - logdensity.min() > _CLIMBING_SPREAD * size)
+    is_huge = size > MOST_ROUNDING / float(np.finfo(logdensity.dtype).eps)
+    return flag(Status.ROUNDING, is_huge & ~is_climbing)
+
+
+def judge_positions(means: Float[Array, " d"], sds: Float[Array, " d"]) -> Int[Array, ""]:
+    """Whether the floats' spacing at a coordinate's mean, ε |mean|, is too much of its sd."""
     xp, limit = namespace(means), MOST_ROUNDING / float(np.finfo(means.dtype).eps)
     coarse = xp.any((xp.abs(means) > limit * sds) & (sds > 0))
-    return flag(Status.ROUNDING, (log_size > limit) | coarse)
+    return flag(Status.ROUNDING, coarse)
 
 
 def judge_limits(

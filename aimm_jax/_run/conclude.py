@@ -84,9 +84,7 @@ def _arrange(
     logdensity = kept.log_target - log_jacobians
     flat = _columns(draws)
     centred = flat - flat[:1, :1]
-    status = verdict.judge_rounding(
-        jnp.min(jnp.abs(logdensity)), flat[0, 0], jnp.std(centred, axis=(0, 1))
-    )
+    status = verdict.judge_positions(flat[0, 0], jnp.std(centred, axis=(0, 1)))
     draws, aux = jax.tree.map(target.spread_out, (draws, kept.aux))
     log_weights = jnp.stack([kept.log_weights.ravel(), kept.held_log_weights.ravel()])
     collected = _Collected(
@@ -221,9 +219,11 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, PyTree]:
     missing, at_limits, column = verdict.judge_limits(rows, counts)
     error = xp.sqrt(error**2 + totals.rounding**2 + missing**2 + totals.faint_share**2)
     culprit = xp.where(at_limits != 0, totals.dimension + column, totals.culprit)
+    is_cut_short = totals.status & np.int32(Status.BUDGET_REACHED) != 0
     status = (
         totals.status
         | collected.status
+        | verdict.judge_size(collected.logdensity, is_cut_short)
         | verdict.judge_chains(chains)
         | verdict.judge_weights(evidence, k, held)
         | at_limits

@@ -129,3 +129,9 @@ def test_a_level_spread_that_ends_at_an_underflow_is_improper():
 )
 def test_sound_draws_pass(column):
     assert at_limits(column)[0] < 0.001
+
+
+def test_only_a_budget_excuses_huge_log_densities_that_are_far_apart():
+    climbing = -1e8 * (1 + LEVELS[None]).astype(np.float32)
+    assert verdict.judge_size(climbing, np.True_) == 0
+    assert verdict.judge_size(climbing, np.False_) == Status.ROUNDING

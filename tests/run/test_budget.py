@@ -169,3 +169,17 @@ def test_a_budget_is_met_on_the_way_to_target_ess(whole, counted):
 def test_a_bad_budget_is_named(name, value):
     with pytest.raises((TypeError, ValueError), match=f"`{name}` must be"):
         small.run(**{name: value})
+
+
+@pytest.mark.parametrize(("far", "constant"), [(1e9, 0.0), (0.0, 1e16)])
+def test_rounding_is_blamed_for_a_huge_constant_and_not_for_a_far_start(far, constant):
+    def logdensity(x, args):
+        return -0.5 * ((x - args[0]) ** 2).sum() - args[1]
+
+    start = aimm.Normal(np.zeros(2), max(far / 10, 1.0))
+    with pytest.warns(aimm.SamplingWarning, match="max_evaluations"):
+        result = aimm.sample(
+            logdensity, start, args=(far, constant), key=jax.random.key(0), max_evaluations=3000
+        )
+    assert result.logdensity.max() < -1e15
+    assert bool(result.status & aimm.Status.ROUNDING) == bool(constant)

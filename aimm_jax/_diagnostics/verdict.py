@@ -37,7 +37,7 @@ MOST_BRIDGE_ERROR = 0.2
 MOST_ROUNDING = 0.1
 # Chains are still climbing if their log densities span this share of a huge size. That is over
 # 8,000 nats even in float32, far more than draws from the mass span.
-_CLIMBING_SPREAD = 0.01
+_CLIMBING_SPAN = 0.01
 
 # At the limits of the arithmetic, values are not trusted within this many octaves of the last one.
 _MARGIN = 4
@@ -106,17 +106,15 @@ def judge_evidence(
 
 
 def judge_size(
-    logdensity: Float[Values, "chain draw"], is_cut_short: Bool[Values, ""]
+    size: Float[Values, ""], span: Float[Values, ""], is_cut_short: Bool[Values, ""]
 ) -> Int[Array, ""]:
-    """Whether log π is so large at every draw that one rounding of it, ε |log π|, is too much.
+    """Whether one rounding of log π is too much, at its least `size` |log π| among the draws.
 
     A budget may cut a run short before its chains have reached the mass. Their log densities are
-    then huge as well, but also far apart, which those under a huge constant are not.
+    then huge as well, but also have a wide `span`, which those under a huge constant do not.
     """
-    xp = namespace((logdensity, is_cut_short))
-    size = xp.min(xp.abs(logdensity))
-    is_climbing = is_cut_short & (logdensity.max() - logdensity.min() > _CLIMBING_SPREAD * size)
-    is_huge = size > MOST_ROUNDING / float(np.finfo(logdensity.dtype).eps)
+    is_climbing = is_cut_short & (span > _CLIMBING_SPAN * size)
+    is_huge = size > MOST_ROUNDING / float(np.finfo(size.dtype).eps)
     return flag(Status.ROUNDING, is_huge & ~is_climbing)
 
 

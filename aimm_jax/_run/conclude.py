@@ -63,6 +63,8 @@ class Output(eqx.Module):
 
 
 class _Collected(eqx.Module):
+    """`log_size` and `log_span` are those of the density that was sampled, before any chart."""
+
     draws: PyTree
     columns: Float[Array, "chain draw n"]
     logdensity: Float[Array, "chain draw"]
@@ -71,6 +73,8 @@ class _Collected(eqx.Module):
     log_weights: Float[Array, "2 proposals"]
     status: Int[Array, ""]
     aux: PyTree
+    log_size: Float[Array, ""]
+    log_span: Float[Array, ""]
     log_prior: Float[Array, "chain draw"] | None = None
     log_likelihood: Float[Array, "chain draw"] | None = None
 
@@ -87,8 +91,9 @@ def _arrange(
     status = verdict.judge_positions(flat[0, 0], jnp.std(centred, axis=(0, 1)))
     draws, aux = jax.tree.map(target.spread_out, (draws, kept.aux))
     log_weights = jnp.stack([kept.log_weights.ravel(), kept.held_log_weights.ravel()])
+    size, span = jnp.min(jnp.abs(logdensity)), jnp.ptp(logdensity)
     collected = _Collected(
-        draws, flat, logdensity, kept.accepted, kept.diverged, log_weights, status, aux
+        draws, flat, logdensity, kept.accepted, kept.diverged, log_weights, status, aux, size, span
     )
     return collected, None if output.constrain is None else kept.position
 
@@ -223,7 +228,7 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, PyTree]:
     status = (
         totals.status
         | collected.status
-        | verdict.judge_size(collected.logdensity, is_cut_short)
+        | verdict.judge_size(collected.log_size, collected.log_span, is_cut_short)
         | verdict.judge_chains(chains)
         | verdict.judge_weights(evidence, k, held)
         | at_limits

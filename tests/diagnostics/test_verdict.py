@@ -132,6 +132,6 @@ def test_sound_draws_pass(column):
 
 
 def test_only_a_budget_excuses_huge_log_densities_that_are_far_apart():
-    climbing = -1e8 * (1 + LEVELS[None]).astype(np.float32)
-    assert verdict.judge_size(climbing, np.True_) == 0
-    assert verdict.judge_size(climbing, np.False_) == Status.ROUNDING
+    size, span = np.float32([1e8, 5e7])
+    assert verdict.judge_size(size, span, np.True_) == 0
+    assert verdict.judge_size(size, span, np.False_) == Status.ROUNDING

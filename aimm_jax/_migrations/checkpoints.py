@@ -6,21 +6,24 @@ A checkpoint names each array by its path. One that is not returned here is a fr
 import dataclasses
 import re
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._base.staging import replace
 from .._default.pilot import metric_of_heaviest
 from .._default.state import Stage, State
 from .._diagnostics.status import SamplingWarning
+from .._method import Reporting
 from .._proposal.metric import Metric
 from .._proposal.mixture import Mixture
 from .._target.target import Target
 from .warp import Coupling, Margins, Warp, Warped, unwarped
 
 Arrays = dict[str, Any]
+P = TypeVar("P", Coupling, Margins)
 
 # The parts of a path that version 2 renamed, and those that version 6 did, in this order.
 _RENAMED = {
@@ -39,6 +42,14 @@ _LEAPFROG_STEPS = _PERIOD = 8
 # Versions 3 and 4 had one stage fewer.
 _OLD_DRAW = 9
 _MIXTURE = "means", "cholesky_factors", "log_weights", "active", "inverse_factors"
+
+
+def by_path(tree: PyTree) -> Arrays:
+    """Each leaf under the name that a checkpoint gives it."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
 
 
 def rename(header: dict[str, Any], saved: Arrays) -> tuple[dict[str, Any], Arrays]:
@@ -108,9 +119,6 @@ def _drawing(saved: Arrays, target: Target, warp: Warp | None) -> Arrays:
     arrays = {name: x for name, x in saved.items() if name.startswith(prefixes)}
     mixture = _read_mixture(saved, "state.report.mixture", _BASE_DF + target.dimension)
     mixture = mixture if warp is None else unwarped(mixture, warp)
-    for path, leaf in jax.tree.leaves_with_path(mixture):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        arrays[f"state.report.mixture.{name}"] = np.asarray(leaf)
     chains = _points(saved, "state.chains", target, warp)
     step = saved["state.tuning." + ("leapfrog_step" if target.has_gradient else "local_step")]
     moves = {
@@ -121,10 +129,9 @@ def _drawing(saved: Arrays, target: Target, warp: Warp | None) -> Arrays:
         "widest": step * _LEAPFROG_STEPS,
     }
     factor = metric_of_heaviest(Metric.unit(target.dimension), mixture).factor
-    for path, leaf in jax.tree.leaves_with_path({"state.metric.factor": factor}):
-        arrays[jax.tree_util.keystr(path, simple=True, separator=".")] = np.asarray(leaf)
-    arrays |= {f"state.moves.{name}": x for name, x in moves.items()}
-    arrays |= {f"state.chains.{name}": x for name, x in chains.items()}
+    fitted = {"state.report.mixture": mixture, "state.metric.factor": factor}
+    arrays |= by_path(jax.tree.map(np.asarray, fitted))
+    arrays |= by_path({"state.moves": moves, "state.chains": chains})
     # A warm-up that a budget cut short begins again, if a larger budget takes it up.
     return arrays | {"state.stage": Stage.SUPPORT if saved.get("is_hurried") else Stage.DRAW}
 
@@ -146,22 +153,21 @@ def _points(saved: Arrays, prefix: str, target: Target, warp: Warp | None) -> Ar
 
 
 def _read_mixture(saved: Arrays, prefix: str, df: int) -> Mixture:
-    arrays: Any = [saved[f"{prefix}.{name}"] for name in _MIXTURE]
+    arrays = [saved[f"{prefix}.{name}"] for name in _MIXTURE]
     return Mixture(*arrays, df=df)
 
 
 def _read_warp(saved: Arrays, prefix: str) -> Warp | None:
-    def read(kind: Any, name: str) -> Any:
+    def read(kind: type[P], name: str) -> P:
         return kind(*(saved[f"{prefix}.{name}.{x.name}"] for x in dataclasses.fields(kind)))
 
     if f"{prefix}.active" not in saved:
         return None
-    active: Any = saved[f"{prefix}.active"]
-    warp = Warp(read(Coupling, "coupling"), read(Margins, "margins"), active)
+    warp = Warp(read(Coupling, "coupling"), read(Margins, "margins"), saved[f"{prefix}.active"])
     return jax.tree.map(jax.numpy.asarray, warp)
 
 
-def like_saved(fresh: Any, saved: Arrays, df: int | None) -> Any:
+def like_saved(fresh: Reporting, saved: Arrays, df: int | None) -> Reporting:
     """A fresh state with the saved one's widths, which were those of its release and its device;
     and with an old mixture, if `df` says that the run goes on with one."""
     if not isinstance(fresh, State) or "state.chains.log_target" not in saved:

@@ -1,7 +1,6 @@
 """A result's arrays, apart from the views that read them, and what those views require."""
 
 import warnings
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -74,16 +73,15 @@ class AbstractResult(eqx.Module):
 
     def culprit_names(self) -> list[str]:
         """What `culprit` counts: the flat coordinates, and then the columns of a draw."""
-        space, axes = self.mixture.space, np.ndim(self.status) + 2
-        position = space.structure.unflatten(map(np.zeros, space.shapes))
+        axes = np.ndim(self.status) + 2
         draw = jax.tree.map(lambda x: np.zeros(x.shape[axes:]), self.draws)
-        return [*np.array(coordinate_names(position))[space.free].tolist(), *coordinate_names(draw)]
+        return [*self.mixture.space.names(), *coordinate_names(draw)]
 
 
 def is_concrete(result: AbstractResult) -> bool:
     """Whether every field holds numbers that this process can read."""
 
-    def readable(leaf: Any) -> bool:
+    def readable(leaf: object) -> bool:
         if is_traced(leaf):
             return False
         if isinstance(leaf, jax.Array):

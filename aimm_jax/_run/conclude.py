@@ -1,26 +1,32 @@
 """From a finished run to its result: draws in the user's coordinates, diagnostics, the verdict."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base import arrays
-from .._base.programs import bookkeeping, compiled, portable
+from .._base.programs import Program, bookkeeping, compiled, portable
 from .._base.staging import is_eager, on_cpu, on_host, replace
 from .._base.traced import Traced
 from .._base.trees import float_dtype, namespace
 from .._diagnostics import verdict
-from .._diagnostics.convergence import bulk_ess, circular_convergence, in_superchains, recut
+from .._diagnostics.convergence import (
+    Periods,
+    Values,
+    bulk_ess,
+    circular_convergence,
+    in_superchains,
+    recut,
+)
 from .._diagnostics.evidence import Evidence, estimate_evidence, pareto_k
 from .._diagnostics.inspection import Findings
 from .._diagnostics.status import FATAL, Status, flag
-from .._diagnostics.verdict import judge_limits
-from .._method import AbstractMethod, Report, num_groups
+from .._method import AbstractMethod, Report, Reporting, num_groups
 from .._result.columns import periods
 from .._result.file import on_device
 from .._result.result import Result
@@ -30,6 +36,8 @@ from .._target.model import Labels, Located
 from .._target.space import Space
 from .._target.target import Target
 from .record import Record
+
+T = TypeVar("T")
 
 
 class Output(eqx.Module):
@@ -50,10 +58,13 @@ class Output(eqx.Module):
         """The numbers in one constrained draw, and in one `aux`."""
         draw = self.constrain and self.constrain.outputs
         trees = draw.draw if draw and self.is_chart else draw, target.blank_aux(())
-        return tuple(sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in trees)  # type: ignore
+        in_draw, in_aux = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in trees)
+        return in_draw, in_aux
 
 
 class _Collected(eqx.Module):
+    """`log_size` and `log_span` are those of the density that was sampled, before any chart."""
+
     draws: PyTree
     columns: Float[Array, "chain draw n"]
     logdensity: Float[Array, "chain draw"]
@@ -62,6 +73,8 @@ class _Collected(eqx.Module):
     log_weights: Float[Array, "2 proposals"]
     status: Int[Array, ""]
     aux: PyTree
+    log_size: Float[Array, ""]
+    log_span: Float[Array, ""]
     log_prior: Float[Array, "chain draw"] | None = None
     log_likelihood: Float[Array, "chain draw"] | None = None
 
@@ -75,13 +88,12 @@ def _arrange(
     logdensity = kept.log_target - log_jacobians
     flat = _columns(draws)
     centred = flat - flat[:1, :1]
-    status = verdict.judge_rounding(
-        jnp.min(jnp.abs(logdensity)), flat[0, 0], jnp.std(centred, axis=(0, 1))
-    )
+    status = verdict.judge_positions(flat[0, 0], jnp.std(centred, axis=(0, 1)))
     draws, aux = jax.tree.map(target.spread_out, (draws, kept.aux))
     log_weights = jnp.stack([kept.log_weights.ravel(), kept.held_log_weights.ravel()])
+    size, span = jnp.min(jnp.abs(logdensity)), jnp.ptp(logdensity)
     collected = _Collected(
-        draws, flat, logdensity, kept.accepted, kept.diverged, log_weights, status, aux
+        draws, flat, logdensity, kept.accepted, kept.diverged, log_weights, status, aux, size, span
     )
     return collected, None if output.constrain is None else kept.position
 
@@ -94,7 +106,7 @@ def _constrain(
     logdensity: Float[Array, "chain draw"],
     accepted: Array,
     status: Int[Array, ""],
-) -> dict[str, Any]:
+) -> dict[str, PyTree]:
     """A model's draws, with their log prior and log likelihood. Under a chart, their log density
     and their rounding are those of its parameters too."""
 
@@ -154,7 +166,7 @@ def _sampled_columns(target: Target, draws: PyTree) -> tuple[int, ...]:
     return tuple(np.flatnonzero(np.concatenate(flags)).tolist())
 
 
-def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
+def _where_cheapest(function: Program[..., T], target: Target, *arguments: PyTree) -> T:
     """Arrays already in the host's memory go to NumPy, which sorts faster and compiles nothing."""
     if not (is_eager() and on_cpu() and target.sharding is None):
         return function(*arguments)
@@ -163,8 +175,8 @@ def _where_cheapest(function: Any, target: Target, *arguments: Any) -> Any:
 
 
 @compiled
-def _bulk_ess(columns: Float[Array, "chain draw n"], turns: Any) -> Float[Array, " n"]:
-    return bulk_ess(recut(in_superchains(columns), turns))  # pyright: ignore[reportReturnType]
+def _bulk_ess(columns: Float[Array, "chain draw n"], turns: Periods | None) -> Float[Values, " n"]:
+    return bulk_ess(recut(in_superchains(columns), turns))
 
 
 def least_ess(target: Target, record: Record, report: Report, output: Output) -> float:
@@ -179,14 +191,14 @@ class _Totals(eqx.Module):
     num_accepted: Int[Array, ""]
     status: Int[Array, ""]
     rounding: Float[Array, ""]
-    has_stray_index: Any
+    has_stray_index: Bool[Array, ""]
     culprit: Int[Array, ""]
     num_subchains: Int[Array, ""]
-    is_hamiltonian: Any
-    num_divergences: Any
-    num_modes: Any
-    faint_share: Any
-    periods: Any
+    is_hamiltonian: Bool[Array, ""] | np.bool_
+    num_divergences: Int[Array, ""] | np.int32
+    num_modes: Int[Array, ""] | np.int32
+    faint_share: Float[Array, ""] | float
+    periods: Periods | None
     most_subchains: int = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
     has_evidence: bool = eqx.field(static=True)
@@ -194,7 +206,12 @@ class _Totals(eqx.Module):
 
 
 @compiled
-def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
+def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, PyTree]:
+    """The result's diagnostics, evidence and status, under the names of its fields.
+
+    The error of log Z is √(Monte Carlo² + rounding² + missing² + faint²). The last two are the
+    shares of the mass past the limits of the arithmetic, and in peaks too faint to be proposed.
+    """
     xp, evidence = namespace(collected), totals.evidence
     proposed, held = collected.log_weights
     columns, k = in_superchains(collected.columns), pareto_k(proposed)
@@ -203,12 +220,15 @@ def _diagnose(collected: _Collected, totals: _Totals) -> dict[str, Any]:
     )
     log_evidence, error = estimate_evidence(evidence, proposed, held)
     counts = np.isin(np.arange(columns.shape[2]), totals.sampled)
-    missing, at_limits, column = judge_limits(collected.columns.reshape(-1, len(counts)), counts)
+    rows = collected.columns.reshape(-1, len(counts))
+    missing, at_limits, column = verdict.judge_limits(rows, counts)
     error = xp.sqrt(error**2 + totals.rounding**2 + missing**2 + totals.faint_share**2)
     culprit = xp.where(at_limits != 0, totals.dimension + column, totals.culprit)
+    is_cut_short = totals.status & np.int32(Status.BUDGET_REACHED) != 0
     status = (
         totals.status
         | collected.status
+        | verdict.judge_size(collected.log_size, collected.log_span, is_cut_short)
         | verdict.judge_chains(chains)
         | verdict.judge_weights(evidence, k, held)
         | at_limits
@@ -283,7 +303,7 @@ def _summits(peaks: Peaks | None, dimension: int) -> tuple[Array, Array]:
 def conclude(
     target: Target,
     method: AbstractMethod,
-    state: Any,
+    state: Reporting,
     report: Report,
     record: Record,
     output: Output,

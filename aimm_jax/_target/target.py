@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._base import arrays
@@ -98,19 +99,17 @@ class Counters(AbstractCarried):
         total = xp.add(a, b)
         # The count is signed, so a sum may overflow in either direction.
         up, down = (a >= 0) & (b >= 0) & (total < 0), (a < 0) & (b < 0) & (total >= 0)
-        most = np.int32(np.iinfo(np.int32).max)
         is_odd = np.arange(NUM_OUTSIDE)[:, None] % 2 == 1
         stays = xp.isnan(other.outside) | (is_odd & ~xp.isnan(self.outside))
         return Counters(
             total,
-            xp.minimum(self.num_nan, most - other.num_nan) + other.num_nan,
+            _capped_sum(self.num_nan, other.num_nan),
             self.num_infinite + other.num_infinite,
             xp.where(self.num_infinite > 0, self.infinite_point, other.infinite_point),
             xp.where(self.num_nan > 0, self.nan_point, other.nan_point),
             xp.where(stays, self.outside, other.outside),
             self.num_laps + other.num_laps + up.astype(np.int32) - down.astype(np.int32),
-            xp.minimum(self.num_nan_gradients, most - other.num_nan_gradients)
-            + other.num_nan_gradients,
+            _capped_sum(self.num_nan_gradients, other.num_nan_gradients),
         )
 
     def counting(self, other: "Counters") -> "Counters":
@@ -137,8 +136,13 @@ class Counters(AbstractCarried):
     def plus(self, evaluations: int) -> "Counters":
         """With more evaluations, of which nothing else is known. Not under `jit`."""
         laps, low = divmod(self.total + evaluations + _LAP // 2, _LAP)
-        counts: Any = np.asarray(low - _LAP // 2, np.int32), np.asarray(laps, np.int32)
-        return replace(self, num_evaluations=counts[0], num_laps=counts[1])
+        low, laps = np.asarray(low - _LAP // 2, np.int32), np.asarray(laps, np.int32)
+        return replace(self, num_evaluations=low, num_laps=laps)
+
+
+def _capped_sum(a: Int[Array, ""], b: Int[Array, ""]) -> Int[Array, ""]:
+    """Of two counts. It stops at 2³¹ − 1."""
+    return namespace((a, b)).minimum(a, np.int32(np.iinfo(np.int32).max) - b) + b
 
 
 class Target(AbstractCarried):
@@ -152,7 +156,7 @@ class Target(AbstractCarried):
     args: Partitioned | None
     start: Defensive
     width: int = eqx.field(static=True)
-    sharding: Any = eqx.field(static=True, default=None)
+    sharding: NamedSharding | None = eqx.field(static=True, default=None)
     has_aux: bool = eqx.field(static=True, default=False)
     has_gradient: bool = eqx.field(static=True, default=False)
     ticket: Int[Array, ""] | None = None
@@ -304,6 +308,8 @@ def with_cut(target: Target, cut: Float[Array, " d"], is_unrolled: bool) -> Targ
 def _find_cut(
     target: Target, key: PRNGKeyArray, number: Partitioned
 ) -> tuple[Float[Array, " d"], Counters]:
+    """The middle of the arc where the start's draws have the lowest mean rank in π. An arc's two
+    neighbours count half each."""
     box = target.space.box
     assert box is not None
     points = target.start.sample(key, number.value)

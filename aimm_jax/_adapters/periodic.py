@@ -18,8 +18,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from .._base.staging import replace
 from .._base.trees import float_dtype, is_traced
 from .._target.model import Model, support_of
+from .._target.starts import Distribution
 from .black_box import BlackBox
-from .shared import Position, PositionDistribution
+from .shared import Position
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -30,7 +31,7 @@ _FAR = 100.0
 def with_periodic(
     model: Model,
     intervals: Shapes,
-    finish: Callable[[Callable[..., ArrayLike]], BlackBox] | None = None,
+    finish: Callable[..., BlackBox] | None = None,
     periodic: PyTree = None,
 ) -> Model:
     """What wraps is what `periodic` says, and else what the model's `supports` do.
@@ -191,7 +192,7 @@ def _split(
 
 class _Start(eqx.Module):
     turn: _Turn
-    start: PositionDistribution
+    start: Distribution
 
     def sample(self, key: PRNGKeyArray) -> Position:
         return self.turn.from_model(self.start.sample(key))

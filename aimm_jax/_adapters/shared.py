@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -22,14 +21,6 @@ STAND_IN_SCALE = 2.0
 VAGUE_LOG_RANGE = 20.0
 # Knuth's multiplier for hashing, the odd number nearest to 2³² over the golden ratio.
 _SCRAMBLE = np.uint32(2654435761)
-
-
-class PositionDistribution(Protocol):
-    """What `sample` needs of a model's start."""
-
-    def sample(self, key: PRNGKeyArray, /) -> Position: ...
-
-    def log_prob(self, position: Position, /) -> Array: ...
 
 
 def key_of(position: PyTree) -> PRNGKeyArray:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from scipy import special
 
 from .._base.programs import bookkeeping
@@ -57,7 +57,7 @@ class Agreement:
 
 
 def compare_with_draws(
-    draws: Float[np.ndarray, "n *shape"], log_density: Callable[[np.ndarray], Array | np.ndarray]
+    draws: Float[np.ndarray, "n *shape"], log_density: Callable[[np.ndarray], ArrayLike]
 ) -> Agreement:
     """Test `log_density`, which maps an array like `draws` to one value for each row.
 

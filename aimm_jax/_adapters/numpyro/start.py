@@ -22,11 +22,11 @@ from numpyro.primitives import Messenger
 from ..._base.trees import float_dtype
 from ..._diagnostics.agreement import NUM_DRAWS, pilot_keys
 from ..._target.fitted import as_rows, fit_start
+from ..._target.starts import Distribution
 from ..shared import (
     STAND_IN_SCALE,
     VAGUE_LOG_RANGE,
     Position,
-    PositionDistribution,
     check_sites,
     start_warning,
 )
@@ -189,7 +189,7 @@ class Start(NamedTuple):
     """`prior` is the start too, unless that was fitted to it. `warnings` say what took the place of
     which priors, and `unnormalised` are the sites whose density is not that of their draws."""
 
-    distribution: PositionDistribution
+    distribution: Distribution
     prior: Prior
     warnings: list[str]
     unnormalised: list[str]
@@ -299,7 +299,7 @@ def _log_priors(prior: Prior, names: dict[str, None], batch: Values) -> Values:
     return jax.vmap(one)(batch)
 
 
-def _fit(prior: Prior, names: list[str]) -> PositionDistribution:
+def _fit(prior: Prior, names: list[str]) -> Distribution:
     """A start fitted to draws of the model, in which the named sites come from tables."""
     draws = jax.device_get(_draw_by_tables(prior, dict.fromkeys(names)))
     finite = np.isfinite(as_rows(draws)).all(axis=1)

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.special
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+_Index = Array | np.ndarray | int | slice
 
 # No normal draw, made in float32, lies beyond 5.5.
 _NORMAL_RANGE = 6.0
@@ -35,7 +36,7 @@ def _libraries() -> "ThreadpoolController":
     return ThreadpoolController()
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
     """Its idle ones would spin, and starve XLA's."""
     return _libraries().limit(limits=1, user_api="blas")
 
@@ -51,11 +52,11 @@ def using_numpy() -> Iterator[None]:
         _in_numpy.reset(token)
 
 
-def in_jax(function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`, for which `xp` is JAX's again."""
+def in_jax(function: Callable[[], T]) -> T:
+    """`function()`, for which `xp` is JAX's again."""
     context = contextvars.copy_context()
     context.run(_in_numpy.set, False)
-    return context.run(function, *args)
+    return context.run(function)
 
 
 def is_numpy() -> bool:
@@ -120,7 +121,7 @@ def mark_steps(flags: Array, slots: Int[Array, " n"], marks: Array) -> Array:
     return assign(flags, (chains, slots[steps]), True) if len(steps) else flags
 
 
-def assign(array: Array, index: Any, value: Any) -> Array:
+def assign(array: Array, index: _Index | tuple[_Index, ...], value: ArrayLike) -> Array:
     """A copy of `array`, with `value` at `index`."""
     if not is_numpy():
         return jnp.asarray(array).at[index].set(value)
@@ -129,7 +130,7 @@ def assign(array: Array, index: Any, value: Any) -> Array:
     return array
 
 
-def loop(number: Any, step: Callable[[Any, T], T], state: T) -> T:
+def loop(number: Int[Array, ""] | np.integer | int, step: Callable[[Any, T], T], state: T) -> T:
     """`lax.fori_loop` from zero."""
     if not is_numpy():
         return jax.lax.fori_loop(np.int32(0), number, step, state)
@@ -166,7 +167,7 @@ def ndtri(levels: Array) -> Array:
     return (scipy.special if is_numpy() else jax.scipy.special).ndtri(levels)
 
 
-def _or_nan(function: Callable[..., Array], *arrays: Array) -> Array:
+def _or_nan(function: Callable[..., Any], *arrays: Array) -> Array:
     """NumPy raises where JAX returns NaN."""
     try:
         return function(*arrays)
@@ -195,7 +196,7 @@ def invert(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     if not is_numpy():
         return jax.lax.linalg.triangular_solve(factors, identity, left_side=False, lower=True)
 
-    def one(factor: Any, identity: Any) -> Any:
+    def one(factor: np.ndarray, identity: np.ndarray) -> np.ndarray:
         return scipy.linalg.solve_triangular(factor.T, identity, check_finite=False).T
 
     each = one if factors.ndim == 2 else np.vectorize(one, signature="(d,d),(d,d)->(d,d)")
@@ -215,7 +216,7 @@ def share(flags: Bool[Array, "..."]) -> Float[Array, ""]:
     return flags.astype(float).mean()
 
 
-def select(flags: Bool[Array | np.ndarray, "..."] | bool, chosen: T, otherwise: T) -> T:
+def select(flags: Bool[Array | np.ndarray, "..."] | np.bool_ | bool, chosen: T, otherwise: T) -> T:
     """`where` over two pytrees, with `flags` matched to the leading axes of each leaf."""
 
     def one(a: Array, b: Array) -> Array:

@@ -33,7 +33,9 @@ def read_mesh(mesh: Mesh | None, num_chains: int, inputs: PyTree) -> NamedShardi
             'Flatten it: `jax.sharding.Mesh(mesh.devices.ravel(), "chains")`.'
         )
     _require_divisible("num_chains", num_chains, mesh.size)
-    automatic: Any = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
+    automatic: Mesh | AbstractMesh = Mesh(
+        mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,)
+    )
     traced = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(inputs) if is_traced(x))
     meshes = (jax.sharding.get_abstract_mesh(), *traced)
     if not is_eager() and any(other.explicit_axes for other in meshes):
@@ -60,7 +62,7 @@ def _require_divisible(name: str, number: int, devices: int) -> None:
         )
 
 
-def within(sharding: NamedSharding | None) -> contextlib.AbstractContextManager[Any]:
+def within(sharding: NamedSharding | None) -> contextlib.AbstractContextManager[object]:
     """Put our view of the mesh in place of one that the caller has set with `jax.set_mesh`."""
     if sharding is None or jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
@@ -68,7 +70,7 @@ def within(sharding: NamedSharding | None) -> contextlib.AbstractContextManager[
     return jax.set_mesh(mesh) if is_eager() else jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
 
 
-def without_mesh() -> contextlib.AbstractContextManager[Any]:
+def without_mesh() -> contextlib.AbstractContextManager[object]:
     """Hide a mesh that the caller has set."""
     return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
@@ -87,7 +89,7 @@ def hand_back(result: T, mesh: Mesh | None) -> T:
     return replace(rest, **lay(by_chain, *mesh.axis_names))
 
 
-def everywhere(sharding: Any) -> NamedSharding:
+def everywhere(sharding: NamedSharding) -> NamedSharding:
     return NamedSharding(sharding.mesh, PartitionSpec())
 
 
@@ -96,11 +98,11 @@ def place(tree: T, sharding: NamedSharding | None) -> T:
     if sharding is None:
         return jax.device_put(tree) if is_eager() else tree
 
-    def shard(leaf: Any) -> Any:
+    def shard(leaf: Array) -> Array:
         _require_divisible("num_walkers", len(leaf), sharding.num_devices)
         return put(leaf, sharding)
 
-    def is_batch(node: Any) -> bool:
+    def is_batch(node: object) -> bool:
         return isinstance(node, AbstractBatch)
 
     whole = everywhere(sharding)
@@ -111,7 +113,7 @@ def place(tree: T, sharding: NamedSharding | None) -> T:
     )
 
 
-def put(leaf: Any, sharding: NamedSharding) -> Any:
+def put(leaf: Array, sharding: NamedSharding) -> Array:
     if not is_eager():
         if jax.typeof(leaf).sharding.mesh.explicit_axes:
             leaf = jax.sharding.reshard(leaf, everywhere(sharding))
@@ -133,7 +135,7 @@ def put(leaf: Any, sharding: NamedSharding) -> Any:
 def fetch(tree: PyTree) -> PyTree:
     """Whole arrays in NumPy, with keys as their words. Every process of a mesh must call it."""
 
-    def one(leaf: Any) -> np.ndarray:
+    def one(leaf: Array) -> np.ndarray:
         array: Any = jax.random.key_data(leaf) if is_key(leaf) else leaf
         if not getattr(array, "is_fully_addressable", True):
             array = jax.device_put(array, everywhere(array.sharding))

@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import jax.core
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.stages import Wrapped
+from jaxtyping import Array, PyTree
 
 from .threads import num_cores
 
@@ -23,12 +25,13 @@ _FACTORISATIONS = frozenset(
 _LEAST_SPLIT = 20_000
 
 
-def is_jaxpr(value: Any) -> bool:
-    """With or without its constants, which were two classes before JAX 0.12."""
+def is_jaxpr(value: object) -> bool:
+    """With or without its constants. Before JAX 0.12 those were two classes, and `Jaxpr` in this
+    package's annotations stands for both."""
     return isinstance(getattr(value, "jaxpr", value), Jaxpr)
 
 
-def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Its own, and those of the loops, branches and calls within it."""
     for equation in jaxpr.eqns:
         yield equation
@@ -36,7 +39,7 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def map_inner(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:
+def map_inner(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
     """The equation with `change` applied to each jaxpr among its parameters."""
 
     def visit(value: Any) -> Any:
@@ -51,7 +54,7 @@ def map_inner(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:
     return equation if is_same else equation.replace(params=params)
 
 
-def with_equations(jaxpr: Any, new: list[JaxprEqn]) -> Any:
+def with_equations(jaxpr: Jaxpr, new: list[JaxprEqn]) -> Jaxpr:
     if all(a is b for a, b in zip(new, jaxpr.eqns, strict=True)):
         return jaxpr
     if isinstance(jaxpr, Jaxpr):
@@ -59,7 +62,7 @@ def with_equations(jaxpr: Any, new: list[JaxprEqn]) -> Any:
     return jaxpr.replace(jaxpr=jaxpr.jaxpr.replace(eqns=new))
 
 
-def rewritten(jaxpr: Any, rule: Callable[[JaxprEqn], Callable[..., Any] | None]) -> Any:
+def rewritten(jaxpr: Jaxpr, rule: Callable[[JaxprEqn], Callable[..., PyTree] | None]) -> Jaxpr:
     """Where `rule` gives a function of an equation's inputs, that takes the equation's place.
 
     If it gives none, the same object comes back.
@@ -75,12 +78,12 @@ def rewritten(jaxpr: Any, rule: Callable[[JaxprEqn], Callable[..., Any] | None])
     return with_equations(jaxpr, list(map(visit, jaxpr.eqns)))
 
 
-def apply(equation: JaxprEqn, *inputs: Any) -> Any:
+def apply(equation: JaxprEqn, *inputs: Array) -> PyTree[Array]:
     """The operation of an equation that holds no jaxpr, on other inputs."""
     return equation.primitive.bind(*inputs, **equation.params)
 
 
-def may_wait(jaxpr: Any) -> bool:
+def may_wait(jaxpr: Jaxpr) -> bool:
     """Whether a program may hold a thread of the pool while it waits for others, or for Python."""
     return any(
         _in_pieces(e) or (name := e.primitive.name) in ("fft", "ffi_call") or "callback" in name
@@ -88,7 +91,7 @@ def may_wait(jaxpr: Any) -> bool:
     )
 
 
-def unsplit(jitted: Any, *args: Any, **kwargs: Any) -> Any:
+def unsplit(jitted: Wrapped, *args: PyTree, **kwargs: PyTree) -> PyTree:
     """Call a jitted function. If it has factorisations enough to hold every thread, each is made in
     batches that jaxlib does not split."""
     traced = jitted.trace(*args, **kwargs)
@@ -100,7 +103,7 @@ def unsplit(jitted: Any, *args: Any, **kwargs: Any) -> Any:
     return jax.tree.structure(traced.out_info).unflatten(outputs)
 
 
-def _in_pieces(equation: Any) -> Callable[..., Any] | None:
+def _in_pieces(equation: Any) -> Callable[..., PyTree[Array]] | None:
     """The same factorisations a few at a time, if jaxlib would split their batch."""
     if equation.primitive.name not in _FACTORISATIONS:
         return None
@@ -109,7 +112,7 @@ def _in_pieces(equation: Any) -> Callable[..., Any] | None:
     if math.prod(batch) <= (size := max((_LEAST_SPLIT - 1) // work, 1)):
         return None
 
-    def factorise(*operands: Any) -> Any:
+    def factorise(*operands: Array) -> PyTree[Array]:
         rows = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in operands]
         one = functools.partial(apply, equation)
         found = jax.lax.map(lambda row: one(*row), rows, batch_size=size)

@@ -2,10 +2,10 @@
 
 import importlib
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str, purpose: str) -> Any:
+def require(module: str, extra: str, purpose: str) -> ModuleType:
     """The imported module, or an error that gives the command to install it."""
     try:
         return importlib.import_module(module)

@@ -11,14 +11,16 @@ import functools
 import gc
 import math
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.stages import Lowered
-from jaxtyping import PyTree
+from jax.extend.core import Jaxpr
+from jax.stages import Lowered, Wrapped
+from jax.tree_util import KeyPath
+from jaxtyping import Array, PyTree
 
 from .arrays import in_jax, is_numpy, one_blas_thread, using_numpy, xp
 from .jaxprs import may_wait, unsplit
@@ -27,11 +29,13 @@ from .threads import num_cores, transferable
 from .trees import float_dtype, is_key
 
 P = ParamSpec("P")
+R = TypeVar("R")
 T = TypeVar("T")
+CompilerOptions = dict[str, str | int | bool]
 
 # The older kernel emitter, less optimisation and barriers that outlive fusion halve the time to
 # compile. The library fusions are slow on our thin arrays.
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: CompilerOptions = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_backend_optimization_level": 1,
@@ -39,9 +43,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": num_cores(),
 }
 # A sum in a tree takes three kernels. A user's density may need its precision; our own sums do not.
-_PLAIN_SUMS = {"xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter"}
+_PLAIN_SUMS: CompilerOptions = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter"
+}
 # Unoptimised code compiles four times faster and runs four times slower...
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: CompilerOptions = {"xla_backend_optimization_level": 0}
 # ...which costs milliseconds while no matrix has more elements than this.
 _SMALL = 2**18
 
@@ -50,9 +56,11 @@ _MOST_DENSITIES = 16
 
 _every_jitted: "weakref.WeakSet[Jitted]" = weakref.WeakSet()
 _densities: set[Hashable] = set()
-_can_overlap = weakref.WeakKeyDictionary[Any, bool]()
+_can_overlap = weakref.WeakKeyDictionary[Jaxpr, bool]()
 _was_traced = contextvars.ContextVar[bool]("was_traced")
-_precompiler = contextvars.ContextVar[Callable[[Lowered], Any] | None]("precompiler", default=None)
+_precompiler = contextvars.ContextVar[Callable[[Lowered], object] | None](
+    "precompiler", default=None
+)
 
 
 class AbstractScheduler(abc.ABC):
@@ -65,7 +73,7 @@ class AbstractScheduler(abc.ABC):
         """A run is about to begin, and will need about this much memory."""
 
     @abc.abstractmethod
-    def call(self, program: "Program", args: tuple, kwargs: dict[str, Any]) -> Any:
+    def call(self, program: "Program[..., T]", args: tuple, kwargs: dict[str, PyTree]) -> T:
         """What `program.run(*args, **kwargs)` gives."""
 
 
@@ -73,7 +81,7 @@ current_scheduler = contextvars.ContextVar[AbstractScheduler | None]("scheduler"
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
+def _known_options() -> CompilerOptions:
     """XLA retires options, and refuses one that it does not know."""
     is_hasty = jax.config.values.get("jax_disable_most_optimizations")
     trivial, known = (
@@ -90,10 +98,10 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
-class Jitted:
+class Jitted(Generic[P, T]):
     """`jax.jit`, whose programs `make_room` can drop."""
 
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+    def __init__(self, function: Callable[P, T], **options: Any) -> None:
         self._function, self._options = function, options
         self.renew()
         _every_jitted.add(self)
@@ -102,13 +110,13 @@ class Jitted:
         """JAX keeps a function's programs for as long as that function lives."""
 
         @functools.wraps(self._function)
-        def fresh(*args: Any, **kwargs: Any) -> Any:
+        def fresh(*args: P.args, **kwargs: P.kwargs) -> T:
             return function(*args, **kwargs)
 
         function = self._function
         self.jitted = jax.jit(fresh, **self._options)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         return self.jitted(*args, **kwargs)
 
 
@@ -129,19 +137,19 @@ class Program(Generic[P, T]):
     def __init__(
         self,
         function: Callable[P, T],
-        options: dict[str, Any],
-        if_small: dict[str, Any],
+        options: CompilerOptions,
+        if_small: CompilerOptions,
         donate: tuple[int, ...] = (),
     ) -> None:
         self.function, self._nested, self._minds_size = function, Jitted(function), bool(if_small)
         self._options = options
 
         @functools.wraps(function)
-        def on_pool(*args: Any, **kwargs: Any) -> T:
+        def on_pool(*args: P.args, **kwargs: P.kwargs) -> T:
             return unsplit(self._nested.jitted, *args, **kwargs)
 
         @functools.cache
-        def outermost(small: bool, for_cpu: bool) -> Any:
+        def outermost(small: bool, for_cpu: bool) -> Jitted[P, T]:
             wanted = options | if_small if small else options
             known = _known_options() if for_cpu else {}
             chosen = {name: wanted.get(name, value) for name, value in known.items()}
@@ -150,11 +158,11 @@ class Program(Generic[P, T]):
 
         self._outermost = outermost
 
-    def like(self, function: Callable[..., Any]) -> "Program":
+    def like(self, function: Callable[..., R]) -> "Program[..., R]":
         """Another function, compiled as this one is when its arguments are large."""
         return Program(function, self._options, {})
 
-    def jitted(self, arguments: Any) -> Any:
+    def jitted(self, arguments: PyTree) -> Wrapped:
         """The `jax.jit` that a call with these arguments goes to."""
         if not is_eager():
             return self._nested.jitted
@@ -208,7 +216,7 @@ def bookkeeping(function: Callable[P, T]) -> Program[P, T]:
     return Program(function, _PLAIN_SUMS, _UNOPTIMISED)
 
 
-def _is_lone(tree: Any) -> bool:
+def _is_lone(tree: PyTree) -> bool:
     """Whether these arrays belong to a lone run on one device, outside `jit`."""
     if not is_eager() or current_scheduler.get() is not None:
         return False
@@ -237,7 +245,7 @@ class Portable(Program[P, T]):
         )
 
 
-def _narrow(path: tuple[Any, ...], array: Any) -> np.ndarray:
+def _narrow(path: KeyPath, array: Array | np.ndarray) -> Array | np.ndarray:
     """NumPy widens as it computes, and a state keeps its types. A user's `aux` has its own."""
     if is_key(array):
         return array
@@ -275,7 +283,7 @@ def uncollected() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def compiling(calls: Callable[[], Any]) -> Iterator[None]:
+def compiling(calls: Callable[[], object]) -> Iterator[None]:
     """Compile each program that `calls` calls, in order, on the cores that tracing leaves idle.
 
     There the programs are not run, and return zeros. JAX makes a later call wait for its
@@ -348,6 +356,6 @@ def _concatenate(parts: list[T]) -> T:
     return jax.tree.map(lambda *x: xp.concatenate(x), *parts)
 
 
-def joined(parts: Any) -> Any:
+def joined(parts: Sequence[T]) -> T:
     """Along the leading axis."""
     return parts[0] if len(parts) == 1 else _concatenate(list(parts))

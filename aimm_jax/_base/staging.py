@@ -15,12 +15,14 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .trees import is_traced
 
 S = TypeVar("S")
 T = TypeVar("T")
+# A condition: an array where it may be traced, and NumPy's scalar where the host knows it.
+Flag = Bool[Array, ""] | np.bool_
 
 
 def is_eager() -> bool:
@@ -63,7 +65,7 @@ def repeat(going: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state:
     return state
 
 
-def when(flag: Any, step: Callable[[T], T], state: T) -> T:
+def when(flag: Flag | bool, step: Callable[[T], T], state: T) -> T:
     """`step(state) if flag else state`.
 
     Traced, it is a loop of at most one pass: under `vmap` a `cond` would always run `step`.
@@ -133,11 +135,11 @@ class Partitioned(AbstractCarried):
     A program would not see an edit of the rest, so a user's object goes through `trace` first.
     """
 
-    arrays: tuple[Any, ...]
+    arrays: tuple[ArrayLike | None, ...]
     rest: tuple[Static | None, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
-    def __init__(self, tree: PyTree, traced: Callable[[Any], bool] = eqx.is_array) -> None:
+    def __init__(self, tree: PyTree, traced: Callable[[object], bool] = eqx.is_array) -> None:
         leaves, self.structure = jax.tree.flatten(tree)
         self.arrays = tuple(x if traced(x) else None for x in leaves)
         self.rest = tuple(None if traced(x) else Static(x) for x in leaves)
@@ -152,7 +154,7 @@ class AbstractBatch(AbstractCarried):
     """Marks arrays whose leading axis runs over chains or walkers: a mesh shards that axis."""
 
 
-def replace(module: T, **fields: Any) -> T:
+def replace(module: T, **fields: object) -> T:
     """A copy of a module with some fields changed, without running its checks again."""
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **fields)

@@ -21,6 +21,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 
 P = ParamSpec("P")
+R = TypeVar("R")
 T = TypeVar("T")
 
 # A signal that lands on another thread does not wake the main one, so it looks this often.
@@ -63,7 +64,7 @@ class Workers(Generic[T]):
         self._work, self._enter = work, transferable(Workers._call)
         self._threads: list[threading.Thread] = []
         self._outcomes: list[Future[T | None]] = []
-        self._tasks = queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]()
+        self._tasks = queue.SimpleQueue[tuple[Callable[[], object], Future[Any]] | None]()
         self.interruption: type[BaseException] | None = None
 
     def run(self) -> T | None:
@@ -98,9 +99,9 @@ class Workers(Generic[T]):
         self._threads.append(thread)
         self._outcomes.append(outcome)
 
-    def ask(self, task: Callable[[], Any]) -> Any:
+    def ask(self, task: Callable[[], R]) -> R:
         """Have the caller's thread do a task. Any thread may ask."""
-        answer = Future[Any]()
+        answer = Future[R]()
         self._tasks.put((task, answer))
         while self.interruption is None:
             if wait([answer], _POLL_SECONDS).done:
@@ -147,7 +148,7 @@ def stop_if_interrupted() -> None:
         raise workers.interruption
 
 
-def way_to_caller() -> Callable[[Callable[[], Any]], Any]:
+def way_to_caller() -> Callable[[Callable[[], R]], R]:
     """A function by which any thread can have a task done by the caller of this thread's work."""
     return (lambda task: task()) if (workers := _workers.get()) is None else workers.ask
 

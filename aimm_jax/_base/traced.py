@@ -14,15 +14,15 @@ import hashlib
 import re
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.core
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, Var
-from jaxtyping import PyTree
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .devices import fetch, without_mesh
 from .jaxprs import equations, is_jaxpr, map_inner, with_equations
@@ -32,7 +32,9 @@ from .trees import float_dtype
 
 # JAX keeps the traces of a user's jitted functions and loop bodies, but only within one context.
 _occasion = jax.make_user_context()
-_memo = contextvars.ContextVar[dict[Hashable, Any] | None]("memo", default=None)
+_memo = contextvars.ContextVar[dict[Hashable, tuple["Traced", list[int]]] | None](
+    "memo", default=None
+)
 # These hold their derivative as a Python function, beside a jaxpr of their value.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # The rules in these files are right, and close over no data. `custom_gradient` wraps a user's.
@@ -42,7 +44,7 @@ _TRUSTED = re.compile(
 _PLAIN = (type(None), bool, int, float, complex, str, enum.Enum, np.dtype, jax.core.ShapedArray)
 
 
-def full_precision() -> contextlib.AbstractContextManager[Any]:
+def full_precision() -> contextlib.AbstractContextManager[object]:
     """Unless the user has chosen one. By default a GPU multiplies in TF32 and a TPU in bfloat16."""
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
@@ -63,7 +65,7 @@ class Form:
     `digest` is the same in every process. What it cannot describe, such as a callback, is `held`.
     """
 
-    def __init__(self, jaxpr: Any, outputs: Any, derivative: Any = None) -> None:
+    def __init__(self, jaxpr: Jaxpr, outputs: Any, derivative: Jaxpr | None = None) -> None:
         self.jaxpr, self.outputs, self.held = jaxpr, outputs, []
         self._hash = hashlib.sha256()
         self._describe((jaxpr, derivative))
@@ -94,11 +96,11 @@ class Form:
         else:
             self.held.append(value)
 
-    def _describe_equations(self, jaxpr: Any) -> None:
+    def _describe_equations(self, jaxpr: Jaxpr) -> None:
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         numbers = {v: i for i, v in enumerate(inputs)}
 
-        def names(atoms: list[Any]) -> list[Any]:
+        def names(atoms: Sequence[Var | Literal]) -> list[tuple | int]:
             return [(v.aval, v.val) if isinstance(v, Literal) else numbers[v] for v in atoms]
 
         self._describe([str(v.aval) for v in inputs])
@@ -111,18 +113,18 @@ class Form:
         self._describe(names(jaxpr.outvars))
 
 
-def fingerprint(array: Any) -> bytes:
+def fingerprint(array: ArrayLike) -> bytes:
     values = np.asarray(fetch(array), order="C")
     words = hashlib.sha256(values.reshape(-1).view(np.uint8)).digest()
     return f"{values.dtype}{values.shape}".encode() + words
 
 
-def _act_alike(a: Any, b: Any, depth: int = 8) -> bool:
+def _act_alike(a: object, b: object, depth: int = 8) -> bool:
     """A callback that is made anew in each trace has the same code, around the same objects."""
     if a is b or type(a) is not type(b) or not depth:
         return a is b
 
-    def parts(x: Any) -> tuple[Any, ...] | None:
+    def parts(x: object) -> tuple[object, ...] | None:
         if isinstance(x, types.FunctionType):
             cells = tuple(map(_contents, x.__closure__ or ()))
             return x.__code__, x.__globals__, x.__defaults__, x.__kwdefaults__, cells
@@ -138,7 +140,7 @@ def _act_alike(a: Any, b: Any, depth: int = 8) -> bool:
     return len(ours) == len(theirs) and all(_act_alike(x, y, depth - 1) for x, y in pairs)
 
 
-def _contents(cell: types.CellType) -> Any:
+def _contents(cell: types.CellType) -> object:
     """An empty cell stands for itself."""
     try:
         return cell.cell_contents
@@ -150,12 +152,12 @@ class Traced(AbstractCarried):
     """A function that can cross `jit`. It reads the `constants` that it found for itself, the
     `scalars` in its code, and those arrays of its `data` that it uses."""
 
-    constants: tuple[Any, ...]
-    scalars: Any
-    data: tuple[Any, ...]
+    constants: tuple[Array | np.ndarray, ...]
+    scalars: Float[Array | np.ndarray, " scalars"]
+    data: tuple[ArrayLike, ...]
     form: Form = eqx.field(static=True)
 
-    def __call__(self, *inputs: PyTree) -> Any:
+    def __call__(self, *inputs: PyTree) -> PyTree:
         return _evaluate(self, inputs)
 
     @property
@@ -168,7 +170,7 @@ class Traced(AbstractCarried):
         avals = (v.aval for v in self.jaxpr.outvars)
         return self.form.outputs.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
 
-    def with_jaxpr(self, jaxpr: Any) -> "Traced":
+    def with_jaxpr(self, jaxpr: Jaxpr) -> "Traced":
         """One with the same inputs and outputs."""
         return replace(self, form=Form(jaxpr, self.form.outputs))
 
@@ -182,7 +184,7 @@ def _evaluate(traced: Traced, inputs: PyTree) -> PyTree:
     return traced.form.outputs.unflatten(jax.core.eval_jaxpr(traced.jaxpr, (), *given))
 
 
-def trace(function: Callable[..., Any], data: Partitioned, *like: PyTree) -> Traced:
+def trace(function: Callable[..., PyTree], data: Partitioned, *like: PyTree) -> Traced:
     """`function(data.value, *inputs)`, for inputs with the shapes and dtypes of `like`."""
     leaves, structure = jax.tree.flatten(data)
     memo, inputs = _memo.get(), jax.tree.flatten(like)
@@ -190,17 +192,17 @@ def trace(function: Callable[..., Any], data: Partitioned, *like: PyTree) -> Tra
     key = function, structure, kinds, tuple(inputs[0]), inputs[1], float_dtype()
     if memo is None or key not in memo:
         with uncollected():
-            *found, arrays = _lift(function, structure.unflatten(kinds), like)
+            traced, used, arrays = _lift(function, structure.unflatten(kinds), like)
             # While a trace lives, JAX takes each NumPy array in it to keep its values.
             if any(array() is not None for array in arrays):
                 gc.collect(0)
         memo = {} if memo is None else memo
-        memo[key] = found
+        memo[key] = traced, used
     traced, used = memo[key]
     return replace(traced, data=tuple(leaves[i] for i in used))
 
 
-def _kind(leaf: Any) -> Any:
+def _kind(leaf: ArrayLike | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     if isinstance(leaf, np.ndarray | np.generic):
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("="))
         return jax.ShapeDtypeStruct(leaf.shape, dtype)
@@ -211,7 +213,7 @@ def _kind(leaf: Any) -> Any:
 
 
 def _lift(
-    function: Callable[..., Any], data: Partitioned, like: tuple[PyTree, ...]
+    function: Callable[..., PyTree], data: Partitioned, like: tuple[PyTree, ...]
 ) -> tuple[Traced, list[int], list[weakref.ref]]:
     """The trace, the places of the data that it uses, and JAX's own copies of NumPy arrays."""
     # A trace would remember the caller's mesh, and a run has its own view of that.
@@ -220,18 +222,18 @@ def _lift(
         closed, outputs = make(data, like)
     arrays, variables, scalars = [], [], []
 
-    def own(constant: Any) -> Any:
+    def own(constant: Array | np.ndarray) -> Array | np.ndarray:
         if not isinstance(constant, np.ndarray):
             return constant
         arrays.append(weakref.ref(constant))
         return np.array(constant)
 
-    def with_own_constants(inner: Any) -> Any:
+    def with_own_constants(inner: Jaxpr) -> Jaxpr:
         inner = with_equations(inner, [map_inner(e, with_own_constants) for e in inner.eqns])
         constants = list(map(own, getattr(inner, "consts", ())))
         return inner.replace(consts=constants) if constants else inner
 
-    def lift(atom: Any) -> Any:
+    def lift(atom: Var | Literal) -> Var | Literal:
         if not isinstance(atom, Literal) or atom.aval != _scalar(atom):
             return atom
         variables.append(Var(atom.aval))
@@ -255,24 +257,24 @@ def _lift(
     return Traced(constants, np.array(scalars, float_dtype()), (), form), used, arrays
 
 
-def _scalar(atom: Any) -> Any:
+def _scalar(atom: Literal) -> jax.core.AbstractValue:
     return atom.aval.update(shape=(), dtype=float_dtype())
 
 
-def has_own_rules(jaxpr: Any) -> bool:
+def has_own_rules(jaxpr: Jaxpr) -> bool:
     """Whether a derivative in it was written by hand, with `custom_jvp` or `custom_vjp`."""
     rules = (e.params["call_jaxpr"] for e in equations(jaxpr) if e.primitive.name in _CUSTOM_RULES)
     files = (rule.jaxpr.debug_info.func_filename or "" for rule in rules)
     return not all(map(_TRUSTED.search, files))
 
 
-def _derivative(jaxpr: Any, number: int) -> Any:
+def _derivative(jaxpr: Any, number: int) -> Jaxpr | None:
     """The trace of the first output's gradient in the last inputs, if its rules could change."""
     if not has_own_rules(jaxpr):
         return None
     like = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
 
-    def first(inputs: list[Any], rest: list[Any]) -> Any:
+    def first(inputs: list[Array], rest: list[Array]) -> Float[Array, ""]:
         return jax.core.eval_jaxpr(jaxpr, (), *rest, *inputs)[0].sum()
 
     with contextlib.suppress(ValueError, TypeError, NotImplementedError), full_precision():

@@ -6,20 +6,19 @@ Concrete values stay in NumPy, where they can be checked and cost no compilation
 from collections.abc import Callable
 from numbers import Real
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     dtype = getattr(leaf, "dtype", np.dtype(float))
     return not isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
@@ -34,7 +33,7 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def _is_list_of_numbers(node: object) -> bool:
     return (
         isinstance(node, list)
         and len(node) > 0
@@ -45,7 +44,7 @@ def _is_list_of_numbers(node: Any) -> bool:
 def as_arrays(tree: PyTree, name: str) -> PyTree:
     """Turn every leaf, and every list of plain numbers, into a float array."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> Array | np.ndarray:
         xp = namespace(leaf)
         try:
             array = xp.asarray(leaf)
@@ -71,7 +70,7 @@ def broadcast_like(tree: PyTree, like: PyTree, name: str) -> PyTree:
     elif isinstance(tree, list) and isinstance(like, list | tuple):
         arrays = type(like)(as_arrays(item, name) for item in tree)
 
-    def expand(leaf: Any, subtree: PyTree) -> PyTree:
+    def expand(leaf: Array | np.ndarray, subtree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: namespace(leaf).broadcast_to(leaf, x.shape), subtree)
 
     try:
@@ -88,7 +87,7 @@ def broadcast_trees(**trees: PyTree) -> tuple[PyTree, ...]:
     arrays = [as_arrays(tree, name) for name, tree in trees.items()]
     fullest = max(arrays, key=lambda tree: jax.tree.structure(tree).num_nodes)
 
-    def widen(leaf: Any, subtree: PyTree) -> PyTree:
+    def widen(leaf: Array | np.ndarray, subtree: PyTree) -> PyTree:
         return jax.tree.map(
             lambda x: np.broadcast_to(0.0, np.broadcast_shapes(leaf.shape, x.shape)), subtree
         )
@@ -112,7 +111,7 @@ def meeting_points(low: PyTree, high: PyTree, like: PyTree) -> PyTree:
     They are compared as given, since rounding to float32 can close a narrow interval.
     """
 
-    def known(leaf: Any) -> Any:
+    def known(leaf: Array | np.ndarray) -> Array | np.ndarray:
         return np.full(leaf.shape, np.nan) if is_traced(leaf) else leaf
 
     dtype = float_dtype()
@@ -123,7 +122,7 @@ def meeting_points(low: PyTree, high: PyTree, like: PyTree) -> PyTree:
     )
 
 
-def require(holds: Callable[[Any], Any], tree: PyTree, expectation: str) -> None:
+def require(holds: Callable[[np.ndarray], np.ndarray], tree: PyTree, expectation: str) -> None:
     """Raise unless `holds` is true of every element. Traced values cannot be checked."""
     for leaf in jax.tree.leaves(tree):
         if not is_traced(leaf):

@@ -1,7 +1,6 @@
 """Components for the peaks that the scouts have found, and a first look at their cover."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -42,8 +41,10 @@ def first_mixture(start: Defensive, like: Mixture) -> Mixture:
     if start.mixture is not None:
         return heaviest(start.mixture, like)
     factor, inverse = xp.diag(start.spread), xp.diag(1 / start.spread)
-    arrays: Any = [x[None] for x in (start.centre, factor, xp.zeros(()), xp.array(True), inverse)]
-    return heaviest(Mixture(*arrays), like)
+    means, factors, log_weights, active, inverses = (
+        x[None] for x in (start.centre, factor, xp.zeros(()), xp.array(True), inverse)
+    )
+    return heaviest(Mixture(means, factors, log_weights, active, inverses), like)
 
 
 @portable
@@ -58,7 +59,7 @@ def heaviest(mixture: Mixture, like: Mixture) -> Mixture:
 
 
 @decision
-def read_peaks(search: Any, log_evidence: Array) -> tuple[Bool[Array, ""], ...]:
+def read_peaks(search: SearchState, log_evidence: Array) -> tuple[Bool[Array, ""], ...]:
     """Whether the peaks lead to the mass, whether no mode then has most of it, and whether several
     have some."""
     leads, shares = lead_to_mass(search, log_evidence), search.peaks.shares()

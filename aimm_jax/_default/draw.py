@@ -6,6 +6,7 @@ chain is then several *subchains*, which move side by side.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._base.arrays import assign, count, select, share, xp
 from .._base.programs import compiled, in_parts, joined, portable
 from .._base.random import branch, onward
-from .._base.staging import AbstractBatch, AbstractCarried, Partitioned, replace, when
+from .._base.staging import AbstractBatch, AbstractCarried, Flag, Partitioned, replace, when
 from .._base.trees import float_dtype, is_traced
 from .._moves.batches import evaluate_batch
 from .._moves.crank_nicolson import crank_nicolson, tuned
@@ -84,7 +85,7 @@ class Chart(AbstractCarried):
     is_flow: Partitioned
 
     @classmethod
-    def of(cls, factor: Factor, is_flow: Any) -> "Chart":
+    def of(cls, factor: Factor, is_flow: Flag | bool) -> "Chart":
         return cls(factor, Partitioned(is_flow if is_traced(is_flow) else bool(is_flow)))
 
     def flow(self, mixture: Mixture) -> TriangularMap | None:
@@ -116,7 +117,12 @@ class Offer(AbstractCarried):
 
 
 def make_offer(
-    key: PRNGKeyArray, target: Target, mixture: Mixture, chains: Points, wanted: Any, push: Array
+    key: PRNGKeyArray,
+    target: Target,
+    mixture: Mixture,
+    chains: Points,
+    wanted: Bool[Array | np.ndarray, " n"],
+    push: Array,
 ) -> tuple[PRNGKeyArray, Offer, Counters]:
     key, proposals = propose(key, target, mixture, chains.position, wanted, push)
     points, counters = evaluate_batch(target, proposals.position)
@@ -170,7 +176,7 @@ def move(
     offer: Offer,
     moves: Moves,
     limit: Int[Array, ""],
-    is_tuning: Bool[Array, ""] | np.bool_,
+    is_tuning: Flag,
 ) -> tuple[PRNGKeyArray, Points, Block, Moves, Counters, Visits | None]:
     """Cycles of a local move and a `period` of independence steps, for up to `limit` steps of each
     chain. Step i of a chain belongs to its subchain i mod their number.
@@ -217,7 +223,7 @@ def _move(
     is_tuning: Bool[Array, ""],
     batch: tuple[Points, Offer],
     part: Int[Array, ""],
-) -> tuple[Any, ...]:
+) -> tuple[PRNGKeyArray, tuple[Points, Block, Visits | None], Int[Array, ""], Moves, Counters]:
     chains, offer = batch
     (num_chains, subchains), n = chains.log_target.shape, chains.log_target.size
     turns = len(offer.points.log_target) // n
@@ -232,7 +238,7 @@ def _move(
         x = jnp.swapaxes(x.reshape(turns, num_chains, subchains, *x.shape[2:]), 0, 1)
         return x.reshape(num_chains, -1, *x.shape[3:])
 
-    def held_at(pool: Any, rows: Array) -> Any:
+    def held_at(pool: tuple[Points, Array], rows: Array) -> tuple[Points, Array]:
         who = jnp.broadcast_to(everyone, rows.shape)
         return jax.tree.map(lambda x: x.at[rows, who].get(mode="promise_in_bounds"), pool)
 
@@ -244,7 +250,7 @@ def _move(
             walkers, spent = stretch(branch(own_key)[1], target, carry[0], *tails)
             return walkers, carry[1].counting(spent)
 
-        walkers, counters = when(tails and tails[1].any(), far, (before, now.counters))
+        walkers, counters = when(tails is not None and tails[1].any(), far, (before, now.counters))
         walkers, held, better, spent, ends, diverged = move_locally(own_key, walkers, now.moves)
         counted = replace(
             select(is_tuning, better, now.moves),
@@ -310,18 +316,23 @@ def log_weights_of(target: Target, mixture: Mixture, points: Points) -> Float[Ar
     return log_ratio(points.log_target, log_proposal(target.start, points.position, log_mixture))
 
 
-def local_move(target: Target, mixture: Mixture, chart: Chart) -> Any:
+_Moved = tuple[Points, Float[Array, " n"], Moves, Counters, Visits | None, Bool[Array, " n"]]
+
+
+def local_move(
+    target: Target, mixture: Mixture, chart: Chart
+) -> Callable[[PRNGKeyArray, Points, Moves], _Moved]:
     """From a key, walkers and the present tuning: the walkers, their log W, a better tuning, the
     cost, any visits, and whose move diverged."""
 
-    def by_crank_nicolson(key: Array, walkers: Points, now: Moves) -> tuple:
+    def by_crank_nicolson(key: Array, walkers: Points, now: Moves) -> _Moved:
         walkers = turn(branch(key)[0], target, walkers)
         walkers, accepted, counters = crank_nicolson(key, target, mixture, walkers, now.step_size)
         better = replace(now, step_size=tuned(now.step_size, accepted))
         held = log_weights_of(target, mixture, walkers)
         return walkers, held, better, counters, None, jnp.zeros_like(accepted)
 
-    def by_gradient(key: Array, walkers: Points, now: Moves) -> tuple:
+    def by_gradient(key: Array, walkers: Points, now: Moves) -> _Moved:
         walkers, flow = turn(branch(key)[0], target, walkers), chart.flow(mixture)
 
         def pushed(z: Array) -> tuple[Array, Array]:

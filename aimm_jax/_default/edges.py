@@ -66,7 +66,7 @@ class Edges(AbstractCarried):
         is_needed = on_cpu() or is_traced(self.is_heavy) or on_host(self.is_heavy).any()
         return (self.ways, self.is_heavy) if is_needed else None
 
-    def _by_kind(self, outward: Any, inward: Any) -> np.ndarray:
+    def _by_kind(self, outward: float, inward: float) -> np.ndarray:
         rays = len(self.height)
         return np.where(np.arange(rays) < rays // _RAYS_A_COORDINATE, inward, outward)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._base.arrays import barrier, bisect, finite, matmul, resample, select, share, take, xp
 from .._base.programs import compiled, numerical
 from .._base.random import log_uniform, onward
-from .._base.staging import AbstractCarried, replace
+from .._base.staging import AbstractCarried, Flag, replace
 from .._base.trees import float_dtype
 from .._moves.crank_nicolson import crank_nicolson, tuned
 from .._moves.independence import Points, log_ratio
@@ -99,7 +99,7 @@ def grow(
     walkers: Points,
     proposed: Points,
     growth: Growth,
-    has_flow: Bool[Array, ""] | np.bool_,
+    has_flow: Flag,
 ) -> tuple[PRNGKeyArray, Mixture, Points, Growth, Int[Array, ""], Bool[Array, ""]]:
     """One round, from a proposal for each walker. The last two are the number of increments, and
     whether the stage has ended: early, if the proposal `has_flow` that covers most of the mass."""

@@ -8,12 +8,12 @@ from typing import Any, ClassVar, cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.arrays import power_of_two
 from .._base.programs import decision
 from .._base.random import branch
-from .._base.staging import Partitioned, either, is_eager, on_host, replace, when
+from .._base.staging import Flag, Partitioned, either, is_eager, on_host, replace, when
 from .._base.trees import float_dtype
 from .._diagnostics.convergence import num_superchains
 from .._diagnostics.inspection import excuse_overflow
@@ -183,7 +183,7 @@ class PopulationAIMM(AbstractMethod[State]):
         state = state.with_report(mixture=mixture, curved=curved)
         return state.skip_to(Stage.REUSE, np.bool_(not self.search_effort))
 
-    def makes_local_moves(self, state: State) -> Any:
+    def makes_local_moves(self, state: State) -> Flag:
         return state.moves.is_local
 
     def without_local_moves(self, state: State) -> State:
@@ -219,7 +219,7 @@ class PopulationAIMM(AbstractMethod[State]):
             and stage in (Stage.PEAKS, Stage.ADOPT, Stage.WALK, Stage.MORE_PEAKS)
         ):
             # A budget has ended warm-up, and the peaks are the best that is known.
-            state = walking.with_peaks(state, np.asarray(-np.inf, float_dtype()))
+            state = walking.with_peaks(state, walking.real(-np.inf))
         draws = plan.num_transitions // plan.thin
         seats = Partitioned(num_superchains(plan.num_chains, draws) * num_groups(subchains, draws))
         state = replace(state, chains=pilot.seat(state.chains, state.walkers, seats))
@@ -315,7 +315,7 @@ class PopulationAIMM(AbstractMethod[State]):
         status = judge_modes(state.search, state.report.whole_mixture, state.cover.log_evidence)
         return state.with_report(status=on_host(state.report.status) & ~_AUDITED | on_host(status))
 
-    def faint_share(self, state: State) -> Any:
+    def faint_share(self, state: State) -> Float[Array, ""] | float:
         if state.search is None:
             return 0.0
         return faint_share(state.search, state.report.whole_mixture, state.cover.log_evidence)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import finite, loop, resample, select, share, softmax, take, xp
 from .._base.programs import portable
-from .._base.staging import Partitioned, replace
+from .._base.staging import Flag, Partitioned, replace
 from .._moves.independence import Block, Points
 from .._proposal.metric import Metric, of_component
 from .._proposal.mixture import Mixture
@@ -70,7 +70,7 @@ def metric_of_heaviest(metric: Metric, mixture: Mixture) -> Metric:
 
 
 @portable
-def first_moves(moves: Moves, metric: Metric, uses_flow: Bool[Array, ""] | np.bool_) -> Moves:
+def first_moves(moves: Moves, metric: Metric, uses_flow: Flag) -> Moves:
     widest = xp.where(uses_flow, _WIDEST_LATENT / 2, metric.widest)
     return replace(
         moves, is_local=np.True_, uses_flow=uses_flow, period=np.int32(_PERIOD), widest=widest

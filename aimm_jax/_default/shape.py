@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import count, finite, merged, resample, select, share, take, xp
 from .._base.programs import portable
-from .._base.staging import AbstractCarried, replace, when
+from .._base.staging import AbstractCarried, Flag, replace, when
 from .._base.trees import float_dtype
 from .._moves.independence import Block, Points
 from .._proposal.curved import TriangularMap
@@ -87,9 +87,7 @@ class Shaping(AbstractCarried):
 
 
 @portable
-def choose_walkers(
-    trail: Trail, walkers: Points, peaks: Peaks | None, has_modes: Bool[Array, ""]
-) -> Trail:
+def choose_walkers(trail: Trail, walkers: Points, peaks: Peaks | None, has_modes: Flag) -> Trail:
     """If the target `has_modes` beside the heaviest, the flow leaves them to the ellipsoids."""
     is_eligible = walkers.log_target > -np.inf
     if peaks is not None:
@@ -101,7 +99,7 @@ def choose_walkers(
 
 
 @portable
-def disperse(trail: Trail, walkers: Points, has_modes: Bool[Array, ""]) -> Points:
+def disperse(trail: Trail, walkers: Points, has_modes: Flag) -> Points:
     """Walkers from along the trail. Half stay where they were if the target `has_modes`."""
     number = len(walkers.position)
     return select(has_modes & (np.arange(number) % 2 == 1), walkers, trail.draw(number))

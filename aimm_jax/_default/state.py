@@ -1,13 +1,11 @@
 """The state of the default method."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.arrays import xp
 from .._base.programs import decision, portable
-from .._base.staging import AbstractCarried, on_cpu, on_host, replace
+from .._base.staging import AbstractCarried, Flag, on_cpu, on_host, replace
 from .._method import Course, Report
 from .._moves.independence import Points
 from .._proposal.metric import Metric
@@ -66,7 +64,7 @@ class State(AbstractCarried):
     moves: Moves
     report: Report
 
-    def with_report(self, **fields: Any) -> "State":
+    def with_report(self, **fields: object) -> "State":
         return replace(self, report=replace(self.report, **fields))
 
     def charged(self, counters: Counters) -> "State":
@@ -74,18 +72,18 @@ class State(AbstractCarried):
         add = Counters.__add__ if on_cpu() else _add_on_device
         return self.with_report(counters=add(self.report.counters, counters))
 
-    def then(self, stage: Any, has_ended: Any = np.True_) -> "State":
+    def then(self, stage: Int[Array, ""] | np.int32, has_ended: Flag = np.True_) -> "State":
         """After a round: on to `stage` if this one has ended."""
         return replace(self, num_rounds=on_host(self.num_rounds) + 1).skip_to(stage, has_ended)
 
-    def skip_to(self, stage: Any, is_due: Any) -> "State":
+    def skip_to(self, stage: Int[Array, ""] | np.int32, is_due: Flag) -> "State":
         """By arithmetic, which serves traced values and concrete ones alike."""
         now, rounds, due = on_host((self.stage, self.num_rounds, is_due))
         due = due.astype(np.int32)
         return replace(self, stage=now + due * (stage - now), num_rounds=(1 - due) * rounds)
 
 
-def close_round(state: State, counts: Any) -> State:
+def close_round(state: State, counts: Flag) -> State:
     """Enter the round in the course. +inf is set aside until the chains can say what it means."""
     report = state.report
     given = state.growth.temperature, state.cover.acceptance, state.walkers.log_target

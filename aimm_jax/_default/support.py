@@ -1,7 +1,5 @@
 """The first stage: walkers are drawn from the start until enough of them have density."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -45,7 +43,7 @@ def _widen(key: PRNGKeyArray, draws: Array, start: Defensive, rounds: Array) -> 
 
 @portable
 def keep(
-    walkers: Points, drawn: Points, rounds: Int[Array, ""], most: Any
+    walkers: Points, drawn: Points, rounds: Int[Array, ""], most: Int[Array, ""] | np.int32
 ) -> tuple[Points, Array, Array]:
     """Each walker without density takes its new draw. The last two say whether the stage has ended,
     and whether none has density."""

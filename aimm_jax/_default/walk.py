@@ -1,7 +1,6 @@
 """Hamiltonian walkers go from the start to the mass, which may lie far from any peak."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import cholesky, finite, matmul, merged, resample, select, take, top_k, xp
 from .._base.programs import portable
-from .._base.staging import AbstractBatch, Partitioned, replace
+from .._base.staging import AbstractBatch, Flag, Partitioned, replace
 from .._moves.independence import Points
 from .._proposal.curved import Curved, TriangularMap
 from .._proposal.metric import Metric, dense, diagonal, fit, is_large, variances
@@ -171,7 +170,7 @@ def gather(
         # The Fisher fit understates a funnel, and the trail is long enough for a covariance.
         spread = cholesky(matmul(offsets.T, offsets) / len(offsets))
     entropy = xp.sum(xp.log(math.sqrt(2 * math.pi * math.e) * xp.diagonal(spread)))
-    empty: Any = replace(mixture, active=xp.zeros_like(mixture.active))
+    empty = replace(mixture, active=xp.zeros_like(mixture.active))
     return (
         empty.insert(0, xp.mean(past.position, axis=(0, 1)), factor, 0.0),
         trail.draw(len(walkers.position)),
@@ -180,7 +179,7 @@ def gather(
 
 
 @portable
-def straighten(curved: Curved, metric: Metric, trail: Trail, is_due: Any) -> Curved:
+def straighten(curved: Curved, metric: Metric, trail: Trail, is_due: Flag) -> Curved:
     """With the flow made straight, about the walkers, so that it is the metric."""
     straight = TriangularMap.straight(xp.mean(trail.now.position, axis=0), dense(metric.factor))
     return replace(curved, flow=select(is_due, straight, curved.flow))

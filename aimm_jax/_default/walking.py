@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._base.devices import place
-from .._base.staging import Partitioned, on_host, replace, when
+from .._base.staging import Flag, Partitioned, on_host, replace, when
 from .._base.trees import float_dtype
 from .._diagnostics.status import Status, flag
 from .._moves.independence import Block, Points
@@ -24,18 +24,18 @@ def real(value: float) -> Any:
     return np.asarray(value, float_dtype())
 
 
-def can_walk(state: State) -> Any:
+def can_walk(state: State) -> Flag:
     """Whether Hamiltonian moves are allowed, and the gradient has not proved to be NaN."""
     is_blind = np.False_ if state.search is None else on_host(state.search.by_differences)
     return ~is_blind & (state.trail is not None)
 
 
-def is_shaped(state: State) -> Any:
+def is_shaped(state: State) -> Flag:
     """Whether this run has regressed a flow."""
     return np.False_ if state.shaping is None else on_host(state.shaping.reach)[0, 0] > -np.inf
 
 
-def has_others(state: State) -> Any:
+def has_others(state: State) -> Flag:
     """Whether other modes have flows already."""
     return np.False_ if state.report.curved is None else state.report.curved.num_flows > 1
 
@@ -45,21 +45,23 @@ def with_flow(state: State, flow: TriangularMap) -> State:
     return state.with_report(curved=replace(state.report.curved, flow=flow, share=real(0.5)))
 
 
-def with_peaks(state: State, log_mass: Any, log_at_peaks: Array | None = None) -> State:
+def with_peaks(
+    state: State, log_mass: Float[Array, ""], log_at_peaks: Array | None = None
+) -> State:
     assert state.search is not None
     mixture, added = adopt.adopt(state.report.mixture, state.search.peaks, log_mass, log_at_peaks)
     increments = on_host(state.report.num_increments) + on_host(added)
     return state.with_report(mixture=mixture, num_increments=increments)
 
 
-def read_modes(state: State) -> tuple[Any, ...]:
+def read_modes(state: State) -> tuple[Flag, ...]:
     """Whether no mode has most of the mass, and whether several have some."""
     if state.search is None:
         return np.False_, np.False_
     return on_host(adopt.read_peaks(state.search, state.cover.log_evidence))[1:]
 
 
-def will_shape(state: State) -> Any:
+def will_shape(state: State) -> Flag:
     """Ellipsoids come first where the mass is split among modes that look plain. Peaks along one
     thin ridge seem to be modes too, but they make a rough cover. A line has nothing to regress."""
     is_wanted = ~read_modes(state)[0] | on_host(state.is_rough)
@@ -158,7 +160,7 @@ def walk_once(target: Target, state: State) -> State:
     return when(is_shaping, in_the_flow, state) if state.shaping else state
 
 
-def _straightened(state: State, is_due: Any) -> State:
+def _straightened(state: State, is_due: Flag) -> State:
     assert state.trail is not None
     curved = state.report.curved
     return state.with_report(

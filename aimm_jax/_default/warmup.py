@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from .._base.staging import Partitioned, on_host, replace, when
+from .._base.staging import Flag, Partitioned, on_host, replace, when
 from .._base.traced import has_own_rules
 from .._base.trees import float_dtype
 from .._diagnostics.inspection import contradicts_gradient, doubts_gradient
@@ -83,7 +83,7 @@ def run_round(method: Settings, target: Target, state: State) -> State:
     return close_round(state, ~is_searching)
 
 
-def is_covered(state: State) -> Any:
+def is_covered(state: State) -> Flag:
     """On a rough target, only local moves can tell that no mass lies beyond the proposals. On an
     improper one nothing would help."""
     is_improper = on_host(state.report.status) & np.int32(Status.IMPROPER) != 0
@@ -204,16 +204,16 @@ def _adopt(
     return state.skip_to(Stage.SUPPORT, is_premature)
 
 
-def _reuse(state: State) -> tuple[State, Any]:
+def _reuse(state: State) -> tuple[State, Flag]:
     """Add the peaks that an earlier fit lacks, and say whether it can stay as it is."""
     assert state.earlier_acceptance is not None
     cover, earlier = on_host((state.cover, state.earlier_acceptance))
     is_as_before = (cover.acceptance > _KEPT_ACCEPTANCE * earlier) & ~cover.is_rough
     stays = cover.is_good | is_as_before
-    if state.search:
-        log_at_peaks = _proposing(state).log_prob(state.search.peaks.shapes.means)
+    if search := state.search:
+        log_at_peaks = _proposing(state).log_prob(search.peaks.shapes.means)
         state = with_peaks(state, cover.log_evidence, log_at_peaks)
-        leads = on_host(adopt.read_peaks(state.search, cover.log_evidence)[0])
+        leads = on_host(adopt.read_peaks(search, cover.log_evidence)[0])
         is_whole = on_host(state.report.num_increments) == 0
         stays = stays & is_whole & ~(on_host(state.is_waiting) & leads)
 

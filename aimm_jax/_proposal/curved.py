@@ -12,6 +12,7 @@ each parent, so that the curvature need not lie along an axis.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -35,6 +36,8 @@ from .._base.staging import on_cpu, on_host, replace
 from .._base.trees import float_dtype, is_traced
 
 T = TypeVar("T")
+# What u depends on beside the parents: the weights, L and y = m(z).
+_Coupling = tuple[Float[Array, "features 4 k"], Float[Array, "k k"], Float[Array, "n k"]]
 
 # Room for several scale parameters with their means.
 MOST_PARENTS = 8
@@ -71,7 +74,7 @@ def has_returned(found: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Arr
     return xp.all(xp.abs(found - z) < _MOST_SLIP, axis=1)
 
 
-def curves(v: Any, xp: Any = xp) -> Float[Array, "n curves"]:
+def curves(v: Any, xp: ModuleType = xp) -> Float[Array, "n curves"]:
     """A constant, and then each curve of every parent."""
     knots = np.array(_KNOTS, v.dtype)[None, :, None]
     beyond = _as_rows((v[:, None] - knots) * np.copysign(_SHARPNESS, knots))
@@ -85,7 +88,7 @@ def _by_parent(
     return weights[1:].reshape(-1, slots, *weights.shape[1:])
 
 
-def _num_in_use(weights: Float[Array, "features 4 k"], slots: int) -> Any:
+def _num_in_use(weights: Float[Array, "features 4 k"], slots: int) -> Int[Array, ""]:
     """The parents up to the last on which anything depends."""
     is_used = xp.any(_by_parent(weights, slots) != 0, axis=(0, 2, 3))
     return xp.max(xp.where(is_used, np.arange(1, slots + 1, dtype=np.int32), 0))
@@ -102,14 +105,14 @@ def _terms(weights: Float[Array, "features 4 k"], v: Float[Array, "n slots"]) ->
     return a, b, c, e
 
 
-def _couple(given: tuple[Array, Array, Array], v: Array) -> tuple[Array, Array]:
+def _couple(given: _Coupling, v: Array) -> tuple[Array, Array]:
     """u = a + exp(b) L (c + exp(e) y) from the weights, L, y and the parents v; and b + e."""
     weights, factor, y = given
     a, b, c, e = _terms(weights, v)
     return a + xp.exp(b) * matmul(c + xp.exp(e) * y, factor.T), b + e
 
 
-def _parents(number: Any, own: tuple[Array, Array, Array]) -> Float[Array, "n slots"]:
+def _parents(number: Int[Array, ""] | np.int32, own: _Coupling) -> Float[Array, "n slots"]:
     """The v that `_couple(own, v)` gives back. Each pass settles one more of so many parents, so
     a CPU spends nothing on idle slots. A loop of unknown length would stall an accelerator."""
     places = np.arange(len(own[1]), dtype=np.int32)[None]
@@ -120,7 +123,9 @@ def _parents(number: Any, own: tuple[Array, Array, Array]) -> Float[Array, "n sl
     return loop(number if on_cpu() else places.size, settle, xp.zeros_like(own[2]))
 
 
-def _pull_back(saved: tuple[Any, ...], cotangent: Array) -> tuple[None, Any]:
+def _pull_back(
+    saved: tuple[Int[Array, ""], _Coupling, Array], cotangent: Array
+) -> tuple[None, _Coupling]:
     """By the implicit function theorem: λ = cotangent + λ ∂u/∂v, which settles as v does."""
     number, own, v = saved
     pull = jax.vjp(lambda own, v: _couple(own, v)[0], own, v)[1]
@@ -267,7 +272,9 @@ class Curved(eqx.Module):
         below = xp.cumsum(softmax(self.log_masses))[None, :-1] < picks[:, None]
         return xp.sum(below & (self.log_masses[None, 1:] > -np.inf), axis=1, dtype=np.int32)
 
-    def fold(self, step: Callable[[T, TriangularMap, Any, Any], T], carry: T) -> T:
+    def fold(
+        self, step: Callable[[T, TriangularMap, Array | int, Array | float], T], carry: T
+    ) -> T:
         """Run `step` over each flow in use, with its index and the log of its normalised weight."""
         if self.log_weights is None:
             return step(carry, self.flow, 0, 0.0)

@@ -101,7 +101,7 @@ def low_rank_fit(
     scale = diagonal_fit(xp.sum(offsets**2, axis=0), xp.sum(gradients**2, axis=0))
     u, h = offsets / scale[None], gradients * scale[None]
 
-    def iterate(_: Any, basis: Array) -> Array:
+    def iterate(_: Array, basis: Array) -> Array:
         return xp.linalg.qr(matmul(u.T, matmul(u, basis)) - matmul(h.T, matmul(h, basis)))[0]
 
     first: Any = np.random.default_rng(0).normal(size=(len(scale), _RANK)).astype(float_dtype())

@@ -23,7 +23,7 @@ from .._base.arrays import (
     xp,
 )
 from .._base.random import to_normal, uniforms
-from .._base.staging import on_cpu, replace, when
+from .._base.staging import Flag, on_cpu, replace, when
 from .._base.trees import float_dtype
 from .curved import Curved, TriangularMap, has_returned
 
@@ -189,7 +189,12 @@ class Mixture(eqx.Module):
         curved = self.curved
         assert curved is not None
 
-        def add(sums: tuple[Array, Array], flow: TriangularMap, i: Any, log_weight: Any) -> tuple:
+        def add(
+            sums: tuple[Array, Array],
+            flow: TriangularMap,
+            i: Array | int,
+            log_weight: Array | float,
+        ) -> tuple[Array, Array]:
             z, log_jacobian = flow.inverse(points)
             own = self.log_curved(z, log_jacobian)
             if curved.others is None:
@@ -310,7 +315,7 @@ class Mixture(eqx.Module):
         share = curved.share
         flows = xp.where(picks < share, curved.choose(picks / share), -1)
 
-        def through(points: Array, flow: TriangularMap, i: Any, _: Any) -> Array:
+        def through(points: Array, flow: TriangularMap, i: Array | int, _: Array | float) -> Array:
             return select(flows == i, flow.forward(standard)[0], points)
 
         slots = self.choose(xp.where(flows >= 0, 0, (picks - share) / (1 - share)))
@@ -327,7 +332,7 @@ class Mixture(eqx.Module):
         return normals[:, :-1] * barrier(scales)[:, None]
 
 
-def _may_be_drawn(curved: Curved) -> Any:
+def _may_be_drawn(curved: Curved) -> Flag | bool:
     """A branch would cost an accelerator more than an idle flow does."""
     return curved.share > 0 if on_cpu() else True
 

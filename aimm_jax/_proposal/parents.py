@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import assign, finite, invert, matmul, select, solve, xp
-from .._base.staging import repeat, replace, when
+from .._base.staging import Flag, repeat, replace, when
 from .curved import TriangularMap, curves
-from .regression import Regression, Sample, regress, regularised
+from .regression import Regression, Rows, Sample, regress, regularised
 
 # Squared correlations below this are taken for noise.
 _NOISE = 0.01
@@ -18,8 +18,6 @@ _MOST_LINK = 0.12
 _SLIGHT = 0.3
 # This share of each variance is added to it, to give a covariance full rank.
 _RIDGE = 1e-6
-
-Rows = Float[Array, "n d"]
 
 
 def _standardised(rows: Rows) -> Rows:
@@ -70,7 +68,7 @@ def regress_and_turn(
     order: Int[Array, " d"],
     number: Int[Array, ""],
     earlier: TriangularMap,
-    passes: Any,
+    passes: Int[Array, ""] | np.int32,
     hint: Float[Array, " d"],
 ) -> Regression:
     """`regress`, again and again with the parent turned, while it is the only one and that helps.
@@ -83,7 +81,7 @@ def regress_and_turn(
     hinted, own = matmul(offsets, hint), offsets[:, order[0]]
     is_apart = xp.sum(hinted * own) ** 2 < _SAME_AXIS * xp.sum(hinted**2) * xp.sum(own**2)
 
-    def follow_hint(fitted: Regression) -> tuple[Any, TriangularMap]:
+    def follow_hint(fitted: Regression) -> tuple[Flag, TriangularMap]:
         leans, places = hint * fitted.flow.unit, xp.arange(len(hint), dtype=np.int32)
         turned = xp.argsort(
             xp.where(places == xp.argmax(xp.abs(leans)).astype(np.int32), -1, places)
@@ -138,7 +136,7 @@ def _principal_axes(rows: Float[Array, "n k"]) -> tuple[Float[Array, " k"], Floa
     return sizes[::-1], axes.T[::-1]
 
 
-def _turn(sample: Sample, fitted: Regression) -> tuple[Any, TriangularMap]:
+def _turn(sample: Sample, fitted: Regression) -> tuple[Flag, TriangularMap]:
     """Whether a step is worth trying, and the flow with its tilt after that step."""
     flow, x = fitted.flow, xp.asarray(sample.position[::_STRIDE], float)
     (n, d), u = x.shape, flow.framed(x)

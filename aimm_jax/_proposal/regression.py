@@ -8,6 +8,8 @@ without a gradient is.
 """
 
 import functools
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -124,7 +126,7 @@ def regress(
     order: Int[Array, " d"],
     number: Int[Array, ""],
     earlier: TriangularMap,
-    passes: Any,
+    passes: Int[Array, ""] | np.int32,
 ) -> Regression:
     """The flow whose parents are the first `number` coordinates in this `order`. Its scales set out
     from those of an `earlier` one. It is NaN if the fit fails.
@@ -261,7 +263,7 @@ def regularised(gram: Array, sees: Array, prior: Array) -> Array:
     return gram * sees[:, :, None] * sees[:, None] + diagonal[:, None] * xp.eye(sees.shape[1])[None]
 
 
-def _smoother(design: _Design, scales: Array) -> Any:
+def _smoother(design: _Design, scales: Array) -> Callable[[Rows], Float[Array, "features d"]]:
     """From a target for each coordinate to the coefficients of its part that has mean zero."""
     sees, curved = design.sees(design.scales), design.is_curved(design.scales) + _LINE_PRIOR
     gram = regularised(
@@ -276,7 +278,9 @@ def _smoother(design: _Design, scales: Array) -> Any:
     return smooth
 
 
-def _shifter(design: _Design, outer: Array, inner: Array, is_child: Bool[Array, " d"]) -> Any:
+def _shifter(
+    design: _Design, outer: Array, inner: Array, is_child: Bool[Array, " d"]
+) -> Callable[[Array, Rows, Rows, Array, Array], tuple[Array, Rows]]:
     """A step of weighted least squares for a and c together, which makes a·`shrink` + c
     approach the `targets`. It gives the coefficients, and a + c / `shrink` at each point.
 
@@ -344,7 +348,7 @@ _MOST_SKEW, _MOST_TAIL = 0.8, 0.4
 _MOST_SDS, _LEAST_STRETCH, _MOST_STRETCH = 4, 0.3, 3.0
 
 
-def _shapes(z: Any, xp: Any = xp) -> Any:
+def _shapes(z: Float[Array | np.ndarray, "k *n"], xp: ModuleType = xp) -> Any:
     """What an offset, a stretch, a skew and each tail add to a margin, to first order."""
     cubes = z**2 * z / 4
     left, right = xp.minimum(cubes, 0), xp.maximum(cubes, 0)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.arrays import count, finite, matmul, select, xp
 from .._base.staging import AbstractCarried, either, replace
@@ -135,7 +135,7 @@ class LBFGS(AbstractCarried):
     axes: Float[Array, "n d"]
     slope: Float[Array, "n d"]
     newton: Float[Array, "n d"]
-    memory: Any
+    memory: PyTree[Array]
 
     def after(self, size: Float[Array, "n 1"], u: Float[Array, "n d"], slope: Array) -> "LBFGS":
         solver = _solver()
@@ -186,7 +186,9 @@ class Scouts(AbstractCarried):
         return cls(position, height, first_guess(axes), radius, jnp.zeros(n, jnp.int32), wanted)
 
 
-def climb(target: Target, scouts: Scouts, by_differences: Any) -> tuple[Scouts, Counters]:
+def climb(
+    target: Target, scouts: Scouts, by_differences: Bool[Array, ""] | bool
+) -> tuple[Scouts, Counters]:
     """Climb until the highest scout and most of the others have stopped."""
     most = MOST_STEPS + STEPS_A_DIMENSION * min(target.dimension, STEPPED_DIMENSIONS)
     stragglers = STRAGGLERS * count(scouts.climbing).astype(float)
@@ -205,7 +207,9 @@ def climb(target: Target, scouts: Scouts, by_differences: Any) -> tuple[Scouts, 
     )[1:]
 
 
-def _step(target: Target, old: Scouts, by_differences: Any) -> tuple[Scouts, Counters]:
+def _step(
+    target: Target, old: Scouts, by_differences: Bool[Array, ""] | bool
+) -> tuple[Scouts, Counters]:
     """Try the Newton step, cut to the radius. Only a step that gained lets the next go farther."""
     axes, newton = old.guess.axes, old.guess.newton
     # Far from a peak the step's square may overflow, so its direction is found first.

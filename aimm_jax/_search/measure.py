@@ -2,7 +2,6 @@
 parts it from the others."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +54,7 @@ def shape(
     peak: Float[Array, " d"],
     height: Float[Array, ""],
     axes: Float[Array, "d d"],
-    by_differences: Any,
+    by_differences: Bool[Array, ""] | bool,
     counters: Counters,
 ) -> tuple[Float[Array, " d"], Float[Array, ""], Float[Array, "d d"], Counters]:
     """The peak, its height, and the Cholesky factor of its normal approximation, from a guess at
@@ -242,7 +241,7 @@ def enter(
     target: Target,
     ends: Arrivals,
     first_label: Int[Array, ""],
-    by_differences: Any,
+    by_differences: Bool[Array, ""] | bool,
 ) -> tuple[Peaks, Counters]:
     """Make new peaks of the ends that no peak has claimed, highest first."""
     d, least = target.dimension, LEAST_NEW_PEAKS[target.host is not None]

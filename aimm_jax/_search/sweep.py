@@ -5,12 +5,11 @@ its highest points: one that is higher than the peak that should explain it prov
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import select
@@ -41,7 +40,7 @@ _FRESH_SHARE, _SCALES = 0.25, (0.25, 1.0)
 _SHIFT = 0.02
 
 
-def _work(jaxpr: Any) -> float:
+def _work(jaxpr: Jaxpr) -> float:
     """The elements of the largest array in each equation, summed; ∞ if that is not known."""
     total = 0.0
     for equation in jaxpr.eqns:

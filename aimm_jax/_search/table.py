@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import logsumexp, take, xp
@@ -137,7 +138,9 @@ def is_near(depth: Array, dimension: int) -> Array:
     return 2 * depth < 9 + 2 * dimension
 
 
-def no_peaks(batch: tuple[int, ...], dimension: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def no_peaks(
+    batch: tuple[int, ...], dimension: int, dtype: DTypeLike
+) -> tuple[np.ndarray, np.ndarray]:
     """Points and log masses of the table's size, so that results with a search and without one are
     pytrees of one shape."""
     shape = *batch, num_peaks(dimension)

@@ -145,6 +145,7 @@ def barrier(array: Array) -> Array:
 
 
 def top_k(values: Float[Array, " n"], k: int) -> tuple[Float[Array, " k"], Int[Array, " k"]]:
+    """The k greatest values, greatest first, and their places."""
     if not is_numpy():
         return jax.lax.top_k(values, k)
     places = xp.argsort(-values, stable=True)[:k]
@@ -152,12 +153,14 @@ def top_k(values: Float[Array, " n"], k: int) -> tuple[Float[Array, " k"], Int[A
 
 
 def logsumexp(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """log Σ exp(values), without overflow."""
     top = xp.max(values)
     top = xp.where(xp.isfinite(top), top, 0)
     return top + xp.log(xp.sum(xp.exp(values - top)))
 
 
 def softmax(values: Float[Array, " n"]) -> Float[Array, " n"]:
+    """exp(values) / Σ exp(values)."""
     weights = xp.exp(values - xp.max(values))
     return weights / xp.sum(weights)
 
@@ -226,6 +229,7 @@ def select(flags: Bool[Array | np.ndarray, "..."] | np.bool_ | bool, chosen: T, 
 
 
 def finite(values: Array, otherwise: Array | float = 0.0) -> Array:
+    """The values, with `otherwise` in place of NaN and ±inf."""
     return xp.where(xp.isfinite(values), values, otherwise)
 
 
@@ -292,6 +296,9 @@ def bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int)
 
 @functools.cache
 def _log_chi_square_series(df: int) -> np.ndarray:
+    """The coefficients, constant first, of log(χ²_df / df) as a polynomial in z / `_NORMAL_RANGE`,
+    for the normal z of the same quantile."""
+
     def log_quantile(scaled: np.ndarray) -> Any:
         z = scaled * _NORMAL_RANGE
         lower = scipy.special.gammaincinv(df / 2, scipy.special.ndtr(z))

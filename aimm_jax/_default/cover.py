@@ -50,7 +50,10 @@ class Cover(AbstractCarried):
 
     @classmethod
     def of(cls, log_weights: Float[Array, " n"]) -> "Cover":
-        """From log W at independent proposals alone."""
+        """From log W at independent proposals alone.
+
+        Z is the mean of W, and the acceptance is E min(W, W′) / Z, over neighbouring pairs.
+        """
         top = xp.max(log_weights)
         weights = finite(xp.exp(log_weights - top))
         mean = xp.mean(weights)
@@ -110,6 +113,7 @@ class Densities(AbstractCarried):
     lifts: Float[Array, " n"]
 
     def log_weights(self, points: Points) -> Float[Array, " n"]:
+        """log W = log π + lift − log Q."""
         return log_ratio(points.log_target.ravel() + self.lifts, self.log_proposal)
 
 
@@ -155,6 +159,8 @@ def _noise(key: PRNGKeyArray, part: Array, shape: Partitioned) -> tuple[Array, .
 def _propose(
     key: PRNGKeyArray, start: Defensive, mixture: Mixture, push: Array, batch: tuple, part: Array
 ) -> tuple[PRNGKeyArray, Proposals]:
+    """One part of `propose`. Its `batch` has the states that are held, and which draws are
+    wanted."""
     (held, wanted), n, d = batch, len(batch[1]), mixture.dimension
     later, (picks, sources, levels), normals = _noise(key, part, Partitioned((n, d + 1)))
     is_start = sources < _START_SHARE

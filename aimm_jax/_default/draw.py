@@ -89,6 +89,7 @@ class Chart(AbstractCarried):
         return cls(factor, Partitioned(is_flow if is_traced(is_flow) else bool(is_flow)))
 
     def flow(self, mixture: Mixture) -> TriangularMap | None:
+        """The map from the move's latent space, or None if the move is known to use the metric."""
         is_flow = self.is_flow.value
         if mixture.curved is None or not is_traced(is_flow):
             return mixture.curved.flow if mixture.curved and is_flow else None
@@ -124,6 +125,7 @@ def make_offer(
     wanted: Bool[Array | np.ndarray, " n"],
     push: Array,
 ) -> tuple[PRNGKeyArray, Offer, Counters]:
+    """Draw a block's proposals from Q and evaluate π at them. Also the next key, and the cost."""
     key, proposals = propose(key, target, mixture, chains.position, wanted, push)
     points, counters = evaluate_batch(target, proposals.position)
     return key, Offer(proposals, points), counters
@@ -183,6 +185,8 @@ def move(
 
     Stretches along any `tails` come before each local move. The visits are both ends of the
     first few moves.
+
+    Returns the next key, the chains, the block, the tuned moves, the cost and the visits.
     """
     shared = key, target, mixture, chart, tails, moves, limit, is_tuning
     made = in_parts(_move, num_parts(target, len(chains.position)), shared, (chains, offer))
@@ -201,6 +205,7 @@ def move(
 
 @portable
 def _pool_tuning(before: Moves, one: Moves, other: Moves) -> Moves:
+    """The mean of two halves' tunings, with the divergences of both."""
     divergences = one.num_divergences + other.num_divergences - before.num_divergences
     return replace(
         one,
@@ -224,6 +229,8 @@ def _move(
     batch: tuple[Points, Offer],
     part: Int[Array, ""],
 ) -> tuple[PRNGKeyArray, tuple[Points, Block, Visits | None], Int[Array, ""], Moves, Counters]:
+    """One part of `move`: the next key; the chains, the block and the visits; the block's length;
+    the tuned moves; and the cost."""
     chains, offer = batch
     (num_chains, subchains), n = chains.log_target.shape, chains.log_target.size
     turns = len(offer.points.log_target) // n
@@ -312,6 +319,7 @@ def _enter(visits: Visits | None, ends: Visits, index: Array) -> Visits:
 
 
 def log_weights_of(target: Target, mixture: Mixture, points: Points) -> Float[Array, " n"]:
+    """log W = log π − log Q."""
     log_mixture = mixture.log_prob(points.position)
     return log_ratio(points.log_target, log_proposal(target.start, points.position, log_mixture))
 

@@ -67,10 +67,12 @@ class Edges(AbstractCarried):
         return (self.ways, self.is_heavy) if is_needed else None
 
     def _by_kind(self, outward: float, inward: float) -> np.ndarray:
+        """For each ray, the value for its direction. The inward rays come first."""
         rays = len(self.height)
         return np.where(np.arange(rays) < rays // _RAYS_A_COORDINATE, inward, outward)
 
     def _after(self, rounds: Int[Array, ""]) -> tuple[Array, Array]:
+        """The rays' points in the next round, and the log Jacobian of the stretch to each."""
         steps = np.log(self._by_kind(*_FACTOR)).astype(float_dtype())
         return self.ways.apply(self.anchor, (rounds + 1).astype(float) * steps)
 

@@ -180,6 +180,13 @@ def _add(mixture: Mixture, cloud: Cloud, excess: Array, log_density: Array) -> M
 def _take_stock(
     growth: Growth, new: Cover, has_grown: Array, has_flow: Array
 ) -> tuple[Growth, Bool[Array, ""]]:
+    """Average the `new` cover into the present window of rounds, and say whether the stage has
+    ended.
+
+    It ends only with a whole window: one that is good, or no better than the last unless new
+    components are mending a rough cover; or if a flow covers the target, or the windows have run
+    out.
+    """
     rounds = growth.num_rounds + (growth.temperature == 1).astype(jnp.int32)
     place, old, before = (rounds - 1) % _WINDOW, growth.window, growth.cover
     mean = jax.tree.map(lambda a, b: a + (b - a) / (place + 1).astype(float), old, new)

@@ -372,6 +372,7 @@ def _share(state: State) -> Any:
 
 
 def _judge_poles(target: Target, state: State) -> State:
+    """Where the density has been +inf, ask whether that is a pole or only an overflow."""
     counters, pole = state.report.counters, on_host(state.pole)
     is_pending = pole[0] == pole[0]
 

@@ -71,6 +71,7 @@ def metric_of_heaviest(metric: Metric, mixture: Mixture) -> Metric:
 
 @portable
 def first_moves(moves: Moves, metric: Metric, uses_flow: Flag) -> Moves:
+    """The local moves with which the pilot begins."""
     widest = xp.where(uses_flow, _WIDEST_LATENT / 2, metric.widest)
     return replace(
         moves, is_local=np.True_, uses_flow=uses_flow, period=np.int32(_PERIOD), widest=widest
@@ -134,6 +135,12 @@ def review(
 
 
 def _fit_share(first: Array, weights: Float[Array, " n"], log_odds: Float[Array, " n"]) -> Array:
+    """The curved component's share s, by EM from 1/2: s ← Σ w·s·o / (s·o + 1 − s).
+
+    w are the points' normalised `weights`, and o the odds: its density over the ellipsoids'.
+    `first` gives only the shape and dtype.
+    """
+
     def improve(_: Array, share: Array) -> Array:
         own = 1 / (1 + xp.exp(-log_odds) * (1 - share) / share)
         return xp.clip(xp.sum(finite(weights * own)), _LEAST_SHARE, 1 - _LEAST_SHARE)
@@ -176,4 +183,5 @@ def autocorrelation_time(position: Float[Array, "chains steps d"], subchains: in
 
 
 def _power_of_two(value: Array, most: Array | int) -> Array:
+    """The nearest on a log scale, once the value is clipped to [1, `most`]."""
     return xp.round(2 ** xp.round(xp.log2(xp.clip(value, 1, most))))

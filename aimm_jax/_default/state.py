@@ -109,6 +109,7 @@ def _write_course(
     acceptance: Float[Array, ""],
     heights: Float[Array, " walkers"],
 ) -> tuple[Course, Array, Array]:
+    """The course with this round in it, the pole, and whether the mixture is full."""
     entry = Course(
         counters.num_evaluations, temperature, xp.sum(active), acceptance, xp.mean(heights)
     )

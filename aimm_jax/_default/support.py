@@ -22,6 +22,7 @@ _NEAR_ROUNDS, _SHRINKAGE = 8, (1, 1, 1, 1 / 2, 1, 1, 1, 1 / 4, 1, 1, 1, 1 / 8, 1
 
 
 def most_rounds(target: Target) -> np.int32:
+    """Those for which the stage goes on while no point has density."""
     is_cheap = target.host is None and target.width <= _CHEAP_WIDTH
     return np.int32(_CHEAP_ROUNDS if is_cheap else _LOST_ROUNDS)
 
@@ -29,6 +30,8 @@ def most_rounds(target: Target) -> np.int32:
 def draw(
     key: PRNGKeyArray, start: Defensive, rounds: Int[Array, ""], is_lost: Array, size: Partitioned
 ) -> tuple[PRNGKeyArray, Float[Array, "size d"]]:
+    """The next key, and draws of the start. They range farther if many rounds have found
+    nothing."""
     is_far = is_lost & (rounds >= _NEAR_ROUNDS)
     key, draws = draw_start(key, start.start, start.space, size)
     return when(is_far, lambda carry: _widen(*carry, start, rounds), (key, draws))
@@ -36,6 +39,8 @@ def draw(
 
 @bookkeeping
 def _widen(key: PRNGKeyArray, draws: Array, start: Defensive, rounds: Array) -> tuple[Array, Array]:
+    """The next key, and the draws with the far tail of Q0 mixed in, shrunk by the factor of this
+    round."""
     (key, tail_key), centre = onward(key), start.centre[None]
     factor = xp.array(_SHRINKAGE)[rounds % len(_SHRINKAGE)]
     return key, centre + factor * (start.with_tail(tail_key, draws) - centre)

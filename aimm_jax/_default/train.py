@@ -56,6 +56,7 @@ class Training(AbstractCarried):
 
 
 def good_enough(dimension: int) -> float:
+    """The acceptance above which a flow is not trained."""
     return _GOOD_ENOUGH[dimension > _FEW_DIMENSIONS]
 
 

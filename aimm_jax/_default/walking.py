@@ -21,6 +21,7 @@ from .state import Stage, State
 
 
 def real(value: float) -> Any:
+    """A scalar in the precision of sampling, made without JAX."""
     return np.asarray(value, float_dtype())
 
 
@@ -48,6 +49,7 @@ def with_flow(state: State, flow: TriangularMap) -> State:
 def with_peaks(
     state: State, log_mass: Float[Array, ""], log_at_peaks: Array | None = None
 ) -> State:
+    """With components for the search's peaks; `adopt.adopt` explains the arguments."""
     assert state.search is not None
     mixture, added = adopt.adopt(state.report.mixture, state.search.peaks, log_mass, log_at_peaks)
     increments = on_host(state.report.num_increments) + on_host(added)
@@ -169,6 +171,7 @@ def _straightened(state: State, is_due: Flag) -> State:
 
 
 def _arrive(state: State) -> State:
+    """End the walk: one component and new walkers from the trail, and a guess at log Z."""
     assert state.trail is not None
     given = state.trail, state.metric, state.report.mixture, state.walkers
     mixture, walkers, log_mass = walk.gather(*given)

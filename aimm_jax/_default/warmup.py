@@ -137,6 +137,7 @@ def _proposing(state: State) -> Mixture:
 
 
 def _support(method: Settings, target: Target, drawn: Points, state: State) -> State:
+    """Keep the draws that have density, and check a doubtful gradient once there are enough."""
     rounds = on_host(state.num_rounds), support.most_rounds(target)
     walkers, has_ended, is_lost = support.keep(state.walkers, drawn, *rounds)
     state = replace(state, walkers=walkers, is_lost=is_lost)
@@ -158,6 +159,7 @@ def _check_gradient(target: Target, state: State) -> State:
 
 
 def _peaks(method: Settings, target: Target, state: State) -> State:
+    """A round of the search for modes."""
     assert state.search is not None
     target, spares = replace(target, start=target.start.at_origin()), state.walkers.position
     effort = method.search_effort
@@ -225,6 +227,7 @@ def _reuse(state: State) -> tuple[State, Flag]:
 
 
 def _spread(method: Settings, target: Target, state: State) -> State:
+    """Spread the walkers by Crank–Nicolson steps."""
     given = state.report.mixture, state.walkers, state.growth
     key, counters, walkers, growth = spread(state.key, target, *given)
     return replace(state, key=key, walkers=walkers, growth=growth).charged(counters)
@@ -254,6 +257,8 @@ def _lay(state: State) -> State:
 
 
 def _edges(method: Settings, target: Target, reached: Points, state: State) -> State:
+    """Judge the mass that the rays have `reached`. When they end, train the flow or go on to
+    draw."""
     rays, rounds = state.edges, on_host(state.num_rounds)
     if state.shaping:
         given = reached, rounds, state.report.whole_mixture, state.shaping.num_parents

@@ -26,7 +26,10 @@ def crank_nicolson(
     step_size: Float[Array, ""],
     temperature: Float[Array, ""] | float = 1.0,
 ) -> tuple[Points, Bool[Array, " n"], Counters]:
-    """z′ = √(1 − s²) z + s·r·ε in whitened coordinates, where r² is the t's variance given z."""
+    """z′ = √(1 − s²) z + s·r·ε in whitened coordinates, where r² is the t's variance given z.
+
+    Returns the walkers, whether each accepted its step, and the cost.
+    """
     n, d = walkers.position.shape
     assert mixture.df is not None
     (picks, accept), noise = uniforms(key, (2, n), (n, d + 1))
@@ -43,4 +46,5 @@ def crank_nicolson(
 
 
 def tuned(step_size: Float[Array, ""], accepted: Bool[Array, " n"]) -> Float[Array, ""]:
+    """s·exp(2 (a − `_ACCEPTANCE`)), up to a limit, where a is the share accepted."""
     return jnp.minimum(step_size * jnp.exp(2 * (share(accepted) - _ACCEPTANCE)), _MOST_STEP)

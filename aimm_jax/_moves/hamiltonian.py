@@ -60,6 +60,7 @@ class Trajectories(eqx.Module):
         return (self.gain < -_DIVERGENCE) & (self.gain > -jnp.inf)
 
     def tuned(self, step_size: Float[Array, ""]) -> Float[Array, ""]:
+        """ε·exp(a − `_ACCEPTANCE`), up to a limit, where a is the mean of min(1, exp(gain))."""
         acceptance = jnp.mean(jnp.exp(jnp.minimum(self.gain, 0)))
         return jnp.minimum(step_size * jnp.exp(acceptance - _ACCEPTANCE), _MOST_STEP)
 

@@ -78,10 +78,12 @@ class Proposal(AbstractCarried):
     start_share: Float[Array, ""] | float
 
     def blend(self, log_start: Array, log_mixture: Array) -> Array:
+        """log(ω Q0 + (1 − ω)·mixture), from the log densities of the two."""
         share = self.start_share
         return jnp.logaddexp(jnp.log(share) + log_start, jnp.log1p(-share) + log_mixture)
 
     def log_prob(self, points: Points) -> Float[Array, "*batch"]:
+        """log Q."""
         return self.blend(points.log_start, self.mixture.log_prob(points.position))
 
     def log_weights(

@@ -71,6 +71,7 @@ def _as_rows(array: Array) -> Array:
 
 
 def has_returned(found: Float[Array, "n d"], z: Float[Array, "n d"]) -> Bool[Array, " n"]:
+    """Whether the inverse `found` each z again, to `_MOST_SLIP` in every coordinate."""
     return xp.all(xp.abs(found - z) < _MOST_SLIP, axis=1)
 
 
@@ -212,6 +213,11 @@ class TriangularMap(eqx.Module):
         return has_returned(self.inverse(x)[0], z)
 
     def _log_jacobian(self, log_scales: Array, long: Array, growth: Array, ratio: Array) -> Array:
+        """log |∂x / ∂z| = Σ (log unit + log diag L + b + e + log m′(z)).
+
+        With t a tail's reciprocal index, `growth` is t z², `ratio` is expm1(t z²) / (t z²), and
+        `long` is z √ratio.
+        """
         slopes = (1 + self.skew * long / xp.sqrt(long**2 + 2)) / xp.sqrt(ratio)
         constant = xp.sum(xp.log(self.unit * xp.diagonal(self.factor)))
         return xp.sum(log_scales + growth + xp.log(slopes), axis=1) + constant
@@ -248,6 +254,7 @@ class Curved(eqx.Module):
         return xp.where(self.log_weights > _SPARE / 2, self.log_weights, -np.inf)
 
     def alone(self) -> "Curved":
+        """With its first flow only."""
         return Curved(self.flow, self.share)
 
     def pruned(self) -> "Curved | None":
@@ -257,6 +264,7 @@ class Curved(eqx.Module):
         return None if on_host(self.share) == 0 else self.alone() if self.num_flows == 1 else self
 
     def stacked(self) -> TriangularMap:
+        """All the flows, along a leading axis."""
         return jax.tree.map(lambda a, b: xp.concatenate([a[None], b]), self.flow, self.others)
 
     def reordered(self, order: Int[Array, " flows"], log_weights: Array) -> "Curved":

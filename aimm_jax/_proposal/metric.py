@@ -84,9 +84,11 @@ class LowRank(eqx.Module):
         return matmul(self.basis, matmul(self.root, self.root.T)) - self.basis
 
     def variances(self) -> Float[Array, " d"]:
+        """The diagonal of the scale matrix F Fᵀ, for this factor F."""
         return self.scale**2 * (1 + xp.sum(self._excess() * self.basis, axis=1))
 
     def cholesky(self) -> Float[Array, "d d"]:
+        """The dense Cholesky factor of F Fᵀ."""
         scaled = xp.eye(len(self.scale)) + matmul(self._excess(), self.basis.T)
         return self.scale[:, None] * cholesky(scaled)
 
@@ -137,16 +139,22 @@ def diagonal(sds: Float[Array, " d"]) -> Factor:
 
 
 def fit(offsets: Float[Array, "n d"], gradients: Float[Array, "n d"]) -> tuple[Factor, Array]:
+    """The Fisher fit's factor, dense or low rank as the dimension asks, and the widest sd in its
+    units."""
     return (low_rank_fit if is_large(offsets.shape[1]) else fit_rows)(offsets, gradients)
 
 
 def of_component(factor: Float[Array, "d d"], inverse: Float[Array, "d d"]) -> Factor:
+    """The factor for a component's scale matrix L Lᵀ, from L and L⁻¹: L itself, or in many
+    dimensions the Fisher fit to that normal."""
     return low_rank_fit(factor.T, inverse)[0] if is_large(len(factor)) else factor
 
 
 def variances(factor: Factor) -> Float[Array, " d"]:
+    """The diagonal of F Fᵀ, for the factor F."""
     return factor.variances() if isinstance(factor, LowRank) else xp.sum(factor**2, axis=1)
 
 
 def dense(factor: Factor) -> Float[Array, "d d"]:
+    """The Cholesky factor of F Fᵀ, as a matrix."""
     return factor.cholesky() if isinstance(factor, LowRank) else factor

@@ -149,6 +149,8 @@ class Mixture(eqx.Module):
         return self._log_constant() - xp.sum(xp.log(diagonals), axis=1)
 
     def _log_constant(self) -> float:
+        """The log density of a standard component at zero: −(d / 2) log 2π for a Gaussian, and
+        log Γ((ν + d) / 2) − log Γ(ν / 2) − (d / 2) log νπ for a Student t with ν = `df`."""
         d, df = self.dimension, self.df
         constant = -d / 2 * math.log(2 * math.pi)
         if df is not None:
@@ -174,6 +176,7 @@ class Mixture(eqx.Module):
         return flat[None] if self.curved is None else xp.stack([flat, self.latent(points)[1]])
 
     def log_flat(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """The log density of the ellipsoids alone, log Σ β_l φ_l / Σ β_l."""
         return self.explain(points)[0] if self.warped is None else self.warped.log_prob(points)
 
     def log_curved(self, z: Float[Array, "n d"], log_jacobian: Array) -> Float[Array, " n"]:
@@ -364,14 +367,17 @@ class Heights:
         self.peaks = log_peaks if df is None else xp.exp(log_peaks / self.power)
 
     def floor(self) -> float:
+        """The least height, which stands for zero density."""
         limits = xp.finfo(self.peaks.dtype)
         return float(limits.min if self.df is None else limits.tiny)
 
     def at(self, slots: Int[Array, " group"], squares: Float[Array, "group n"]) -> Array:
+        """The heights of these components, at these squared Mahalanobis distances."""
         peaks = take(self.peaks, slots)[:, None]
         return peaks - squares / 2 if self.df is None else peaks / (1 + squares / self.df)
 
     def ratio(self, a: Array, b: Array) -> Array:
+        """The density at height a over that at height b."""
         if self.df is None:
             return xp.exp(a - b)
         # By squaring, which is ten times as fast as a power.
@@ -381,9 +387,11 @@ class Heights:
         return product * xp.sqrt(base) if self.power % 1 else product
 
     def log(self, height: Array) -> Array:
+        """The log density at this height."""
         return height if self.df is None else self.power * xp.log(height)
 
     def from_log(self, log_density: Array) -> Array:
+        """The height of this log density, and at least the `floor`."""
         height = log_density if self.df is None else xp.exp(log_density / self.power)
         return xp.maximum(height, self.floor())
 

@@ -21,6 +21,7 @@ _RIDGE = 1e-6
 
 
 def _standardised(rows: Rows) -> Rows:
+    """Each column less its mean, over its sd; zero if it has no spread."""
     return finite((rows - xp.mean(rows, 0, keepdims=True)) / xp.std(rows, 0, keepdims=True))
 
 

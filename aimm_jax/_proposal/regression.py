@@ -114,10 +114,13 @@ class _Design:
         self._visible = xp.minimum(xp.arange(u.shape[1], dtype=np.int32), number)
 
     def sees(self, which: np.ndarray) -> Float[Array, "d features"]:
+        """1 where a coordinate may depend on a feature: the constant, or one of an earlier
+        parent."""
         parent: Any = np.where(which == 0, -1, (which - 1) % self._slots).astype(np.int32)
         return (parent[None] < self._visible[:, None]).astype(float)
 
     def is_curved(self, which: np.ndarray) -> np.ndarray:
+        """Whether each feature is neither the constant nor a line."""
         return which > self._slots
 
 

@@ -138,6 +138,7 @@ class LBFGS(AbstractCarried):
     memory: PyTree[Array]
 
     def after(self, size: Float[Array, "n 1"], u: Float[Array, "n d"], slope: Array) -> "LBFGS":
+        """Learn from the `slope` at the end of the step `size`·u, and find the next Newton step."""
         solver = _solver()
         # A step that finds no curvature would turn the next one downhill.
         is_curved = dot(u, self.slope - slope)[:, 0] > 0
@@ -162,6 +163,7 @@ def first_axes(factors: Float[Array, "n d d"]) -> Float[Array, "n d *d"]:
 
 
 def first_guess(axes: Float[Array, "n d *d"]) -> BFGS | LBFGS:
+    """Before any step: BFGS if the axes are matrices, and L-BFGS if they are lengths."""
     flat = jnp.zeros(axes.shape[:2], axes.dtype)
     if axes.ndim == 3:
         return BFGS(axes, flat)

@@ -203,6 +203,8 @@ def _tries(
     inside: Bool[Array, " n"],
     exchanging: Bool[Array, " n"],
 ) -> Float[Array, "n tries d"]:
+    """The points that each scout tries: `fresh` draws of the start, its parent peak with some
+    coordinates redrawn or exchanged, or draws `inside` that peak."""
     peak, d = take(shapes.means, parents), shapes.dimension
     own, (scale, *pattern), noise = luck
     turns, size = own[:, :d], own[:, d, None]

@@ -216,6 +216,7 @@ class Arrivals(AbstractCarried):
 
 @compiled
 def arrive(target: Target, departures: Departures, by_differences: Partitioned) -> Arrivals:
+    """Let the scouts climb, and say which of them have ended at a peak."""
     scouts = Scouts.at(departures.position, departures.axes, departures.wanted)
     scouts, counters = climb(target, scouts, by_differences.value)
     flawed, made = counters.num_nan_gradients.astype(float), counters.num_evaluations.astype(float)

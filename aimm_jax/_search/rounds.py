@@ -213,6 +213,7 @@ def _measure(
 
 
 def _waiting(peaks: Peaks) -> Float[Array, " slots"]:
+    """The log masses of the peaks that are yet to be weighed; −inf for the others."""
     return xp.where(peaks.is_weighed, -np.inf, peaks.log_masses)
 
 
@@ -250,6 +251,12 @@ def _take_stock(
 
 
 def _progress(search: SearchState, rules: _Rules) -> Progress:
+    """The stopping rule. After its least evaluations, the search is over if it has found no mode,
+    or if it is quiet, has spent what its modes have earned, and has hit the rarest often enough. It
+    is over in any case at its most evaluations.
+
+    It may wait if the draws that weighed the modes were too inefficient to be believed.
+    """
     record, peaks, effort, kind = search.record, search.peaks, rules.effort, rules.is_black_box
     counts = record.num_evaluations, record.rarest_hits, record.num_peaks, record.num_starts
     spent, hits, modes, starts = (x.astype(float) for x in counts)
@@ -278,10 +285,12 @@ def evaluations_left(search: SearchState, target: Target, effort: float) -> floa
 
 
 def _is_quiet(search: SearchState) -> Bool[Array, ""]:
+    """Whether the evaluations are at least `QUIET` times those at the last find."""
     return search.record.num_evaluations.astype(float) >= QUIET * search.last_find.astype(float)
 
 
 def lead_to_mass(search: SearchState, log_evidence: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether the modes together hold over `LEADING_SHARE` of the evidence Z."""
     return search.peaks.log_total() > log_evidence + math.log(LEADING_SHARE)
 
 

@@ -29,6 +29,7 @@ class Match(AbstractCarried):
 
     @property
     def tolerance(self) -> Float[Array, " n"]:
+        """The excess that a peak may leave unexplained. It grows linearly with the depth."""
         return SURPRISE + SURPRISE_SHARE * self.depth
 
     @property
@@ -67,6 +68,7 @@ class Peaks(AbstractCarried):
 
     @property
     def together(self) -> Bool[Array, "slots slots"]:
+        """Whether peak j is active and in the basin of peak i, at [i, j]."""
         return (self.basins[:, None] == self.basins[None]) & self.shapes.active[None]
 
     @property
@@ -85,10 +87,12 @@ class Peaks(AbstractCarried):
         return xp.where(self.is_mode, xp.exp(self.log_masses - self.log_total(log_known)), 0)
 
     def matter(self, log_known: Float[Array, ""] | float = -np.inf) -> Bool[Array, " slots"]:
+        """Whether each peak is the heaviest of a mode whose share of the mass matters."""
         return self.shares(log_known) > MATTERS
 
     @property
     def basin_hits(self) -> Int[Array, " slots"]:
+        """For each peak, the hits of all the peaks in its basin."""
         return xp.sum(xp.where(self.together, self.hits[None], 0), axis=1, dtype=np.int32)
 
     def rarest_hits(self, log_known: Float[Array, ""] | float = -np.inf) -> Int[Array, ""]:
@@ -113,6 +117,8 @@ class Peaks(AbstractCarried):
         return xp.sum(xp.where(outweighed, 0, xp.exp(masses - log_evidence)))
 
     def match(self, points: Float[Array, "n d"], heights: Float[Array, " n"]) -> Match:
+        """For each point x, the peak that maximises log π(μ) − |L⁻¹ (x − μ)|² / 2. The `heights`
+        are log π(x)."""
         shapes, columns = self.shapes, points.T
         tops = xp.where(shapes.active, self.heights, -np.inf)
 

@@ -204,9 +204,10 @@ def learn(
     fitted = regress_and_turn(sample, order, number + trying, flow, passes, hint)
 
     gain = _gain(flow, fitted.flow, trail)
-    is_taken = gain > xp.where(is_trying, 0, -_MOST_LOSS)
-    is_taken &= xp.all(xp.isfinite(fitted.unexplained))
-    is_added = is_trying & is_taken
+    is_sound = xp.all(xp.isfinite(fitted.unexplained))
+    is_taken = is_sound & (gain > xp.where(is_trying, 0, -_MOST_LOSS))
+    # A fit with the same parents shows what they leave unexplained, even if it is dropped.
+    is_added, is_telling = is_trying & is_taken, is_taken | (is_sound & ~is_trying)
 
     cover, accepted = Cover.of(block.log_weights.ravel()), share(block.accepted)
     is_progress = is_added | (accepted > shaping.best + _LEAST_PROGRESS)
@@ -224,7 +225,7 @@ def learn(
     shaping = Shaping(
         number,
         xp.where(is_progress, 0, shaping.num_stale + 1),
-        *select(is_taken, (merits, fitted.unexplained), (shaping.merits, shaping.unexplained)),
+        *select(is_telling, (merits, fitted.unexplained), (shaping.merits, shaping.unexplained)),
         when(number == 0, lambda _: unexplained_direction(fitted, sample.position), shaping.hint),
         xp.maximum(reach, shaping.reach),
         shaping.has_failed | (is_new & ~is_taken),

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._base.arrays import assign, cholesky, count, finite, logsumexp, matmul, take, xp
-from .._base.programs import portable
+from .._base.programs import decision, portable
 from .._base.staging import replace
 from .._moves.independence import Points
 from .._proposal.curved import MOST_FLOWS, Curved, TriangularMap
@@ -14,8 +14,9 @@ from .._proposal.mixture import Mixture
 from .._search.constants import MATTERS
 from .._search.table import Peaks
 from .._target.defensive import Defensive
-from .cover import Cover, log_proposal
+from .cover import log_proposal
 from .draw import Offer
+from .shape import Shaping
 from .walk import Trail
 
 # A peak is plain if the draws that weighed it had this effective share.
@@ -23,6 +24,16 @@ _PLAIN = 0.5
 # A mode is curved if the log of an ellipsoid's volume about it exceeds its own by this much.
 # Ellipsoids would lose the ends of a mode with the second figure, and nothing would show it.
 _CURVED, _THIN = 1.0, 2.0
+# A flow has failed if it leaves more than a whole score unexplained, as when its walkers lie on two
+# curves. It then keeps e to this power of the mass.
+_FAILED, _LOG_FAILED_SHARE = 1.0, -10.0
+
+
+@decision
+def are_plain(peaks: Peaks) -> Bool[Array, ""]:
+    """Whether most of the mass is in peaks that are about normal. Climbs stall all along a thin
+    curve, and those peaks can cover its middle so well that no proposal shows its ends."""
+    return xp.sum(xp.where(peaks.efficiency > _PLAIN, peaks.shares(), 0)) > 0.5
 
 
 @portable
@@ -46,15 +57,18 @@ def _curvature(flow: TriangularMap, trail: Trail) -> Array:
 
 @portable
 def review(
-    curved: Curved, like: Mixture, trail: Trail, cover: Cover, peaks: Peaks
+    curved: Curved, like: Mixture, trail: Trail, shaping: Shaping, peaks: Peaks
 ) -> tuple[Curved, Int[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
-    """After the first flow of `curved` has been shaped, with this `trail` and `cover`.
+    """After the first flow of `curved` has been shaped, with this `trail`.
 
     Returns the flows, weighted by their masses and the heaviest first; the heaviest peak that they
     miss and that is not plain; whether a flow is due there; and whether a thin mode is left for
     want of a slot.
     """
-    log_masses = assign(curved.log_masses, 0, finite(cover.log_evidence, peaks.log_total()))
+    has_failed = ~shaping.cover.is_credible & (xp.max(shaping.unexplained) > _FAILED)
+    log_mass = finite(shaping.cover.log_evidence, peaks.log_total())
+    log_mass = xp.where(has_failed, peaks.log_total() + _LOG_FAILED_SHARE, log_mass)
+    log_masses = assign(curved.log_masses, 0, log_mass)
     curvature, number = _curvature(curved.flow, trail), count(log_masses > -np.inf)
     curved = curved.reordered(xp.argsort(-log_masses), log_masses)
 
@@ -63,8 +77,9 @@ def review(
     is_plain = peaks.efficiency > _PLAIN
     waiting = xp.where(is_missed & ~is_plain & peaks.is_weighed, peaks.log_masses, -np.inf)
     is_waiting = xp.max(waiting) > peaks.log_total(logsumexp(log_masses)) + math.log(MATTERS)
-    began_plain = (number == 1) & take(is_plain, xp.argmax(peaks.shares()))
-    is_due = is_waiting & ((curvature > _CURVED) | began_plain) & (number < MOST_FLOWS)
+    # The first flow says nothing of the others if its mode is plain, or if it has failed.
+    is_unknown = (number == 1) & (take(is_plain, xp.argmax(peaks.shares())) | has_failed)
+    is_due = is_waiting & ((curvature > _CURVED) | is_unknown) & (number < MOST_FLOWS)
     return curved, xp.argmax(waiting), is_due, is_waiting & ~is_due & (curvature > _THIN)
 
 

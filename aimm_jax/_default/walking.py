@@ -64,9 +64,11 @@ def read_modes(state: State) -> tuple[Flag, ...]:
 
 
 def will_shape(state: State) -> Flag:
-    """Ellipsoids come first where the mass is split among modes that look plain. Peaks along one
-    thin ridge seem to be modes too, but they make a rough cover. A line has nothing to regress."""
+    """Ellipsoids come first where the mass is split among modes that look plain, and whose cover
+    is smooth. A line has nothing to regress."""
     is_wanted = ~read_modes(state)[0] | on_host(state.is_rough)
+    if state.search:
+        is_wanted |= ~on_host(modes.are_plain(state.search.peaks))
     is_wanted &= state.walkers.position.shape[1] > 1
     return is_wanted & can_walk(state) & (state.shaping is not None)
 
@@ -211,7 +213,7 @@ def _next_mode(state: State) -> State:
     """Shape a flow for one more mode, if that needs one."""
     assert state.search and state.shaping and state.trail and state.report.curved
     peaks, report = state.search.peaks, state.report
-    given = state.trail, state.shaping.cover, peaks
+    given = state.trail, state.shaping, peaks
     curved, slot, is_due, is_left = modes.review(state.report.curved, report.mixture, *given)
 
     def begin(state: State) -> State:

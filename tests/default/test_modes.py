@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import aimm_jax as aimm
+from aimm_jax._default import shape
 from benchmarks.problems import elusive
 from benchmarks.scoreboard import cases
 from tests.checks import KEY, assert_evidence, assert_mean
@@ -28,6 +29,23 @@ def fit():
 
 def test_two_thin_curves_keep_their_ends(fit):
     assert_whole(TWO, fit)
+
+
+def test_a_first_flow_whose_walkers_lay_on_both_curves_is_made_again(monkeypatch):
+    choose = shape.choose_walkers
+    monkeypatch.setattr(shape, "choose_walkers", lambda *given: choose(*given[:3], np.False_))
+    result = cases.run(TWO, 0)
+    assert_whole(TWO, result)
+    assert result.mixture.curved.num_flows > 2
+
+
+def test_curves_get_flows_though_their_peaks_seem_to_cover_them(monkeypatch):
+    monkeypatch.setattr("aimm_jax._default.cover._ROUGH_WEIGHT", np.inf)
+    monkeypatch.setattr("aimm_jax._default.cover._CREDIBLE_ACCEPTANCE", 0.0)
+    monkeypatch.setattr("aimm_jax._search.rounds.CREDIBLE_EFFICIENCY", 0.0)
+    result = cases.run(TWO, 0)
+    assert_whole(TWO, result)
+    assert result.mixture.curved.num_flows >= 2
 
 
 @pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")

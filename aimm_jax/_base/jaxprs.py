@@ -39,6 +39,19 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def work(jaxpr: Jaxpr) -> float:
+    """The elements of the largest array in each equation, summed; ∞ if that is not known."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "while" or "callback" in equation.params:
+            return math.inf
+        inner = sum(map(work, jaxprs_in_params(equation.params)))
+        arrays = *equation.invars, *equation.outvars
+        sizes = (math.prod(getattr(x.aval, "shape", ())) for x in arrays)
+        total += inner * equation.params.get("length", 1) if inner else max(sizes, default=0)
+    return total
+
+
 def map_inner(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
     """The equation with `change` applied to each jaxpr among its parameters."""
 

@@ -60,6 +60,9 @@ LEAST_PEAKS, MOST_PEAKS, TABLE_ELEMENTS = 4, 128, 2**21
 LEAST_NEW_PEAKS = 4, 2
 # ...and up to this many that lie within this depth of the heaviest, plus this for each dimension.
 MOST_NEW_PEAKS, DEPTH, DEPTH_A_DIMENSION = 32, 25.0, 3.0
+# Peaks are measured by unoptimised code, unless the density computes this many elements or has a
+# loop of unknown length. For an ODE model that code was over a third of the run.
+DEAR_WORK = 2**17
 # The curvature is measured across one sd, so it takes some passes to learn what one sd is.
 MOST_PASSES = 8
 # A pass narrows an axis by at most the first of these factors, and widens it by the second.

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.arrays import count, xp
-from .._base.programs import bookkeeping, portable, seldom_run
+from .._base.jaxprs import work
+from .._base.programs import bookkeeping, compiled, portable, seldom_run
 from .._base.random import onward, to_normal
 from .._base.staging import AbstractCarried, Partitioned, on_host, replace, when
 from .._base.trees import float_dtype, is_traced
@@ -24,6 +25,7 @@ from .._target.target import Counters, Target
 from .constants import (
     BASE_DF,
     CREDIBLE_EFFICIENCY,
+    DEAR_WORK,
     DOUBTFUL_EVALUATIONS,
     EVALUATIONS_A_MODE,
     FEW_DIMENSIONS,
@@ -123,7 +125,9 @@ def search_round(
         tried, aside = when(is_due, with_sweep, (tried, aside))
     departures, search = _depart(replace(search, key=key), tries, tried, spares)
     peaks, ends = claim(search.peaks, arrive(target, departures, way))
-    peaks, was_weighed, spent = _measure(peaks, target, ends, search.record.num_starts, way, noise)
+    is_dear = target.density is not None and work(target.density.jaxpr) > DEAR_WORK
+    measure = _measure_dear if is_dear else _measure
+    peaks, was_weighed, spent = measure(peaks, target, ends, search.record.num_starts, way, noise)
     given = ends.is_blind, (counters, ends.counters, spent), rules
     search, counters, progress = _take_stock(replace(search, peaks=peaks), was_weighed, *given)
     return search, counters + aside if num_swept else counters, progress
@@ -210,6 +214,9 @@ def _measure(
         (entered, counters),
     )
     return peaks, entered.is_weighed, counters
+
+
+_measure_dear = compiled(_measure.function)
 
 
 def _waiting(peaks: Peaks) -> Float[Array, " slots"]:

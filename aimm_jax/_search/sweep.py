@@ -4,15 +4,14 @@ A mode that is narrow and yet has weight must be high. So the sweep climbs nothi
 its highest points: one that is higher than the peak that should explain it proves a new mode.
 """
 
-import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import select
+from .._base.jaxprs import work
 from .._base.programs import compiled, portable
 from .._base.staging import replace
 from .._base.trees import float_dtype
@@ -40,19 +39,6 @@ _FRESH_SHARE, _SCALES = 0.25, (0.25, 1.0)
 _SHIFT = 0.02
 
 
-def _work(jaxpr: Jaxpr) -> float:
-    """The elements of the largest array in each equation, summed; ∞ if that is not known."""
-    total = 0.0
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "while" or "callback" in equation.params:
-            return math.inf
-        inner = sum(map(_work, jaxprs_in_params(equation.params)))
-        arrays = *equation.invars, *equation.outvars
-        sizes = (math.prod(getattr(x.aval, "shape", ())) for x in arrays)
-        total += inner * equation.params.get("length", 1) if inner else max(sizes, default=0)
-    return total
-
-
 def affordable_points(target: Target, num_draws: int, effort: float) -> int:
     """By the density's work and not by the clock, so that a key repeats. A caller who has set a
     budget has said that evaluations are not cheap."""
@@ -61,7 +47,7 @@ def affordable_points(target: Target, num_draws: int, effort: float) -> int:
     if target.density is None:
         points = _BLACK_BOX_SHARE * num_draws
     else:
-        points = _WORK / (_work(target.density.jaxpr) + _WORK_A_DIMENSION * target.dimension)
+        points = _WORK / (work(target.density.jaxpr) + _WORK_A_DIMENSION * target.dimension)
         points = min(points, _ENOUGH_POINTS * target.dimension**2)
     return round(effort * points) if points >= _LEAST_POINTS[target.density is None] else 0
 

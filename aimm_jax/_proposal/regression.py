@@ -42,10 +42,6 @@ _INNER_PASSES = 3
 _SHIFT_PRIOR = 1.0, 20.0
 # The same for one step of a log scale, which keeps a lone point from steering it.
 _SCALE_PRIOR = 10.0
-# A slight parabola fits a curve that levels off, as a non-centred effect's does, and then runs away
-# beyond the points. The flow would lose that tail. So one under so many sds is held to zero, with
-# this weight for each point, and the hinges take its place.
-_SLIGHT_PARABOLA, _FLAT_PRIOR = 0.3, 0.3
 # A coordinate whose variance is over this many times its variance given the others has no a or b.
 _MOST_INFLATION = 10.0
 # A straight line is all but free.
@@ -109,7 +105,6 @@ class _Design:
         self.scales = np.concatenate([[0], line, *hinges])
         self.outer = np.concatenate([self.scales, square, *products])
         self.inner = np.concatenate([[0], line, square, *hinges[1:]])
-        self.squares = square
         self.all, self._slots = features(u[:, :slots]), slots
         self._visible = xp.minimum(xp.arange(u.shape[1], dtype=np.int32), number)
 
@@ -293,8 +288,7 @@ def _shifter(
     # The inner shift has a line only where the outer one's will not do.
     curved = np.append(design.is_curved(design.outer), design.inner > 0) + _LINE_PRIOR
     prior = xp.where(is_child, *_SHIFT_PRIOR)[:, None] * xp.asarray(curved, float)[None]
-    (n, k), d = outer.shape, len(sees)
-    is_square = np.isin(np.append(design.outer, design.inner), design.squares)[None]
+    k, d = outer.shape[1], len(sees)
     # Each product of two features is made once, and `places` says where.
     pairs = np.stack(np.meshgrid(*[np.append(design.outer, design.inner)] * 2))[:, :k]
     pairs, places = np.unique(np.sort(pairs, axis=0).reshape(2, -1), axis=1, return_inverse=True)
@@ -316,11 +310,7 @@ def _shifter(
         gram = xp.block([[own, cross], [xp.swapaxes(cross, 1, 2), corner]])
         sums = xp.concatenate([matmul((errors * shrink).T, outer), matmul(errors.T, inner)], axis=1)
         held = (1 / freedom - 1)[:, None] * (np.arange(len(curved)) < k)[None].astype(float)
-        slight = 1 / (1 + shifts**2 / variances[:, None] / _SLIGHT_PARABOLA**2) ** 2
-        flat = xp.where(
-            is_square & xp.any(shifts != 0), n * _FLAT_PRIOR * slight * freedom[:, None], 0
-        )
-        ridge = (prior + held / _LINE_PRIOR + flat) * variances[:, None]
+        ridge = (prior + held / _LINE_PRIOR) * variances[:, None]
         right = ((sums - ridge * shifts) * sees)[..., None]
         shifts = shifts + solve(regularised(gram, sees, ridge), right)[..., 0]
         return shifts, predict(shifts, shrink) / shrink

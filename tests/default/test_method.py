@@ -248,15 +248,12 @@ def test_bad_settings(settings):
 
 @pytest.mark.slow
 def test_a_non_centred_scale_keeps_the_tail_of_its_log():
-    """Far down that tail the effects are standard normals. A flow that strays from them there has
-    an sd of log τ that is 5% low, and no chain can go where it would show."""
-    problem, squares, excess = hierarchical.groups(50), [], []
-    for key in jax.random.split(KEY, 4):
-        result = aimm.sample(problem.logdensity, problem.start, key=key)
-        squares.append(((result.draws[..., 1] - problem.mean[1]) / problem.sd[1]) ** 2)
-        deep = np.array(result.draws[0, ::50])
-        deep[:, 1], deep[:, 3:] = -5.0, np.random.default_rng(0).normal(size=(100, 50))
-        log_weights = jax.vmap(problem.logdensity)(deep) - result.mixture.log_prob(deep)
-        excess.append(np.median(log_weights - result.log_evidence))
-    assert np.median(excess) < 4
-    assert_mean(np.concatenate(squares), 1)
+    """Far down that tail the likelihood is flat, so log τ falls off as a standard exponential. No
+    flow follows it there, and draws that stop short have an sd of log τ that is 5% low."""
+    problem, keys = hierarchical.groups(50), jax.random.split(KEY, 4)
+    runs = [aimm.sample(problem.logdensity, problem.start, key=key) for key in keys]
+    log_scale = np.concatenate([run.draws[..., 1] for run in runs])
+    depth = np.maximum(-3 - log_scale, 0)
+    assert np.any(depth > 3)
+    assert_mean(depth - (depth > 0), 0)
+    assert_mean(((log_scale - problem.mean[1]) / problem.sd[1]) ** 2, 1)

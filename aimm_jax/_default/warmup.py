@@ -79,7 +79,9 @@ def run_round(method: Settings, target: Target, state: State) -> State:
         if step:
             state = when(is_due, functools.partial(step, method, target), state)
     if state.search:
-        state = when((now == Stage.WALK) & (on_host(state.stage) != now), resume_search, state)
+        # These stages end with a better evidence, by which to judge the peaks.
+        has_ended = ((now == Stage.WALK) | (now == Stage.GROW)) & (on_host(state.stage) != now)
+        state = when(has_ended, resume_search, state)
     return close_round(state, ~is_searching)
 
 

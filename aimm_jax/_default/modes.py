@@ -24,9 +24,8 @@ _PLAIN = 0.5
 # A mode is curved if the log of an ellipsoid's volume about it exceeds its own by this much.
 # Ellipsoids would lose the ends of a mode with the second figure, and nothing would show it.
 _CURVED, _THIN = 1.0, 2.0
-# A flow has failed if it leaves more than a whole score unexplained, as when its walkers lie on two
-# curves. It then keeps e to this power of the mass.
-_FAILED, _LOG_FAILED_SHARE = 1.0, -10.0
+# A flow that misfits keeps e to this power of the mass.
+_LOG_MISFIT_SHARE = -10.0
 
 
 @decision
@@ -65,9 +64,8 @@ def review(
     miss and that is not plain; whether a flow is due there; and whether a thin mode is left for
     want of a slot.
     """
-    has_failed = ~shaping.cover.is_credible & (xp.max(shaping.unexplained) > _FAILED)
     log_mass = finite(shaping.cover.log_evidence, peaks.log_total())
-    log_mass = xp.where(has_failed, peaks.log_total() + _LOG_FAILED_SHARE, log_mass)
+    log_mass = xp.where(shaping.misfits, peaks.log_total() + _LOG_MISFIT_SHARE, log_mass)
     log_masses = assign(curved.log_masses, 0, log_mass)
     curvature, number = _curvature(curved.flow, trail), count(log_masses > -np.inf)
     curved = curved.reordered(xp.argsort(-log_masses), log_masses)
@@ -77,8 +75,8 @@ def review(
     is_plain = peaks.efficiency > _PLAIN
     waiting = xp.where(is_missed & ~is_plain & peaks.is_weighed, peaks.log_masses, -np.inf)
     is_waiting = xp.max(waiting) > peaks.log_total(logsumexp(log_masses)) + math.log(MATTERS)
-    # The first flow says nothing of the others if its mode is plain, or if it has failed.
-    is_unknown = (number == 1) & (take(is_plain, xp.argmax(peaks.shares())) | has_failed)
+    # The first flow says nothing of the others if its mode is plain, or if it misfits.
+    is_unknown = (number == 1) & (take(is_plain, xp.argmax(peaks.shares())) | shaping.misfits)
     is_due = is_waiting & ((curvature > _CURVED) | is_unknown) & (number < MOST_FLOWS)
     return curved, xp.argmax(waiting), is_due, is_waiting & ~is_due & (curvature > _THIN)
 

@@ -85,6 +85,11 @@ class Shaping(AbstractCarried):
         arrays: Any = *counts, *reals[:3], reals[3:] - np.inf, reals[0] > 0, *reals[:2, 0]
         return cls(*arrays, cover=Cover.unknown())
 
+    @property
+    def misfits(self) -> Bool[Array, ""]:
+        """Whether a whole score is unexplained, as on a ring or with walkers on two curves."""
+        return ~self.cover.is_credible & (xp.max(self.unexplained) > 1)
+
 
 @portable
 def choose_walkers(trail: Trail, walkers: Points, peaks: Peaks | None, has_modes: Flag) -> Trail:
@@ -251,6 +256,8 @@ def learn(
     has_ended = (
         is_plain
         | (shaping.num_stale >= _STALE_ROUNDS + cover.is_rough.astype(np.int32))
+        # Nothing more can be tried for a flow that misfits with all the parents that it may have.
+        | ((shaping.num_stale > 0) & shaping.misfits & (number >= min(MOST_FITTED, d - 1)))
         | (rounds + 1 >= _MOST_ROUNDS)
     )
     return trail, flow, shaping, moves, has_ended

@@ -4,7 +4,6 @@ A mode that is narrow and yet has weight must be high. So the sweep climbs nothi
 its highest points: one that is higher than the peak that should explain it proves a new mode.
 """
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

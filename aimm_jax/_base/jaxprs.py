@@ -121,8 +121,8 @@ def _in_pieces(equation: Any) -> Callable[..., PyTree[Array]] | None:
     if equation.primitive.name not in _FACTORISATIONS:
         return None
     shape = max((v.aval.shape for v in equation.invars), key=lambda s: (len(s), math.prod(s)))
-    batch, work = shape[:-2], max(math.prod(shape[-2:]) * max(shape[-2:]), 1)
-    if math.prod(batch) <= (size := max((_LEAST_SPLIT - 1) // work, 1)):
+    batch, cost = shape[:-2], max(math.prod(shape[-2:]) * max(shape[-2:]), 1)
+    if math.prod(batch) <= (size := max((_LEAST_SPLIT - 1) // cost, 1)):
         return None
 
     def factorise(*operands: Array) -> PyTree[Array]:

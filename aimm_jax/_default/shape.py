@@ -199,7 +199,8 @@ def learn(
     index = xp.arange(d, dtype=np.int32)
     merits = xp.where(shaping.has_failed | (places < number), -1, shaping.merits)
     is_trying = (xp.max(merits) > 0) & (count(shaping.has_failed) < _MOST_FAILURES)
-    is_trying &= number < min(MOST_FITTED, d - 1)
+    most_parents = min(MOST_FITTED, d - 1)
+    is_trying &= number < most_parents
     is_new = is_trying & (xp.arange(d) == xp.argmax(merits))
     # The children keep their own order, in which a series has its innovations.
     ranks = xp.where(places < number, places, xp.where(is_new, number, d + index))
@@ -257,7 +258,7 @@ def learn(
         is_plain
         | (shaping.num_stale >= _STALE_ROUNDS + cover.is_rough.astype(np.int32))
         # Nothing more can be tried for a flow that misfits with all the parents that it may have.
-        | ((shaping.num_stale > 0) & shaping.misfits & (number >= min(MOST_FITTED, d - 1)))
+        | ((shaping.num_stale > 0) & shaping.misfits & (number >= most_parents))
         | (rounds + 1 >= _MOST_ROUNDS)
     )
     return trail, flow, shaping, moves, has_ended
